@@ -1,0 +1,78 @@
+"""The errors and warnings that the package raises."""
+
+from __future__ import annotations
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class TFHazardsError(ValueError):
+    """A mistake in what was asked for; the base of all the package's errors."""
+
+
+class FormulaError(TFHazardsError):
+    """The formula cannot be parsed or evaluated."""
+
+
+class DataError(TFHazardsError):
+    """The data hold a value, or lack one, that the model cannot work with."""
+
+
+class NotAvailableError(TFHazardsError):
+    """This fit does not hold what the request needs, such as rows or a covariance."""
+
+
+class FileFormatError(TFHazardsError):
+    """A call log or a saved fit cannot be read."""
+
+
+class TFHazardsWarning(UserWarning):
+    """A result was returned, with a caveat."""
+
+
+def suggest(word: str, choices: Iterable[object]) -> str:
+    """Return " Did you mean ...?" for the nearest choice, or nothing if none is near."""
+    by_lower = {str(choice).lower(): str(choice) for choice in choices}
+    nearest = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.5)
+    return f" Did you mean {by_lower[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(values: Iterable[object], most: int = 8) -> str:
+    """Join the first few values for a message."""
+    shown = [repr(value.item() if hasattr(value, "item") else value) for value in values]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Refuse an argument that is not one of its choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise TFHazardsError(
+            f"{name} must be one of {listing(choices)}, not {value!r}.{suggest(str(value), choices)}"
+        )
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse an argument that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise TFHazardsError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_alpha(alpha: float) -> None:
+    """Refuse a significance level outside (0, 1)."""
+    if not 0 < alpha < 1:
+        raise TFHazardsError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
+
+
+def warn(message: str, category: type[Warning] = TFHazardsWarning) -> None:
+    """Warn, naming the user's line rather than one of the package's."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and in_package(frame):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def in_package(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__package__")).partition(".")[0] == "tfhazards_sm"
