@@ -1,0 +1,295 @@
+"""Covariate terms: patsy evaluates and codes them, and the outcome is kept as plain data.
+
+patsy's own DesignInfo can be neither pickled nor saved, and its matrix builder loops over
+rows in Python. So it is shown only each factor's levels, and the columns are multiplied out here.
+"""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import DataError, listing
+from tfhazards_sm.formula.parse import Formula
+from tfhazards_sm.formula.rows import factor_codes
+from tfhazards_sm.formula.scope import Scope, per_row
+from tfhazards_sm.formula.times import first_bad, plain
+
+MOST_COLUMNS = 500
+Transforms = dict[str, dict[str, Any]]  # the attributes of each stateful transform in a factor
+
+
+def level_key(level: Any) -> str:
+    """A level as text, so that 1, 1.0 and a level read back from a file all match."""
+    if isinstance(level, numbers.Real) and not isinstance(level, bool):
+        return str(int(level)) if float(level).is_integer() else repr(float(level))  # type: ignore[call-overload]
+    return str(level)
+
+
+def sorted_levels(levels: Any) -> list[Any]:
+    return sorted(levels, key=lambda v: (0, v, "") if isinstance(v, numbers.Real) else (1, 0, str(v)))
+
+
+@dataclass(frozen=True)
+class Categories:
+    """A categorical factor's value: a code a row (-1 if missing). `declared` levels are never dropped."""
+
+    codes: Array
+    levels: list[Any]
+    contrast: Any = None
+    declared: bool = False
+    ordered: bool = False
+
+    def in_use(self) -> Categories:
+        used = np.bincount(self.codes, minlength=len(self.levels)) > 0
+        if self.declared or used.all():
+            return self
+        levels = [level for level, keep in zip(self.levels, used, strict=True) if keep]
+        return replace(self, codes=(np.cumsum(used) - 1)[self.codes], levels=levels)
+
+    def coded_as(self, keys: list[str], name: str) -> Array:
+        """The codes under another list of levels, which must hold every level in use."""
+        place = {key: code for code, key in enumerate(keys)}
+        codes = np.array([place.get(level_key(level), -2) for level in self.levels] + [-1])[self.codes]
+        if (codes == -2).any():
+            unseen = [self.levels[code] for code in np.unique(self.codes[codes == -2])]
+            raise DataError(
+                f"{name} has the level {listing(unseen)}, which is not among its known levels: "
+                f"{', '.join(keys[:20])}."
+            )
+        return codes
+
+
+Value = Categories | Array
+
+
+def _categories(code: str, column: pd.Series, box: Any) -> Categories:
+    ordered = isinstance(column.dtype, pd.CategoricalDtype)
+    if ordered:
+        codes, levels = column.cat.codes.to_numpy(np.intp), column.cat.categories.tolist()
+    else:
+        codes, distinct = pd.factorize(column)
+        levels = distinct.tolist()
+    found = Categories(codes, levels, getattr(box, "contrast", None), ordered=ordered)
+    declared = getattr(box, "levels", None)
+    if declared is None and ordered:
+        return found
+    order = sorted_levels(levels) if declared is None else list(declared)
+    keys = [level_key(level) for level in order]
+    if len(set(keys)) < len(keys):
+        raise DataError(
+            f"{code} mixes numbers and text for the same level ({listing(order)}): convert it to one type."
+        )
+    return replace(found, codes=found.coded_as(keys, code), levels=order, declared=declared is not None)
+
+
+def _unless_numbers(code: str, found: Categories) -> Categories:
+    """One stray word makes a numeric column text, and patsy would give every number its own effect."""
+    text = pd.Series([level for level in found.levels if isinstance(level, str)], dtype=object)
+    words = text[pd.to_numeric(text, errors="coerce").isna()]
+    if not found.ordered and 2 * len(words) < len(text):
+        among = f", but for {listing(words)}" if len(words) else ""
+        raise DataError(
+            f"{code} holds numbers as text{among}. Convert it with pd.to_numeric, "
+            f"or write C({code}) if they are categories."
+        )
+    return found
+
+
+def _classify(code: str, value: Any, index: pd.Index) -> Value:
+    box = (
+        value
+        if hasattr(value, "contrast") and hasattr(value, "levels") and not hasattr(value, "dtype")
+        else None
+    )
+    data = value if box is None else box.data
+    if box is not None or np.ndim(data) != 2:
+        column = per_row(data, index, code).rename(code)
+        if box is not None:
+            return _categories(code, column, box)
+        if column.dtype.kind not in "iufmM":
+            return _unless_numbers(code, _categories(code, column, None))
+        if column.dtype.kind in "mM":
+            raise DataError(
+                f"{code} holds dates or times. Make it a number or a category, as in C({code}.dt.dayofweek)."
+            )
+        data = column.to_numpy(dtype=float, na_value=np.nan)[:, None]
+    matrix = np.asarray(data, dtype=float)
+    infinite = np.isinf(per_row(np.abs(matrix).max(axis=1, initial=0.0), index, code))
+    if infinite.any():
+        raise first_bad(
+            pd.Series(matrix.sum(axis=1), index, name=code), infinite, "a covariate must be finite."
+        )
+    return matrix
+
+
+class Factor:
+    """One patsy factor. Its stateful transforms learn from the scope, unless their state is given."""
+
+    def __init__(self, code: str, scope: Scope, transforms: Transforms | None = None) -> None:
+        self.code, self.factor = code, patsy.EvalFactor(code)
+        self.state: dict[str, Any] = {}
+        self.scope = scope
+        functions = {name: value for name, value in scope.namespace().items() if name not in scope.columns}
+        try:
+            passes = self.factor.memorize_passes_needed(self.state, patsy.EvalEnvironment([functions]))
+            for name, attributes in (transforms or {}).items():
+                vars(self.state["transforms"][name]).update(attributes)
+            for which in range(passes if transforms is None else 0):
+                self.factor.memorize_chunk(self.state, which, self._data(scope))
+                self.factor.memorize_finish(self.state, which)
+        except Exception as error:
+            raise scope.failure(code, error.__cause__ or error) from error
+
+    @staticmethod
+    def _data(scope: Scope) -> dict[str, Any]:
+        columns = {
+            name: column if isinstance(column.dtype, pd.CategoricalDtype) else plain(column)
+            for name, column in scope.columns.items()
+        }
+        return columns | {"Q": (scope.variables | columns).__getitem__}
+
+    @property
+    def transforms(self) -> Transforms:
+        return {name: dict(vars(transform)) for name, transform in self.state["transforms"].items()}
+
+    def _raw(self, scope: Scope) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                return self.factor.eval(self.state, self._data(scope))
+        except Exception as error:
+            raise scope.failure(self.code, error.__cause__ or error) from error
+
+    def value(self, scope: Scope | None = None) -> Value:
+        scope = scope or self.scope
+        return _classify(self.code, self._raw(scope), scope.index)
+
+    def is_rowwise(self, value: Value) -> bool:
+        def comparable(found: Value) -> Array:
+            if isinstance(found, Categories):
+                return np.array([*map(level_key, found.levels), ""], dtype=object)[found.codes]
+            return found
+
+        return self.code in self.scope.columns or self.scope.is_rowwise(
+            lambda s: comparable(self.value(s)), comparable(value)
+        )
+
+
+def missing_in(value: Value) -> Array:
+    return value.codes < 0 if isinstance(value, Categories) else np.asarray(np.isnan(value).any(axis=1))
+
+
+def take(value: Value, keep: Array) -> Value:
+    return replace(value, codes=value.codes[keep]) if isinstance(value, Categories) else value[keep]
+
+
+@dataclass(frozen=True)
+class Design:
+    """How covariates become columns.
+
+    Attributes
+    ----------
+    names, terms : list of str
+        The name of each column, and of the term that it belongs to.
+    blocks : list of dict
+        Consecutive groups of columns: the product of some factors, each with its contrast
+        matrix, or None if it is numeric.
+    levels : dict
+        The levels of each categorical factor.
+    """
+
+    names: list[str]
+    terms: list[str]
+    blocks: list[dict[str, Array | None]]
+    levels: dict[str, list[str]]
+    transforms: dict[str, Transforms]
+
+    @classmethod
+    def learn(cls, formula: Formula, values: dict[str, Value], transforms: dict[str, Transforms]) -> Design:
+        if not values:
+            return cls([], [], [], {}, {})
+        outline: dict[str, Any] = {}
+        for code, value in values.items():
+            if not isinstance(value, Categories):
+                outline[code] = np.zeros((1, value.shape[1]))
+            elif 2 <= len(value.levels) <= MOST_COLUMNS:
+                outline[code] = patsy.builtins.C(
+                    pd.Series(value.levels[:1], dtype=object), value.contrast, value.levels
+                )
+            elif len(value.levels) < 2:
+                raise formula.error(
+                    f"{code} has one level among the calls used ({listing(value.levels)}), "
+                    "so it has no effect to estimate.",
+                    code,
+                )
+            else:
+                raise formula.error(
+                    f"{code} is categorical with {len(value.levels):,} levels, "
+                    f"above the limit of {MOST_COLUMNS}. "
+                    "If it holds numbers as text, convert it with pd.to_numeric.",
+                    code,
+                )
+        terms = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in formula.covariates]
+        try:
+            (info,) = patsy.design_matrix_builders(
+                [[patsy.INTERCEPT, *terms]], lambda: iter([outline]), patsy.EvalEnvironment([])
+            )
+        except (patsy.PatsyError, ValueError, TypeError) as error:
+            raise formula.error(f"The covariates cannot be coded: {error}", "") from None
+        blocks, owners = [], []
+        for term, subterms in list(info.term_codings.items())[1:]:
+            for subterm in subterms:
+                matrices = subterm.contrast_matrices
+                blocks.append(
+                    {f.name(): matrices[f].matrix if f in matrices else None for f in subterm.factors}
+                )
+                owners += [term.name()] * subterm.num_columns
+        if len(owners) > MOST_COLUMNS:
+            raise formula.error(
+                f"The covariates make {len(owners):,} columns, above the limit of {MOST_COLUMNS}.", ""
+            )
+        levels = {
+            c: [level_key(level) for level in v.levels]
+            for c, v in values.items()
+            if isinstance(v, Categories)
+        }
+        return cls(info.column_names[1:], owners, blocks, levels, transforms)
+
+    def matrix(self, values: dict[str, Value], size: int) -> Array:
+        """The (size, q) covariates, with NaN where a factor is missing."""
+        x = np.empty((size, len(self.names)), order="F")
+        column = 0
+        for block in self.blocks:
+            product = np.ones((size, 1))
+            for code, contrast in block.items():
+                value = values[code]
+                if contrast is not None:
+                    if not isinstance(value, Categories):
+                        value = _categories(code, pd.Series(value[:, 0]), None)
+                    padded = np.vstack([contrast, np.full(contrast.shape[1], np.nan)])
+                    value = padded[value.coded_as(self.levels[code], code)]
+                elif isinstance(value, Categories):
+                    raise DataError(f"{code} was numeric in the fit, but now holds {listing(value.levels)}.")
+                # As in patsy, the earlier factor varies faster.
+                product = (value[:, :, None] * product[:, None, :]).reshape(
+                    size, value.shape[1] * product.shape[1]
+                )
+            x[:, column : column + product.shape[1]] = product
+            column += product.shape[1]
+        return x
+
+    def apply(self, scope: Scope) -> Array:
+        """The covariates of new rows, coded as in the fit."""
+        size = len(scope.index)
+        if not size:
+            return np.empty((0, len(self.names)))
+        codes = factor_codes(scope.formula)
+        return self.matrix(
+            {code: Factor(code, scope, self.transforms.get(code, {})).value() for code in codes}, size
+        )

@@ -1,0 +1,167 @@
+"""The arguments of tod(), cohort() and dur(), evaluated and checked."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from tfhazards_sm.errors import FormulaError, TFHazardsError, check_choice
+from tfhazards_sm.formula.parse import Formula, Term
+from tfhazards_sm.formula.scope import Scope
+from tfhazards_sm.formula.units import DAY, SECONDS, clock_seconds, span_seconds, unit_name
+
+
+@dataclass(frozen=True)
+class DurationOptions:
+    """Lengths are in `unit`, or in the data's own numbers if that is None."""
+
+    width: float
+    start: float
+    stop: float | None
+    unit: str | None
+    zero_bin: bool
+    format: str | None
+
+
+@dataclass(frozen=True)
+class ClockOptions:
+    """Lengths and clock times are in seconds."""
+
+    width: float
+    start: float | None
+    stop: float | None
+    tz: str | None
+    unit: str | None
+    cyclic: bool | None
+
+
+@dataclass(frozen=True)
+class CohortOptions:
+    """Values are numbers, or for `dates` seconds since 1970."""
+
+    width: float
+    start: float | None
+    stop: float | None
+    dates: bool
+
+
+@dataclass(frozen=True)
+class Options:
+    arrival: ClockOptions | CohortOptions | None
+    duration: DurationOptions
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _optional(convert: Callable[[Any], Any], value: Any) -> Any:
+    return None if value is None else convert(value)
+
+
+def _check_range(width: float, start: float | None, stop: float | None) -> None:
+    if not 0 < width < math.inf:
+        raise FormulaError("The width must be above 0.")
+    if start is not None and stop is not None and not stop > start:
+        raise FormulaError("stop must come after start.")
+
+
+def _duration(
+    width: Any, start: Any = None, stop: Any = None, unit: Any = None, zeros: Any = "drop", format: Any = None
+) -> DurationOptions:
+    spans = any(value is not None and not _is_number(value) for value in (width, start, stop))
+    unit = _optional(unit_name, unit) or ("s" if spans else None)
+
+    def length(value: Any) -> float:
+        found = float(value) if _is_number(value) else float(f"{span_seconds(value) / SECONDS[unit]:.15g}")
+        if not 0 <= found < math.inf:
+            raise FormulaError(f"Expected a finite length of at least 0, not {value!r}.")
+        return found
+
+    check_choice("zeros", zeros, ("drop", "keep"))
+    if format is not None:
+        check_choice("format", format, ("mm:ss", "hh:mm"))
+    options = DurationOptions(
+        length(width), _optional(length, start) or 0.0, _optional(length, stop), unit, zeros == "keep", format
+    )
+    _check_range(options.width, options.start, options.stop)
+    if options.zero_bin and options.start > 0:
+        raise FormulaError('zeros="keep" needs the axis to start at 0: leave out start.')
+    return options
+
+
+def _clock(
+    width: Any, start: Any = None, stop: Any = None, tz: Any = None, unit: Any = None, cyclic: Any = None
+) -> ClockOptions:
+    unit = _optional(unit_name, unit)
+
+    def spelled(value: Any) -> Any:
+        return f"{float(value)!r}{unit}" if unit and _is_number(value) else value
+
+    if cyclic not in (None, True, False):
+        raise FormulaError(f"cyclic must be True or False, not {cyclic!r}.")
+    if tz is not None:
+        try:
+            pd.Timestamp(0, tz=str(tz))
+        except Exception:  # each time zone library has its own error
+            raise FormulaError(
+                f'{tz!r} is not a time zone; expected a name such as "America/New_York".'
+            ) from None
+    start, stop = (_optional(clock_seconds, spelled(value)) for value in (start, stop))
+    options = ClockOptions(span_seconds(spelled(width)), start, stop, _optional(str, tz), unit, cyclic)
+    _check_range(options.width, None, None)
+    if options.width > DAY:
+        raise FormulaError("The width cannot be more than a day; for dates, use cohort().")
+    return options
+
+
+def _cohort(width: Any, start: Any = None, stop: Any = None) -> CohortOptions:
+    dates = not _is_number(width)
+
+    def point(value: Any) -> float:
+        if not dates and _is_number(value):
+            return float(value)
+        try:
+            if dates and not _is_number(value):
+                return float(pd.Timestamp(value).tz_localize(None).timestamp())
+        except (ValueError, TypeError):
+            pass
+        expected = 'a date such as "2024-01-31"' if dates else "a number"
+        raise FormulaError(f"With this width, start and stop must each be {expected}, not {value!r}.")
+
+    options = CohortOptions(
+        span_seconds(width) if dates else float(width), _optional(point, start), _optional(point, stop), dates
+    )
+    _check_range(options.width, options.start, options.stop)
+    return options
+
+
+def read_options(formula: Formula, caller: Mapping[str, Any]) -> Options:
+    def read(term: Term, build: Callable[..., Any]) -> Any:
+        values = {}
+        for name, code in term.arguments.items():
+            if name == "x":
+                continue
+            try:
+                values[name] = Scope.find(formula, [code], pd.DataFrame(), caller).evaluate(code)
+            except FormulaError:
+                raise formula.error(
+                    f"In {term.name}(), {name}={code} cannot be evaluated. Expected a span such as 15min, a "
+                    "number, quoted text, or a variable that holds one; it cannot be a column.",
+                    code,
+                ) from None
+        try:
+            return build(**values)
+        except (TFHazardsError, OverflowError) as error:
+            raise formula.error(f"In {term.name}(): {error}", term.name) from None
+
+    arrival = formula.arrival
+    return Options(
+        None if arrival is None else read(arrival, _clock if arrival.name == "tod" else _cohort),
+        read(formula.duration, _duration),
+    )

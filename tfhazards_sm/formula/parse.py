@@ -1,0 +1,205 @@
+"""Formula text to its parts. Nothing is evaluated here."""
+
+from __future__ import annotations
+
+import ast
+import keyword
+import re
+import warnings
+from dataclasses import dataclass
+
+import patsy
+from patsy.parse_formula import parse_formula
+
+from tfhazards_sm.errors import FormulaError, suggest
+
+EXAMPLE = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s)"
+# The arguments of each term, and how many of them are required.
+SIGNATURES = {
+    "tod": (("x", "width", "start", "stop", "tz", "unit", "cyclic"), 2),
+    "cohort": (("x", "width", "start", "stop"), 2),
+    "dur": (("width", "start", "stop", "unit", "zeros", "format"), 1),
+}
+_TOKEN = re.compile(
+    r"""(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
+      | `(?P<column>[^`]*)`
+      | (?P<name>[^\W\d]\w*)
+      | (?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?P<unit>[A-Za-z]\w*)?""",
+    re.VERBOSE,
+)
+
+
+@dataclass(frozen=True)
+class Term:
+    """A call to tod, cohort or dur, with the source text of each argument."""
+
+    name: str
+    arguments: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The parts of a formula. Expressions and `covariates` (one tuple of factors a term) are source text."""
+
+    text: str
+    entry: str | None
+    wait: str
+    status: str
+    arrival: Term | None
+    duration: Term
+    additive: bool
+    covariates: tuple[tuple[str, ...], ...]
+
+    @property
+    def response(self) -> str:
+        return f"Surv({', '.join(code for code in (self.entry, self.wait, self.status) if code)})"
+
+    def error(self, message: str, fragment: str) -> FormulaError:
+        return pointing(self.text, message, fragment)
+
+
+def pointing(text: str, message: str, fragment: str) -> FormulaError:
+    """An error that shows the formula, with carets under the fragment if it is there."""
+    line = " ".join(text.split())
+    found = re.search(rf"(?<!\w){re.escape(fragment)}(?!\w)", line) if fragment else None
+    carets = f"\n    {' ' * found.start()}{'^' * len(fragment)}" if found else ""
+    return FormulaError(f"{message}\n    {line}{carets}")
+
+
+def quote(text: str) -> str:
+    """Turn bare spans into strings and backticks into Q(), so that Python can parse the text."""
+
+    def replacement(match: re.Match[str]) -> str:
+        if match["column"] is not None:
+            plain = match["column"].isidentifier() and not keyword.iskeyword(match["column"])
+            return match["column"] if plain else f"Q({match['column']!r})"
+        return repr(match[0]) if match["unit"] else match[0]
+
+    return _TOKEN.sub(replacement, text.replace("\n", " ").replace("\r", " "))
+
+
+def syntax_tree(code: str) -> ast.expr:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return ast.parse(code.strip(), mode="eval").body
+
+
+def _call(code: str) -> tuple[str, ast.Call] | None:
+    tree = syntax_tree(code)
+    if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name):
+        return tree.func.id, tree
+    return None
+
+
+def _bind(text: str, name: str, call: ast.Call, names: tuple[str, ...], required: int) -> dict[str, str]:
+    usage = f"{name}({', '.join(n if i < required else n + '=' for i, n in enumerate(names))})"
+    if len(call.args) > len(names):
+        raise pointing(text, f"{name}() has too many arguments; it is written {usage}.", name)
+    arguments = {key: ast.unparse(value) for key, value in zip(names, call.args, strict=False)}
+    for item in call.keywords:
+        key = item.arg or "**"
+        if key not in names:
+            raise pointing(
+                text, f"{name}() has no argument {key!r}.{suggest(key, names)} It is written {usage}.", key
+            )
+        if key in arguments:
+            raise pointing(text, f"{name}() was given {key!r} twice.", key)
+        arguments[key] = ast.unparse(item.value)
+    for key in names[:required]:
+        if key not in arguments:
+            raise pointing(text, f"{name}() lacks its {key!r}; it is written {usage}.", name)
+    return arguments
+
+
+def _response(text: str, terms: list[patsy.Term]) -> dict[str, str]:
+    found = _call(terms[0].factors[0].code) if len(terms) == 1 and len(terms[0].factors) == 1 else None
+    if found is None or found[0] != "Surv":
+        name = found[0] if found else ""
+        message = "The left of ~ must be Surv(wait, event) or Surv(entry, exit, event)."
+        raise pointing(text, message + suggest(name, ["Surv"]), name)
+    call = found[1]
+    names = ("entry", "exit", "event") if len(call.args) + len(call.keywords) > 2 else ("wait", "event")
+    return _bind(text, "Surv", call, names, len(names))
+
+
+def _axis_terms(text: str, codes: list[str]) -> dict[str, Term]:
+    """The factors that are time axes, by their source text."""
+    axes = {}
+    for code in codes:
+        found = _call(code)
+        if found and found[0] in SIGNATURES:
+            axes[code] = Term(found[0], _bind(text, *found, *SIGNATURES[found[0]]))
+    durations = sum(term.name == "dur" for term in axes.values())
+    if durations == 0:
+        called = [found[0] for code in codes if code not in axes and (found := _call(code))]
+        near = next((name for name in called if suggest(name, ["dur"])), "")
+        hint = f" Did you mean 'dur' for {near!r}?" if near else ""
+        raise pointing(text, f"The formula needs a dur() term, such as dur(1s).{hint}", near)
+    if durations > 1 or len(axes) > 2:
+        raise pointing(text, "A formula takes one dur() term, and at most one tod() or cohort() term.", "")
+    return axes
+
+
+def _assemble(text: str, description: patsy.ModelDesc) -> Formula:
+    response = _response(text, description.lhs_termlist)
+    terms = [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]
+    if () not in terms:
+        raise pointing(
+            text, "The surface is the intercept, which cannot be removed: leave out '0 +' or '- 1'.", ""
+        )
+    axes = _axis_terms(text, list(dict.fromkeys(code for term in terms for code in term)))
+    for term in terms:
+        others = [code for code in term if code not in axes]
+        if others and len(others) < len(term):
+            name = (_call(others[0]) or ("",))[0]
+            hint = suggest(name, ["tod", "cohort"]) if len(axes) == 1 else ""
+            raise pointing(
+                text,
+                f"{others[0]} cannot be interacted with a time axis.{hint} Add a covariate with + for a "
+                "proportional effect, or use fit_groups(formula, data, by=...) for a surface a group.",
+                name if hint else others[0],
+            )
+    by_kind = {term.name == "dur": term for term in axes.values()}
+    return Formula(
+        text=text,
+        entry=response.get("entry"),
+        wait=response.get("wait") or response["exit"],
+        status=response["event"],
+        arrival=by_kind.get(False),
+        duration=by_kind[True],
+        additive=len(axes) == 2 and not any(set(term) == set(axes) for term in terms),
+        covariates=tuple(term for term in terms if term and term[0] not in axes),
+    )
+
+
+def parse(text: str) -> Formula:
+    if not isinstance(text, str):
+        raise FormulaError(f"The formula must be text, such as {EXAMPLE!r}; got {type(text).__name__}.")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return _assemble(text, patsy.ModelDesc.from_formula(parse_formula(quote(text))))
+    except FormulaError:
+        raise
+    except patsy.PatsyError as error:
+        origin = error.origin
+        fragment = origin.relevant_code().strip("'") if origin else ""
+        raise pointing(text, f"The formula cannot be parsed: {error.message}.", fragment) from None
+    except Exception as error:  # patsy lets the tokenizer's own errors and assertions through
+        fragment = (error.text or "").strip() if isinstance(error, SyntaxError) else ""
+        raise pointing(
+            text, f"The formula cannot be parsed; expected something like {EXAMPLE}.", fragment
+        ) from None
+
+
+def as_additive(formula: Formula) -> Formula:
+    """The same formula with its two axes joined by +."""
+
+    def written(term: Term) -> str:
+        required = SIGNATURES[term.name][0][: SIGNATURES[term.name][1]]
+        arguments = [term.arguments[name] for name in required]
+        arguments += [f"{name}={code}" for name, code in term.arguments.items() if name not in required]
+        return f"{term.name}({', '.join(arguments)})"
+
+    axes = [written(term) for term in (formula.arrival, formula.duration) if term is not None]
+    return parse(f"{formula.response} ~ {' + '.join(axes + [':'.join(term) for term in formula.covariates])}")

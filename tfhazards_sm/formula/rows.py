@@ -1,0 +1,202 @@
+"""A formula and a frame to one checked array for each part of the response."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import DataError, suggest
+from tfhazards_sm.formula.options import ClockOptions, CohortOptions, Options
+from tfhazards_sm.formula.parse import Formula
+from tfhazards_sm.formula.scope import Scope, per_row
+from tfhazards_sm.formula.status import status_codes
+from tfhazards_sm.formula.times import Instants, cohort_values, first_bad, instants, waits
+
+MISSING, NOT_IN_SUBSET = "missing values", "not in the subset"
+
+
+def roles(formula: Formula) -> dict[str, str]:
+    """The expression for each of entry, wait, status and arrival that the formula has."""
+    arrival = formula.arrival.arguments["x"] if formula.arrival else None
+    found = {"entry": formula.entry, "wait": formula.wait, "status": formula.status, "arrival": arrival}
+    return {role: code for role, code in found.items() if code is not None}
+
+
+def factor_codes(formula: Formula) -> list[str]:
+    return list(dict.fromkeys(code for term in formula.covariates for code in term))
+
+
+def is_missing(column: pd.Series) -> Array:
+    """NaN, NaT, None, pd.NA, and text that is blank."""
+    missing = column.isna().to_numpy()
+    if column.dtype.kind in "OU":
+        try:
+            blanks = [value for value in column.unique() if isinstance(value, str) and not value.strip()]
+        except TypeError:
+            raise DataError(
+                f"{column.name} holds lists or other containers; expected one value a row."
+            ) from None
+        if blanks:
+            missing = missing | column.isin(blanks).to_numpy(dtype=bool)
+    return missing
+
+
+class Selection:
+    """The rows still in use, as they are thinned, and a count of the calls left out."""
+
+    def __init__(self, scope: Scope, weight: Array | None = None, missing: str = "drop") -> None:
+        self.scope, self.weight, self.missing = scope, weight, missing
+        self.kept = np.ones(len(scope.index), bool)
+        self.excluded: dict[str, float] = {}
+        self.values: dict[str, pd.Series] = {}
+
+    def drop(self, which: Array, reason: str) -> None:
+        if not which.any():
+            return
+        count = which.sum()
+        if self.weight is not None:
+            # A row whose weight is missing or 0 counts once.
+            count = np.where(self.weight[which] > 0, self.weight[which], 1.0).sum()
+            self.weight = self.weight[~which]
+        self.excluded[reason] = self.excluded.get(reason, 0) + float(count)
+        self.kept[self.kept.copy()] = ~which
+        self.scope = self.scope.take(~which)
+        self.values = {role: value.iloc[~which] for role, value in self.values.items()}
+
+    def drop_missing(self, columns: list[pd.Series]) -> None:
+        absent = np.zeros(len(self.scope.index), bool)
+        for column in columns:
+            found = is_missing(column)
+            if self.missing == "raise" and found.any():
+                raise first_bad(column, found, 'a value is missing, and missing="raise".')
+            absent |= found
+        self.drop(absent, MISSING)
+
+    def evaluate(self, codes: Mapping[str, str]) -> None:
+        """Fill `values`. Rows go before evaluation too, as `outcome == "HANG"` would hide a gap."""
+        self.drop_missing(list(self.scope.columns.values()))
+        self.values = {role: self.scope.column(code) for role, code in codes.items()}
+        self.drop_missing(
+            [self.values[role] for role, code in codes.items() if code not in self.scope.columns]
+        )
+
+    def whole_column(self, codes: Mapping[str, str]) -> list[str]:
+        """The expressions whose value for a row depends on other rows."""
+        return [
+            code
+            for role, code in codes.items()
+            if code not in self.scope.columns
+            and not self.scope.is_rowwise(lambda scope, code=code: scope.column(code), self.values[role])  # type: ignore[misc]
+        ]
+
+
+def _weights(freq_weights: Any, data: pd.DataFrame) -> Array | None:
+    if freq_weights is None:
+        return None
+    if isinstance(freq_weights, str):
+        if freq_weights not in data.columns:
+            raise DataError(
+                f"freq_weights names no column: {freq_weights!r}.{suggest(freq_weights, data.columns)}"
+            )
+        freq_weights = data[freq_weights]
+    given = per_row(freq_weights, data.index, "freq_weights").rename("freq_weights")
+    weight = pd.to_numeric(given, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    bad = (weight < 0) | np.isinf(weight) | (np.isnan(weight) & given.notna().to_numpy())
+    if bad.any():
+        raise first_bad(given, bad, "a weight must be a finite number, and not negative.")
+    return weight
+
+
+def outside_subset(subset: Any, data: pd.DataFrame, caller: Mapping[str, Any]) -> Array:
+    if isinstance(subset, str):
+        try:
+            subset = data.eval(subset, engine="python", local_dict=dict(caller))
+        except Exception as error:
+            name = str(error).split("'")[1] if isinstance(error, NameError) and "'" in str(error) else ""
+            raise DataError(
+                f"The condition {subset!r} cannot be evaluated: {error}.{suggest(name, data.columns)}"
+            ) from None
+        if getattr(getattr(subset, "dtype", None), "kind", None) != "b":
+            raise DataError(
+                'The condition on the rows must be true or false for each, as in service == "PS".'
+            )
+    chosen = subset if isinstance(subset, pd.Series) else pd.Series(subset)
+    if pd.api.types.infer_dtype(chosen) == "boolean":
+        return ~per_row(subset, data.index, "subset").to_numpy(dtype=bool, na_value=False)
+    if not chosen.isin(data.index).all() or not chosen.is_unique:
+        raise DataError(
+            "subset must be a boolean for each row, or labels of the data's index with none repeated."
+        )
+    return ~data.index.isin(chosen)
+
+
+def read_arrival(column: pd.Series | None, options: Options, strict: bool = True) -> Instants | Array | None:
+    arrival = options.arrival
+    if column is None or arrival is None:
+        return None
+    if isinstance(arrival, CohortOptions):
+        return cohort_values(column, arrival.dates)
+    assert isinstance(arrival, ClockOptions)
+    return instants(column, arrival.tz, arrival.unit, strict)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The complete rows of a frame. `kept` marks them among all the frame's rows."""
+
+    scope: Scope
+    kept: Array
+    excluded: dict[str, float]
+    weight: Array | None
+    entry: Array | None
+    wait: Array
+    status: Array
+    meanings: dict[Any, float]
+    arrival: Instants | Array | None
+    whole_column: list[str]
+
+
+def read_rows(
+    scope: Scope,
+    options: Options,
+    data: pd.DataFrame,
+    caller: Mapping[str, Any],
+    subset: Any = None,
+    freq_weights: Any = None,
+    missing: str = "drop",
+    strict: bool = True,
+    outside: str = NOT_IN_SUBSET,
+) -> Rows:
+    codes = roles(scope.formula)
+    selection = Selection(scope, _weights(freq_weights, data), missing)
+    if subset is not None:
+        selection.drop(outside_subset(subset, data, caller), outside)
+    if selection.weight is not None:
+        selection.drop(selection.weight == 0, "weight of 0")
+        selection.drop_missing([pd.Series(selection.weight, selection.scope.index, name="freq_weights")])
+    selection.evaluate(codes)
+    values, duration = selection.values, options.duration
+    wait = waits(values["wait"], duration.unit, duration.format)
+    entry = None
+    if "entry" in values:
+        entry = waits(values["entry"], duration.unit, duration.format)
+        if (wait < entry).any():
+            raise first_bad(
+                values["wait"], wait < entry, f"the exit comes before the entry, {codes['entry']}."
+            )
+    return Rows(
+        selection.scope,
+        selection.kept,
+        selection.excluded,
+        selection.weight,
+        entry,
+        wait,
+        *status_codes(values["status"]),
+        read_arrival(values.get("arrival"), options, strict),
+        selection.whole_column(codes),
+    )

@@ -1,0 +1,1 @@
+"""The two axes, the calls placed on them, and the event table."""

@@ -1,0 +1,160 @@
+"""Calls placed on the grid, and the sums over them that every estimator needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from tfhazards_sm._typing import Array
+
+
+@dataclass(frozen=True)
+class Spells:
+    """Waits located on an m x p grid. Time is in duration bins.
+
+    A spell is exposed for all of each bin before the one in which it ends, so a table
+    is two histograms and a cumulative sum: no spell is ever split by bin.
+
+    Attributes
+    ----------
+    cell, fraction : (n,) arrays
+        The row-major cell in which the spell ends, and how far into it.
+    event : (n,) bool array
+    x : (n, q) array
+        Covariates; q may be 0.
+    weight : (n,) array or None
+        How many calls the spell stands for.
+    entry_cell, entry_fraction : (n,) arrays or None
+        Where it begins, if not at the start of its row.
+    day : (n,) array or None
+        The day of arrival, counted from 1970.
+    """
+
+    shape: tuple[int, int]
+    cell: Array
+    fraction: Array
+    event: Array
+    x: Array
+    weight: Array | None = None
+    entry_cell: Array | None = None
+    entry_fraction: Array | None = None
+    day: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    @property
+    def weights(self) -> Array:
+        return np.ones(len(self)) if self.weight is None else self.weight
+
+    def columns(self) -> dict[str, Array]:
+        """The per-spell arrays that are present, by name."""
+        found = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return {name: value for name, value in found if isinstance(value, np.ndarray)}
+
+    def take(self, which: Array) -> Spells:
+        chosen: dict[str, Any] = {name: value[which] for name, value in self.columns().items()}
+        return replace(self, **chosen)
+
+    def reweighted(self, weight: Array) -> Spells:
+        return replace(self, weight=weight)
+
+    @classmethod
+    def concatenate(cls, parts: list[Spells]) -> Spells:
+        columns = [part.columns() for part in parts]
+        shared = set.intersection(*map(set, columns))
+        return cls(parts[0].shape, **{n: np.concatenate([c[n] for c in columns]) for n in shared})
+
+    def _histogram(self, cell: Array, weight: Array | None) -> Array:
+        counts = np.bincount(cell, weight, minlength=self.shape[0] * self.shape[1])
+        return counts.reshape(self.shape).astype(float, copy=False)
+
+    def endings(self) -> Array:
+        """The number of calls that end in each cell, by event or censoring."""
+        return self._histogram(self.cell, self.weight)
+
+    def events(self) -> Array:
+        which = np.flatnonzero(self.event)
+        return self._histogram(self.cell[which], None if self.weight is None else self.weight[which])
+
+    def _time_until(self, cell: Array, fraction: Array, weight: Array | None) -> Array:
+        time = self._histogram(cell, fraction if weight is None else fraction * weight)
+        time[:, :-1] += np.cumsum(self._histogram(cell, weight)[:, :0:-1], axis=1)[:, ::-1]
+        return time
+
+    def exposure(self, weight: Array | None = None) -> Array:
+        """Time at risk in each cell, with `weight` (of any sign) in place of the spells' own."""
+        weight = self.weight if weight is None else weight
+        time = self._time_until(self.cell, self.fraction, weight)
+        if self.entry_cell is None or self.entry_fraction is None:
+            return time
+        before = self._time_until(self.entry_cell, self.entry_fraction, weight)
+        time -= before
+        # Where nobody is at risk the subtraction leaves rounding error, not zero.
+        time[np.abs(time) <= 1e-13 * np.abs(before)] = 0.0
+        return time
+
+    def integrate(self, surface: Array) -> Array:
+        """The integral of an m x p step function along each spell."""
+        flat = surface.ravel()
+        before = (np.cumsum(surface, axis=1) - surface).ravel()
+        total = before[self.cell] + self.fraction * flat[self.cell]
+        if self.entry_cell is not None:
+            total -= before[self.entry_cell] + self.entry_fraction * flat[self.entry_cell]
+        return total
+
+    def loglike(self, hazard: Array, effects: Array) -> Array:
+        """Each spell's log-likelihood for one call, given the hazard per bin at x = 0."""
+        linear = self.x @ effects
+        value = -np.exp(linear) * self.integrate(hazard)
+        with np.errstate(divide="ignore"):
+            value[self.event] += np.log(hazard.ravel()[self.cell[self.event]]) + linear[self.event]
+        return value
+
+    def collapsed(self, *, exact: bool = False) -> Spells:
+        """Merge spells that share their cells, status, covariates and day.
+
+        Every table is unchanged. Fractions are averaged, unless `exact` keeps spells
+        apart that differ in them. The order of the result does not depend on that of
+        the input.
+        """
+        fractions = {n: v for n, v in self.columns().items() if n.endswith("fraction")}
+        keys = [self.day, self.cell, self.entry_cell, self.event, *self.x.T]
+        group, size = _group([k for k in keys + (list(fractions.values()) if exact else []) if k is not None])
+        member = np.empty(size, np.intp)
+        member[group] = np.arange(len(self))
+        weight = np.bincount(group, self.weight, size).astype(float)
+        means: dict[str, Any] = {}
+        if not exact:
+            means = {n: np.bincount(group, v * self.weights, size) / weight for n, v in fractions.items()}
+        return replace(self.take(member), weight=weight, **means)
+
+
+def _group(keys: list[Array]) -> tuple[Array, int]:
+    """Number the distinct combinations of the keys, in sorted order."""
+    code, size = np.zeros(len(keys[0]), np.int64), 1
+    if not len(code):
+        return code, 0
+    for key in keys:
+        if key.dtype.kind == "f":
+            levels, key = np.unique(key, return_inverse=True)
+            span = len(levels)
+        else:
+            key = key.astype(np.int64) - int(key.min())
+            span = int(key.max()) + 1
+        if size * span >= 2**62:
+            code, size = _renumber(code, size)
+        code, size = code * span + key, size * span
+    return _renumber(code, size)
+
+
+def _renumber(code: Array, size: int) -> tuple[Array, int]:
+    if size > 8 * len(code):
+        levels, code = np.unique(code, return_inverse=True)
+        return code, len(levels)
+    seen = np.zeros(size, bool)
+    seen[code] = True
+    rank = np.cumsum(seen)
+    return rank[code] - 1, int(rank[-1])

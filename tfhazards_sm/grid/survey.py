@@ -1,0 +1,174 @@
+"""What must be known of all the rows before any is binned: default limits and status values.
+
+Surveys of parts of the data add up to the survey of the whole.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import DataError
+from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
+from tfhazards_sm.formula.rows import Rows
+from tfhazards_sm.formula.times import Instants
+from tfhazards_sm.formula.units import DAY
+from tfhazards_sm.grid import axes
+from tfhazards_sm.grid.axes import SNAP, ClockAxis, CohortAxis, DurationAxis, Grid, bins_in
+
+CHUNK = 1 << 15  # rows at a time, so that temporaries stay in the cache
+COVERED = 0.99
+_PAST_LIMIT = axes.MOST_DURATION_BINS + 1
+
+
+def chunks(size: int) -> Iterator[slice]:
+    return (slice(first, first + CHUNK) for first in range(0, size, CHUNK))
+
+
+def _clock_length(start: float, stop: float) -> float:
+    return (stop - start) % DAY or DAY
+
+
+def check_stated_size(options: Options) -> None:
+    """Refuse a grid that the formula alone shows to be too large, before any row is read."""
+    arrival, duration = options.arrival, options.duration
+    rows = 1
+    if arrival is not None and arrival.start is not None and arrival.stop is not None:
+        clock = isinstance(arrival, ClockOptions)
+        rows = bins_in(
+            _clock_length(arrival.start, arrival.stop) if clock else arrival.stop - arrival.start,
+            arrival.width,
+        )
+    elif isinstance(arrival, ClockOptions):
+        axes.check_size(bins_in(DAY, arrival.width), 1)
+    axes.check_size(
+        rows, 1 if duration.stop is None else bins_in(duration.stop - duration.start, duration.width)
+    )
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`waits` counts the positive waits by bin (0: up to the start); `clock` counts calls by bin
+    of the whole day; `lowest` and `highest` bound a cohort."""
+
+    rows: int
+    meanings: dict[Any, float]
+    waits: Array
+    clock: Array
+    lowest: float
+    highest: float
+    zone: str | None
+
+    def __add__(self, other: Survey) -> Survey:
+        return Survey(
+            self.rows + other.rows,
+            self.meanings | other.meanings,
+            self.waits + other.waits,
+            self.clock + other.clock,
+            min(self.lowest, other.lowest),
+            max(self.highest, other.highest),
+            self.zone or other.zone,
+        )
+
+    def grid(self, options: Options) -> Grid:
+        arrival: axes.ArrivalAxis = axes.POOLED
+        if isinstance(options.arrival, ClockOptions):
+            arrival = self._clock_axis(options.arrival)
+        elif isinstance(options.arrival, CohortOptions):
+            arrival = self._cohort_axis(options.arrival)
+        return Grid(arrival, self._duration_axis(options.duration))
+
+    def _duration_axis(self, options: DurationOptions) -> DurationAxis:
+        stop = options.stop
+        if stop is None:
+            stop = float(f"{options.start + options.width * self._default_bins():.15g}")
+        return DurationAxis(options.width, options.start, stop, options.unit, options.zero_bin)
+
+    def _default_bins(self) -> int:
+        counts = self.waits.copy()
+        if counts[0] >= COVERED * counts.sum():
+            counts[0] = 0
+        bins = int(np.searchsorted(np.cumsum(counts), COVERED * counts.sum() * (1 - 1e-12)))
+        # Under a hundred calls, 99% means all of them; one wild wait should still not set the stop.
+        below = np.flatnonzero(counts[:bins])
+        if len(below) and counts[bins:].sum() <= 1 and bins > max(1000, 10 * below[-1]):
+            bins = int(below[-1])
+        if bins >= _PAST_LIMIT:
+            raise DataError(
+                f"The grid is too large: covering 99% of the waits takes more than the limit of "
+                f"{axes.MOST_DURATION_BINS:,} duration bins. In dur(), use wider bins, give stop=, "
+                "or check unit=."
+            )
+        return max(bins, 1)
+
+    def _clock_axis(self, options: ClockOptions) -> ClockAxis:
+        start, stop = options.start, options.stop
+        if start is None or stop is None:
+            occupied, size = np.flatnonzero(self.clock), len(self.clock)
+            first, last = 0.0, float(DAY)
+            if 0 < len(occupied) < size and not options.cyclic:
+                # The first gap is the one across the anchor, which therefore wins a tie.
+                gaps = np.diff(occupied, prepend=occupied[-1] - size)
+                after, anchor = int(gaps.argmax()), _anchor(options)
+                first = (anchor + occupied[after] * options.width) % DAY
+                last = anchor + min((occupied[after - 1] + 1) * options.width, DAY)
+            elif options.cyclic:
+                first = last = _anchor(options)
+            start, stop = first if start is None else start, last if stop is None else stop
+        start = float(start % DAY)
+        length = float(_clock_length(start, stop))
+        cyclic = length == DAY if options.cyclic is None else bool(options.cyclic)
+        return ClockAxis(options.width, start, start + length, cyclic, options.tz or self.zone)
+
+    def _cohort_axis(self, options: CohortOptions) -> CohortAxis:
+        width, start, stop = options.width, options.start, options.stop
+        axes.check_size(
+            bins_in(
+                (self.highest if stop is None else stop) - (self.lowest if start is None else start), width
+            ),
+            1,
+        )
+        if start is None and stop is not None:
+            start = stop - width * bins_in(stop - self.lowest, width)
+        if start is None:
+            step = min(width, DAY) if options.dates else width
+            start = float(f"{math.floor(self.lowest / step + SNAP) * step:.15g}")
+        if stop is None:
+            stop = start + width * max(math.floor((self.highest - start) / width + SNAP) + 1, 1)
+        return CohortAxis(width, start, stop, options.dates)
+
+
+def _anchor(options: ClockOptions) -> float:
+    """A clock time on which a bin begins."""
+    if options.start is not None:
+        return options.start % DAY
+    return 0.0 if options.stop is None else options.stop % DAY
+
+
+def survey(rows: Rows, options: Options) -> Survey:
+    duration, arrival, times = options.duration, options.arrival, rows.arrival
+    axis = DurationAxis(duration.width, duration.start, math.inf)
+    waits = np.zeros(_PAST_LIMIT + 1 if duration.stop is None else 0)
+    if duration.stop is None:
+        for part in chunks(len(rows.wait)):
+            wait = rows.wait[part].astype(float, copy=False)
+            bins = np.clip(np.ceil(axis.position(wait) - SNAP), 0, _PAST_LIMIT).astype(np.intp)
+            counts = np.bincount(bins, (wait > 0) * (1.0 if rows.weight is None else rows.weight[part]))
+            waits[: len(counts)] += counts
+
+    clock, lowest, highest = np.zeros(0), math.inf, -math.inf
+    if isinstance(arrival, ClockOptions) and (arrival.start is None or arrival.stop is None):
+        assert isinstance(times, Instants)
+        clock = np.zeros(bins_in(DAY, arrival.width))
+        for part in chunks(len(rows.wait)):
+            _, offset, per_second = axes.clock_offsets(times, _anchor(arrival), part)
+            bins = np.minimum(offset // round(arrival.width * per_second), len(clock) - 1)
+            clock += np.bincount(bins, (rows.wait[part] > duration.start) | duration.zero_bin, len(clock))
+    elif isinstance(times, np.ndarray) and len(times):
+        lowest, highest = float(times.min()), float(times.max())
+    return Survey(len(rows.wait), rows.meanings, waits, clock, lowest, highest, getattr(times, "zone", None))

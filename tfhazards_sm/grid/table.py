@@ -1,0 +1,166 @@
+"""The event table: events and exposure by cell."""
+
+from __future__ import annotations
+
+import datetime as dt
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import DataError
+from tfhazards_sm.formula.units import DAY, clock_seconds
+from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, CohortAxis, DurationAxis, Grid
+from tfhazards_sm.grid.binning import Tally
+from tfhazards_sm.grid.spells import Spells
+
+
+def whole(count: float) -> Any:
+    """A count as an int, unless fractional weights went into it."""
+    return int(count) if float(count).is_integer() else float(count)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EventTable:
+    """Events and time at risk on the grid, as `model.table`.
+
+    Its frames are indexed by the start of each arrival bin, and their columns are the right
+    edges of the duration bins.
+
+    Attributes
+    ----------
+    excluded : dict
+        The number of calls left out, by reason.
+    censored_at_stop : int
+        The number of calls still waiting at the end of the duration axis.
+    """
+
+    grid: Grid
+    counts: Array  # events
+    time: Array  # exposure, in duration bins
+    nobs: Any
+    excluded: dict[str, Any] = field(default_factory=dict)
+    censored_at_stop: Any = 0
+    endings: Array | None = None  # calls by the duration bin in which they end
+    arrivals: Array | None = None  # calls by arrival bin, those that never waited included
+    days: Array | None = None  # days observed, by arrival bin
+
+    @property
+    def events(self) -> pd.DataFrame:
+        """The number of events in each cell."""
+        return self.grid.frame(self.counts)
+
+    @property
+    def exposure(self) -> pd.DataFrame:
+        """The time at risk in each cell, in the unit of the wait."""
+        time = self.time * self.grid.duration.width
+        # Whole seconds in 10 s bins should add to 12, not 12.000000000000002.
+        rounded = np.round(time, 6)
+        return self.grid.frame(np.where(np.abs(time - rounded) <= 1e-13 * time, rounded, time))
+
+    @property
+    def rates(self) -> pd.DataFrame:
+        """Events over exposure: the raw maximum-likelihood hazard, NaN without exposure."""
+        return self.events / self.exposure.where(self.time > 0)
+
+    def __repr__(self) -> str:
+        m, p = self.grid.shape
+        return f"<EventTable: {m} x {p} cells, {whole(self.counts.sum()):,} events>"
+
+    @classmethod
+    def of(cls, grid: Grid, spells: Spells, tally: Tally, censored_at_stop: float) -> EventTable:
+        endings = spells.endings().sum(axis=0)
+        return cls(
+            grid,
+            spells.events(),
+            np.maximum(spells.exposure(), 0.0),
+            whole(endings.sum()),
+            {reason: whole(count) for reason, count in tally.excluded.items()},
+            whole(censored_at_stop),
+            endings,
+            tally.arrivals,
+            tally.days_observed(grid),
+        )
+
+    @classmethod
+    def from_arrays(cls, events: Any, exposure: Any) -> EventTable:
+        frames = [table for table in (events, exposure) if isinstance(table, pd.DataFrame)]
+        counts, time = _checked("events", events), _checked("exposure", exposure)
+        if counts.shape != time.shape:
+            raise DataError(f"events has shape {counts.shape} and exposure {time.shape}; they must match.")
+        if len(frames) == 2 and not (
+            events.index.equals(exposure.index) and events.columns.equals(exposure.columns)
+        ):
+            raise DataError("events and exposure must have the same index and columns, in the same order.")
+        if (impossible := np.argwhere((counts > 0) & (time == 0))).size:
+            raise DataError(
+                f"The cell in row {impossible[0, 0]}, column {impossible[0, 1]} has events but no exposure."
+            )
+        labels = frames[0] if frames else pd.DataFrame(counts)
+        grid = Grid(axis_of_labels(labels.index), _duration_axis(labels.columns))
+        return cls(grid, counts, time / grid.duration.width, whole(counts.sum()))
+
+
+def _checked(name: str, table: Any) -> Array:
+    try:
+        values = np.array(table, dtype=float, order="C")
+    except (TypeError, ValueError):
+        raise DataError(f"{name} must hold numbers only.") from None
+    if values.ndim != 2 or not values.size:
+        raise DataError(
+            f"{name} must be a table of arrival bins by duration bins; its shape is {values.shape}."
+        )
+    if (bad := np.argwhere(~(np.isfinite(values) & (values >= 0)))).size:
+        row, column = bad[0]
+        raise DataError(
+            f"{name} is {values[row, column]} in row {row}, column {column}: "
+            "it must be finite and not negative."
+        )
+    return values
+
+
+def _even_step(steps: Array) -> float | None:
+    return (
+        float(f"{steps[0]:.12g}")
+        if len(steps) and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-6, atol=0)
+        else None
+    )
+
+
+def axis_of_labels(index: pd.Index) -> ArrivalAxis:
+    if all(isinstance(label, dt.time) for label in index):
+        seconds = np.array([clock_seconds(label) for label in index], dtype=float)
+        if width := _even_step(np.diff(seconds) % DAY):
+            length = min(width * len(index), DAY)
+            return ClockAxis(width, float(seconds[0]), float(seconds[0]) + length, cyclic=length == DAY)
+    elif index.dtype.kind in "iufM":
+        dates = index.dtype.kind == "M"
+        values = np.array(
+            [label.tz_localize(None).timestamp() for label in index] if dates else index, dtype=float
+        )
+        if width := _even_step(np.diff(values)):
+            return CohortAxis(width, float(values[0]), float(values[-1]) + width, dates)
+    return CohortAxis(1.0, 0.0, float(len(index)), names=tuple(map(str, index)))
+
+
+def _duration_axis(columns: pd.Index) -> DurationAxis:
+    edges = np.asarray(pd.to_numeric(columns, errors="coerce"), dtype=float)
+    positions = columns.dtype.kind != "f" and np.array_equal(edges, np.arange(len(edges)))
+    if positions or np.isnan(edges).all():
+        return DurationAxis(1.0, 0.0, float(len(columns)))
+    steps = np.diff(edges) if len(edges) > 1 else edges
+    width = _even_step(steps[:-1] if len(steps) > 1 else steps)
+    if (
+        width is None
+        or not 0 < steps[-1] <= width * (1 + 1e-6)
+        or not (edges[0] == 0 or edges[0] >= width * (1 - 1e-6))
+    ):
+        raise DataError(
+            "The columns must be the right edges of equally wide duration bins. To treat other bins as "
+            "equally spaced, pass arrays in place of frames."
+        )
+    return DurationAxis(
+        width, max(float(f"{edges[0] - width:.12g}"), 0.0), float(edges[-1]), zero_bin=bool(edges[0] == 0)
+    )
