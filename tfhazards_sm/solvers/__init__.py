@@ -1,0 +1,1 @@
+"""Estimators from arrays to arrays, free of pandas and statsmodels."""
