@@ -1,0 +1,197 @@
+"""A formula and a frame, or a finished table, to what a model is made of."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import DataError, check_choice
+from tfhazards_sm.estimability import level_without_events, uses_the_wait
+from tfhazards_sm.formula.covariates import Categories, Design, Factor, Transforms, Value, missing_in, take
+from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options, read_options
+from tfhazards_sm.formula.parse import Formula, parse
+from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, factor_codes, is_missing, read_rows, roles
+from tfhazards_sm.formula.scope import Scope, caller_variables, per_row
+from tfhazards_sm.formula.status import event_code
+from tfhazards_sm.formula.times import first_bad
+from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, Grid
+from tfhazards_sm.grid.binning import Binned, bin_rows
+from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.grid.survey import Survey, check_stated_size, survey
+from tfhazards_sm.grid.table import EventTable
+from tfhazards_sm.recipe import Recipe, worth_keeping
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The index of the user's frame, and which of its rows became spells."""
+
+    index: pd.Index
+    used: Array
+
+    def labels(self, values: Any, name: str) -> pd.Series:
+        """One value a spell, from one for each row of the frame or for each row used."""
+        if np.ndim(values) == 1 and len(values) == self.used.sum() != len(self.index):
+            return per_row(values, self.index[self.used], name)
+        return per_row(values, self.index, name).iloc[self.used]
+
+
+@dataclass(frozen=True)
+class Parts:
+    """`problem` says why the covariates cannot be fitted, if they cannot."""
+
+    recipe: Recipe
+    table: EventTable
+    spells: Spells | None = None
+    origin: Origin | None = None
+    problem: str | None = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `from_formula`, but for the data."""
+
+    formula: Formula
+    options: Options
+    caller: Mapping[str, Any]
+    subset: Any = None
+    freq_weights: Any = None
+    missing: str = "drop"
+    event_code: int | None = None  # if it was settled on more rows than these
+    outside: str = NOT_IN_SUBSET  # the reason to give for rows outside the subset
+
+    @classmethod
+    def of(cls, formula: str, subset: Any, freq_weights: Any, missing: str) -> Request:
+        check_choice("missing", missing, ("drop", "raise"))
+        parsed, caller = parse(formula), caller_variables()
+        options = read_options(parsed, caller)
+        check_stated_size(options)
+        return cls(parsed, options, caller, subset, freq_weights, missing)
+
+    def scope(self, data: pd.DataFrame) -> Scope:
+        codes = [*roles(self.formula).values(), *factor_codes(self.formula)]
+        return Scope.find(self.formula, codes, data, self.caller)
+
+    def rows(self, data: pd.DataFrame) -> Rows:
+        return read_rows(
+            self.scope(data),
+            self.options,
+            data,
+            self.caller,
+            self.subset,
+            self.freq_weights,
+            self.missing,
+            outside=self.outside,
+        )
+
+    def settle(self, found: Survey, excluded: Mapping[str, float]) -> tuple[Grid, int]:
+        """The grid and the status coding."""
+        if not found.rows:
+            raise no_rows(excluded)
+        grid = found.grid(self.options)
+        if isinstance(grid.arrival, CohortAxis) and self.formula.arrival is not None:
+            grid = replace(grid, arrival=replace(grid.arrival, title=self.formula.arrival.arguments["x"]))
+        return grid, event_code(self.formula.status, found.meanings, self.event_code)
+
+    def factor_values(
+        self, rows: Rows, binned: Binned
+    ) -> tuple[Binned, dict[str, Value], dict[str, Transforms], list[str]]:
+        """Evaluate the covariates of the spells, and leave out those for which one is missing."""
+        codes = factor_codes(self.formula)
+        if not codes or not len(binned.spells):
+            return binned, {}, {}, []
+        scope = rows.scope.take(binned.used)
+        factors = [Factor(code, scope) for code in codes]
+        values = {factor.code: factor.value() for factor in factors}
+        whole_column = [factor.code for factor in factors if not factor.is_rowwise(values[factor.code])]
+        missing = np.zeros(len(binned.spells), bool)
+        for code, value in values.items():
+            absent = missing_in(value)
+            if absent.any() and self.missing == "raise":
+                raise first_bad(
+                    pd.Series(np.nan, scope.index, name=code), absent, "the covariate is missing."
+                )
+            missing |= absent
+        if missing.any():
+            values = {code: take(value, ~missing) for code, value in values.items()}
+        return binned.without(missing), values, {f.code: f.transforms for f in factors}, whole_column
+
+    def assemble(
+        self,
+        scope: Scope,
+        code: int,
+        table: EventTable,
+        spells: Spells,
+        values: dict[str, Value],
+        transforms: dict[str, Transforms],
+        whole_column: list[str],
+    ) -> Parts:
+        if not len(spells):
+            raise no_rows(table.excluded)
+        values = {name: v.in_use() if isinstance(v, Categories) else v for name, v in values.items()}
+        design = Design.learn(self.formula, values, transforms)
+        spells = replace(spells, x=design.matrix(values, len(spells)))
+        recipe = Recipe(
+            self.formula,
+            self.options,
+            table.grid,
+            code,
+            design,
+            list(scope.columns),
+            worth_keeping(scope.variables),
+            whole_column,
+        )
+        problem = uses_the_wait(self.formula, list(scope.columns)) or level_without_events(values, spells)
+        return Parts(recipe, table, spells, problem=problem)
+
+
+def no_rows(excluded: Mapping[str, float]) -> DataError:
+    if not excluded:
+        return DataError("The data have no rows.")
+    reasons = "; ".join(f"{reason}: {count:,.0f}" for reason, count in excluded.items())
+    return DataError(f"There are no rows on the grid: every row was left out ({reasons}).")
+
+
+def from_frame(request: Request, data: pd.DataFrame) -> Parts:
+    rows = request.rows(data)
+    if len(data) and not len(rows.wait):
+        for name, column in request.scope(data).columns.items():
+            if is_missing(column).all():
+                raise DataError(f"There are no rows to use: {name} is missing in every row.")
+    grid, code = request.settle(survey(rows, request.options), rows.excluded)
+    binned, values, transforms, whole_column = request.factor_values(rows, bin_rows(rows, grid, code))
+    table = EventTable.of(grid, binned.spells, binned.tally, binned.censored_at_stop)
+    parts = request.assemble(
+        rows.scope, code, table, binned.spells, values, transforms, rows.whole_column + whole_column
+    )
+    used = binned.used
+    if len(used) < len(data):
+        used = rows.kept.copy()
+        used[rows.kept] = binned.used
+    return replace(parts, origin=Origin(data.index, used))
+
+
+def from_arrays(events: Any, exposure: Any) -> Parts:
+    """A table has no formula, so it gets one that reads columns named arrival, wait and event."""
+    table = EventTable.from_arrays(events, exposure)
+    arrival, duration = table.grid.arrival, table.grid.duration
+    options: ClockOptions | CohortOptions
+    if isinstance(arrival, ClockAxis):
+        term, options = (
+            f"tod(arrival, {arrival.width:g}s)",
+            ClockOptions(arrival.width, None, None, None, None, None),
+        )
+    else:
+        term = f"cohort(arrival, {arrival.width:g}{'s' if arrival.dates else ''})"
+        options = CohortOptions(arrival.width, None, None, arrival.dates)
+    formula = parse(f"Surv(wait, event) ~ {term} * dur({duration.width:g})")
+    reading = Options(
+        options, DurationOptions(duration.width, duration.start, duration.stop, None, duration.zero_bin, None)
+    )
+    design = Design.learn(formula, {}, {})
+    return Parts(Recipe(formula, reading, table.grid, 1, design, ["arrival", "wait", "event"], {}, []), table)

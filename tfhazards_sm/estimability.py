@@ -1,0 +1,73 @@
+"""Reasons why a covariate's effect cannot be estimated. Each check returns a message, or None."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import listing
+from tfhazards_sm.formula.covariates import Categories, Design, Value
+from tfhazards_sm.formula.parse import Formula
+from tfhazards_sm.formula.rows import factor_codes
+from tfhazards_sm.formula.scope import names_in
+from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.solvers.sample import Effects
+
+
+def uses_the_wait(formula: Formula, columns: list[str]) -> str | None:
+    needed = set(names_in(formula.wait)[0]) & set(columns)
+    for code in factor_codes(formula):
+        if needed and needed <= set(names_in(code)[0]):
+            return f"{code} is made from the wait itself, which the duration axis absorbs. Remove it."
+    return None
+
+
+def level_without_events(values: dict[str, Value], spells: Spells) -> str | None:
+    for code, value in values.items():
+        if isinstance(value, Categories) and spells.event.any():
+            counts = np.bincount(value.codes[spells.event], minlength=len(value.levels))
+            if not counts.all():
+                empty = [level for level, count in zip(value.levels, counts, strict=True) if not count]
+                return (
+                    f"{code} has no events at the level {listing(empty)}, so its hazard ratio would be 0. "
+                    "Merge that level with another, or leave its rows out with subset=."
+                )
+    return None
+
+
+def _first_dependent(gram: Array) -> tuple[int, Array] | None:
+    """The first column that the earlier ones explain, and which of them take part."""
+    for column in range(len(gram)):
+        slopes = np.linalg.solve(gram[:column, :column], gram[:column, column])
+        if gram[column, column] - gram[column, :column] @ slopes < 1e-10:
+            return column, np.flatnonzero(np.abs(slopes) > 1e-6)
+    return None
+
+
+def redundant_column(design: Design, effects: Effects) -> str | None:
+    """Find a column that is constant, collinear, a function of the arrival bin, or without events."""
+
+    def named(column: int) -> str:
+        term, name = design.terms[column], design.names[column]
+        return term if name == term else f"{term} (its column {name})"
+
+    spells, z, weight = effects.spells, effects.z, effects.weight / effects.weight.sum()
+    gram = (z.T * weight) @ z
+    if found := _first_dependent(gram):
+        column, others = found
+        if not len(others):
+            return f"{named(column)} is constant among the calls used, so the surface absorbs it. Remove it."
+        terms = ", ".join(dict.fromkeys(design.terms[other] for other in others))
+        return f"{named(column)} is collinear with {terms}: their effects cannot be told apart. Remove one."
+
+    row = spells.cell // spells.shape[1]
+    sums = np.array([np.bincount(row, weight * column) for column in z.T])
+    if found := _first_dependent(gram - sums / np.maximum(np.bincount(row, weight), 1e-300) @ sums.T):
+        return f"{named(found[0])} is determined by the arrival bin, so the time axis absorbs it. Remove it."
+
+    if (extreme := effects.degenerate_column()) is not None:
+        return (
+            f"{named(extreme)} has no events but at one extreme value, so its effect would be infinite. "
+            "Remove it, or merge levels."
+        )
+    return None

@@ -1,0 +1,1 @@
+"""Bands, the bootstrap, rank diagnostics and residuals."""

@@ -1,0 +1,57 @@
+"""The layout and the scale of confidence bands, whichever way their errors were found."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import check_alpha, check_choice
+from tfhazards_sm.grid.axes import Grid
+from tfhazards_sm.solvers.factors import Factors
+
+WIDEST = 300.0  # on the log scale, so that limits stay positive and finite
+
+
+def layer_index(rank: int) -> pd.Index:
+    return pd.RangeIndex(1, rank + 1, name="layer")
+
+
+class Band:
+    """One quantity, flattened row by row. Its positive entries are handled on the log scale."""
+
+    def __init__(self, what: str, alpha: float, grid: Grid, factors: Factors, hazard: Array) -> None:
+        check_choice("what", what, ("arrival", "duration", "hazard"))
+        check_alpha(alpha)
+        values = {"arrival": factors.u, "duration": factors.v, "hazard": hazard}[what]
+        self.estimate = values.ravel()
+        if what == "hazard":
+            self.positive = np.ones(values.size, bool)
+            self.index = pd.MultiIndex.from_product([grid.arrival.labels, grid.duration.labels])
+        else:
+            self.positive = ((np.arange(values.shape[1]) == 0) & (values > 0)).ravel()
+            self.index = getattr(grid, what).labels
+            if values.shape[1] > 1:
+                self.index = pd.MultiIndex.from_product([self.index, layer_index(values.shape[1])])
+
+    def errors(self, values: Array, part: slice) -> Array:
+        """How far each row of values lies from that part of the estimate, on the band's scale."""
+        positive, estimate = self.positive[part], self.estimate[part]
+        ratio = np.maximum(values / np.where(positive, estimate, 1.0), 1e-6)
+        return np.where(positive, np.log(ratio), values - estimate)
+
+    def frame(self, below: Array | float, above: Array | float) -> pd.DataFrame:
+        """The band whose limits lie at these signed distances from the estimate, on its scale."""
+
+        def limit(distance: Array | float) -> Array:
+            scaled = self.estimate * np.exp(np.clip(distance, -WIDEST, WIDEST))
+            return np.where(self.positive, scaled, self.estimate + distance)
+
+        return pd.DataFrame(
+            {"estimate": self.estimate, "lower": limit(below), "upper": limit(above)}, index=self.index
+        )
+
+
+def largest_standardized(errors: Array, spread: Array) -> Array:
+    """Each draw's largest error in standard errors, over the entries that vary at all."""
+    return np.abs(errors / np.where(spread > 1e-12 * spread.max(), spread, np.inf)).max(axis=1)

@@ -1,0 +1,210 @@
+"""The bootstrap by call or by cluster, and the intervals that it gives."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import joblib
+import numpy as np
+import pandas as pd
+from scipy import special
+from tqdm import tqdm
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import DataError, TFHazardsError, check_alpha, check_count, warn
+from tfhazards_sm.inference.bands import largest_standardized
+from tfhazards_sm.inference.clusters import cluster_codes
+from tfhazards_sm.report import Block, Report, wrapped
+from tfhazards_sm.solvers.resample import Replicate, Resampler
+from tfhazards_sm.summary import effects_block
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from tfhazards_sm.results import TFHazardsResults
+
+WORTH_PROCESSES = 0.8  # seconds of work, below which starting workers costs more than it saves
+PROGRESS_AFTER = 3.0
+
+
+class Bootstrap:
+    """Replicates of a fit, aligned to it in order, sign and scale.
+
+    Intervals are centred on the estimate, with the root mean square distance of the replicates
+    from it as the standard error; with G clusters they use Student's t on G - 1 degrees of
+    freedom. `percentile=True` gives the paper's percentile intervals instead.
+
+    Attributes
+    ----------
+    n_boot, n_failed : int
+        The replicates asked for, and those that failed and are left out.
+    failures : dict
+        The number that failed, by reason.
+    params : DataFrame
+        One row for each replicate that succeeded.
+    """
+
+    def __init__(
+        self, results: TFHazardsResults, replicates: list[Replicate | str], unit: str, n_groups: int | None
+    ) -> None:
+        self._results, self._unit, self.n_groups = results, unit, n_groups
+        self.failures = dict(Counter(item for item in replicates if isinstance(item, str)))
+        self.n_boot, self.n_failed = len(replicates), sum(self.failures.values())
+        good = [item for item in replicates if not isinstance(item, str)]
+        if len(good) < 2:
+            raise DataError(f"The bootstrap gave no usable result: {self._failure_note()}")
+        effects, self._u, v, floor = (np.array(values) for values in zip(*good, strict=True))
+        self._v, self._floor = v / results._width, floor / results._width
+        flat = np.hstack([effects, self._u.reshape(len(good), -1), self._v.reshape(len(good), -1)])
+        self.params = pd.DataFrame(flat, columns=results.params.index)
+
+    def __repr__(self) -> str:
+        return f"<Bootstrap: {self.n_boot} replicates by {self._unit}, {self.n_failed} failed>"
+
+    def _failure_note(self) -> str:
+        reasons = "; ".join(f"{reason}: {count}" for reason, count in self.failures.items())
+        return f"{self.n_failed} of {self.n_boot} replicates failed and are left out ({reasons})."
+
+    def _spread(self, errors: Array) -> Array:
+        few_clusters = self.n_groups / (self.n_groups - 1) if self.n_groups else 1.0
+        return np.sqrt((errors**2).mean(axis=0) * few_clusters)
+
+    def _critical(self, alpha: float) -> float:
+        return (
+            special.stdtrit(self.n_groups - 1, 1 - alpha / 2)
+            if self.n_groups
+            else special.ndtri(1 - alpha / 2)
+        )
+
+    def _limits(self, errors: Array, alpha: float, percentile: bool) -> Array:
+        if percentile:
+            return np.quantile(errors, [alpha / 2, 1 - alpha / 2], axis=0)
+        return np.outer([-1, 1], self._critical(alpha) * self._spread(errors))
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors of the fit's `params`."""
+        return pd.Series(
+            self._spread((self.params - self._results.params).to_numpy()), index=self.params.columns
+        )
+
+    def conf_int(self, alpha: float = 0.05, percentile: bool = False) -> pd.DataFrame:
+        """Intervals for the fit's `params`, in statsmodels' two columns."""
+        check_alpha(alpha)
+        estimate = self._results.params.to_numpy()
+        limits = estimate + self._limits(self.params.to_numpy() - estimate, alpha, percentile)
+        return pd.DataFrame(limits.T, index=self.params.columns)
+
+    def _values(self, what: str) -> Iterator[tuple[slice, Array]]:
+        """Replicates of a quantity, a stretch of its entries at a time: all the surfaces may not fit."""
+        n, (m, p) = len(self._u), self._results._grid.shape
+        if what != "hazard":
+            yield slice(None), (self._u if what == "arrival" else self._v).reshape(n, -1)
+            return
+        for row in range(m):
+            values = np.einsum("nl,nkl->nk", self._u[:, row], self._v)
+            yield slice(row * p, row * p + p), np.maximum(values, self._floor[:, None])
+
+    def conf_band(
+        self, what: str, alpha: float = 0.05, simultaneous: bool = False, percentile: bool = False
+    ) -> pd.DataFrame:
+        """A band for `"arrival"`, `"duration"` or `"hazard"`, laid out as the fit's `conf_band`."""
+        band = self._results._band(what, alpha)
+        if simultaneous and percentile:
+            raise TFHazardsError(
+                "Percentile bands are pointwise: choose simultaneous or percentile, not both."
+            )
+        limits, largest = np.empty((2, len(band.estimate))), np.zeros(len(self._u))
+        for part, values in self._values(what):
+            errors = band.errors(values, part)
+            limits[:, part] = self._limits(errors, alpha, percentile)
+            largest = np.maximum(largest, largest_standardized(errors, np.sqrt((errors**2).mean(axis=0))))
+        if simultaneous:
+            # The level at which a pointwise band holds enough whole replicates.
+            level = min(2 * special.ndtr(-np.quantile(largest, 1 - alpha, method="higher")), alpha)
+            limits *= self._critical(max(level, 1e-15)) / self._critical(alpha)
+        return band.frame(*limits)
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """How the data were resampled, the typical errors of the factors, and the effects' intervals."""
+        res = self._results
+        check_alpha(alpha)
+        clusters = f" ({self.n_groups:,} of them)" if self.n_groups else ""
+        heading = wrapped("Formula:", res.model.formula)
+        heading += [
+            ["Resampled:", f"{self._unit}s{clusters}"],
+            ["Replicates:", f"{self.n_boot:,}, of which {self.n_failed:,} failed"],
+        ]
+        rows = []
+        for what, replicates, estimate in (
+            ("arrival", self._u, res._factors.u),
+            ("duration", self._v, res._factors.v),
+        ):
+            relative = self._spread(replicates[:, :, 0] / estimate[:, 0] - 1)
+            rows.append(
+                [f"{what.capitalize()} factor", f"{np.median(relative):.1%}", f"{relative.max():.1%}"]
+            )
+        blocks = [
+            Block(heading, aligns="ll"),
+            Block(rows, ["Relative standard error, layer 1", "Median bin", "Worst bin"]),
+        ]
+        notes = [f"Warning: {self._failure_note()}"] if self.n_failed else []
+        if q := len(res.model._effect_names):
+            errors, limits = self.bse.to_numpy()[:q], self.conf_int(alpha).to_numpy()[:q]
+            freedom = self.n_groups - 1 if self.n_groups else None
+            blocks.append(
+                effects_block(res.model._effect_names, res._solution.effects, errors, limits, alpha, freedom)
+            )
+            notes.append("HR is the hazard ratio, exp(coef), and the interval is for it.")
+        if not self.n_groups:
+            notes.append(
+                "Resampling calls takes them to be independent. If one day's calls share a queue, "
+                'use groups="day".'
+            )
+        return Report("Bootstrap Results", blocks, notes)
+
+    def plot(self, ax: Any = None, alpha: float = 0.05, simultaneous: bool = False) -> Figure:
+        """Draw both components with their bands, on two axes; returns the figure."""
+        from tfhazards_sm.plots.fit import components
+
+        return components(self._results, ax, self, alpha, simultaneous)
+
+
+def _batches(resampler: Resampler, seeds: list[Any], n_jobs: int | None) -> Iterator[list[Replicate | str]]:
+    started = time.perf_counter()
+    yield resampler.run(seeds[:2])
+    each, rest = (time.perf_counter() - started) / 2, seeds[2:]
+    if n_jobs is None:
+        n_jobs = -1 if each * len(rest) > WORTH_PROCESSES else 1
+    # About half a second a batch, and at least one batch for each worker.
+    size = max(min(int(0.5 / each), -(-len(rest) // (2 * joblib.effective_n_jobs(n_jobs)))), 1)
+    tasks = (joblib.delayed(resampler.run)(rest[first : first + size]) for first in range(0, len(rest), size))
+    yield from joblib.Parallel(n_jobs, return_as="generator", batch_size=1)(tasks)
+
+
+def bootstrap(
+    res: TFHazardsResults, n_boot: int, groups: Any, seed: Any, n_jobs: int | None, progress: bool
+) -> Bootstrap:
+    check_count("n_boot", n_boot, 2)
+    if n_jobs == 0:
+        raise TFHazardsError("n_jobs cannot be 0: use 1 for no parallel work, or -1 for all cores.")
+    spells = res.model._spells("The bootstrap")
+    codes, n_groups = (None, None) if groups is None else cluster_codes(res.model, groups, "The bootstrap")
+    resampler = Resampler.of(spells, codes, res._settings, res._solution.state, res._factors)
+    seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2).tolist()).spawn(n_boot)
+    replicates: list[Replicate | str] = []
+    with tqdm(
+        total=n_boot, desc="Bootstrap", unit="fit", delay=PROGRESS_AFTER, leave=False, disable=not progress
+    ) as bar:
+        for batch in _batches(resampler, seeds, n_jobs):
+            replicates += batch
+            bar.update(len(batch))
+    result = Bootstrap(
+        res, replicates, "call" if groups is None else "day" if isinstance(groups, str) else "group", n_groups
+    )
+    if result.n_failed:
+        warn(result._failure_note())
+    return result

@@ -1,0 +1,152 @@
+"""Cross-validated deviance, on folds that every model shares."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import DataError, check_count, warn
+from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.solvers.sample import Sample, Settings
+from tfhazards_sm.solvers.solve import solve
+
+if TYPE_CHECKING:
+    from tfhazards_sm.model import TFHazards
+
+# From a training sample to the hazard per bin, and the effects of as many covariates as it uses.
+Estimator = Callable[[Sample], tuple[Array, Array]]
+PARTS_PER_FOLD = 6
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Held-out deviance of each independent part of the data: days, or random parts."""
+
+    parts: Array
+
+    @property
+    def total(self) -> float:
+        return float(self.parts.sum())
+
+    def against(self, best: Scores) -> tuple[float, float, float]:
+        """The total, its excess over the best, and the standard error of that excess."""
+        if not np.isfinite(self.total):
+            return self.total, self.total, np.nan
+        excess = self.parts - best.parts
+        return self.total, float(excess.sum()), float(np.std(excess, ddof=1) * np.sqrt(len(excess)))
+
+
+def _random_parts(spells: Spells, count: int, rng: np.random.Generator) -> Spells:
+    """Deal the calls into parts, held in `day`. A spell that stands for several calls is split."""
+    keys = [key for key in (spells.entry_fraction, spells.entry_cell) if key is not None]
+    # Sorting makes the deal the same for any order of the rows, and for any covariates.
+    spells = spells.take(np.lexsort([spells.weights, *keys, spells.fraction, spells.event, spells.cell]))
+    if spells.weight is None or (spells.weight % 1).any():
+        return replace(spells, day=rng.permutation(len(spells)) % count)
+    left, parts = spells.weight.astype(np.int64), []
+    for part in range(count):
+        dealt = rng.binomial(left, 1 / (count - part))
+        left -= dealt
+        parts.append(
+            replace(spells, weight=dealt.astype(float), day=np.full(len(spells), part)).take(dealt > 0)
+        )
+    return Spells.concatenate(parts)
+
+
+class Folds:
+    """Folds of whole days where there are at least three, and otherwise of random calls.
+
+    A model with only a table has its events dealt at random, and its exposure shared evenly.
+    """
+
+    def __init__(self, model: TFHazards, folds: int, seed: Any) -> None:
+        check_count("folds", folds, 2)
+        self.table, self.count, self.seed = model.table, folds, seed
+        self.spells, self.parts, self.unit = None, folds * PARTS_PER_FOLD, "event"
+        if model.table.endings is None:
+            if (model.table.counts % 1).any():
+                raise DataError("Cross-validation of a table needs whole numbers of events.")
+            return
+        spells = model._spells("Cross-validation")
+        days, part = np.unique(spells.day if spells.day is not None else [0], return_inverse=True)
+        if len(days) >= 3:
+            spells, self.parts, self.unit = replace(spells, day=part), len(days), "day"
+            self.count = min(folds, len(days))
+        else:
+            spells, self.unit = _random_parts(spells, self.parts, np.random.default_rng(seed)), "call"
+        self.spells = spells
+
+    def describe(self) -> str:
+        return f"{self.count} folds by {self.unit}"
+
+    def _fold_of(self, part: Array) -> Array:
+        # Seven folds would each be one day of the week, so shift the deal every round.
+        return (part + (part // self.count if self.count % 7 == 0 else 0)) % self.count
+
+    def _splits(self) -> Iterator[tuple[Sample, Callable[[Array, Array], Array]]]:
+        """Each training sample, with a function that gives each held-out part's log-likelihood."""
+        if self.spells is None:
+            yield from self._table_splits()
+            return
+        assert self.spells.day is not None
+        fold = self._fold_of(self.spells.day)
+        for held in range(self.count):
+            test = self.spells.take(fold == held)
+
+            def score(hazard: Array, effects: Array, test: Spells = test) -> Array:
+                used = test if len(effects) else replace(test, x=test.x[:, :0])
+                assert test.day is not None
+                return np.bincount(test.day, test.weights * used.loglike(hazard, effects), self.parts)
+
+            yield Sample.of(self.spells.take(fold != held)), score
+
+    def _table_splits(self) -> Iterator[tuple[Sample, Callable[[Array, Array], Array]]]:
+        events, time, rng = self.table.counts, self.table.time, np.random.default_rng(self.seed)
+        left = events.astype(np.int64)
+        for held in range(self.count):
+            dealt = {}
+            for part in range(held * PARTS_PER_FOLD, (held + 1) * PARTS_PER_FOLD):
+                dealt[part] = rng.binomial(left, 1 / (self.parts - part))
+                left -= dealt[part]
+
+            def score(hazard: Array, effects: Array, dealt: dict[int, Array] = dealt) -> Array:
+                values = np.zeros(self.parts)
+                for part, counts in dealt.items():
+                    values[part] = special.xlogy(counts, hazard).sum() - np.vdot(time, hazard) / self.parts
+                return values
+
+            yield Sample(events - sum(dealt.values()), time * (1 - 1 / self.count)), score
+
+    def score(self, estimators: list[Estimator]) -> list[Scores]:
+        """Refit each estimator in each fold. Deviance is from the raw rates of the whole table."""
+        loglike = np.zeros((len(estimators), self.parts))
+        for train, score in self._splits():
+            if not train.events.any():
+                raise DataError("There are too few events to cross-validate: one fold holds them all.")
+            for index, estimator in enumerate(estimators):
+                loglike[index] += score(*estimator(train))
+        events, time = self.table.counts, self.table.time
+        saturated = (special.xlogy(events, events / np.where(time > 0, time, 1.0)) - events).sum()
+        return [Scores(2 * (saturated / self.parts - row)) for row in loglike]
+
+
+class Refit:
+    """An estimator that repeats a fit from scratch, and counts the folds that fail to converge."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.unconverged = settings, 0
+
+    def __call__(self, sample: Sample) -> tuple[Array, Array]:
+        solution = solve(sample, self.settings)
+        self.unconverged += not solution.converged
+        return solution.hazard, solution.effects
+
+    def report(self, name: str) -> None:
+        if self.unconverged:
+            warn(f"{name} did not converge in {self.unconverged} of the folds.", ConvergenceWarning)

@@ -1,0 +1,77 @@
+"""The choice of rank by cross-validation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from tfhazards_sm.errors import NotAvailableError, check_count
+from tfhazards_sm.inference.crossval import Folds, Refit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from tfhazards_sm.model import TFHazards
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RankSelection:
+    """The outcome of `select_rank`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By rank: `llf`, `edf`, `aic`, `bic`, `cv_deviance`, its excess `cv_diff` over the best,
+        the standard error `cv_se` of that excess, and `converged`.
+    suggested_rank : int
+        The lowest rank within one standard error of the best. AIC does not decide, as it takes
+        calls to be independent and so rewards fitting the quirks of single days.
+    folds : str
+        How the data were split.
+    """
+
+    table: pd.DataFrame
+    suggested_rank: int
+    folds: str
+
+    def __repr__(self) -> str:
+        return f"{self.table.round(1)}\nSuggested rank: {self.suggested_rank} ({self.folds})"
+
+    def plot(self, ax: Any = None) -> Figure:
+        """Draw each rank's cross-validated deviance, AIC and BIC above the best; returns the figure."""
+        from tfhazards_sm.plots.diagnostics import rank_selection
+
+        return rank_selection(self, ax)
+
+
+def possible_ranks(model: TFHazards, max_rank: int) -> range:
+    check_count("max_rank", max_rank)
+    if model._parts.recipe.formula.arrival is None:
+        raise NotAvailableError(
+            "A rank needs two axes, and the formula has only dur(). Add tod() or cohort()."
+        )
+    return range(1, min(max_rank, *model.table.grid.shape) + 1)
+
+
+def select_rank(
+    model: TFHazards, max_rank: int, folds: int, seed: Any, fit_options: dict[str, Any]
+) -> RankSelection:
+    ranks = possible_ranks(model, max_rank)
+    split = Folds(model, folds, seed)
+    fits = [type(model)(model._parts, rank).fit(**fit_options) for rank in ranks]
+    refits = [Refit(fit._settings) for fit in fits]
+    scores = split.score(list(refits))
+    for rank, refit in zip(ranks, refits, strict=True):
+        refit.report(f"Rank {rank}")
+    best = min(scores, key=lambda score: score.total)
+    table = pd.DataFrame(
+        [
+            [fit.llf, fit.edf, fit.aic, fit.bic, *score.against(best), fit.converged]
+            for fit, score in zip(fits, scores, strict=True)
+        ],
+        index=pd.Index(ranks, name="rank"),
+        columns=["llf", "edf", "aic", "bic", "cv_deviance", "cv_diff", "cv_se", "converged"],
+    )
+    return RankSelection(table, int((table["cv_diff"] <= table["cv_se"]).idxmax()), split.describe())

@@ -1,0 +1,80 @@
+"""The paper's log-likelihood, sum(D log H - T H), in the parameters that users see.
+
+The parameters are the effects beta, then U and V row by row. H = U V' is per unit of the
+wait, and with covariates T is weighted by each call's exp(x'beta).
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import TFHazardsError
+from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.grid.table import EventTable
+
+
+def table_loglike(events: Array, exposure: Array, hazard: Array) -> float:
+    """Minus infinity if there is an event where the hazard is not positive."""
+    seen = events > 0
+    if not (hazard[seen] > 0).all():
+        return -np.inf
+    return float(events[seen] @ np.log(hazard[seen]) - np.vdot(exposure, hazard))
+
+
+def unpack(params: Any, shape: tuple[int, int], rank: int, n_effects: int) -> tuple[Array, Array, Array]:
+    values, (m, p) = np.asarray(params, dtype=float), shape
+    if values.shape != (n_effects + (m + p) * rank,):
+        raise TFHazardsError(
+            f"params must hold {n_effects} effects, then U ({m} x {rank}) and V ({p} x {rank}) row by row; "
+            f"its shape is {values.shape}."
+        )
+    beta, u, v = np.split(values, [n_effects, n_effects + m * rank])
+    return beta, u.reshape(m, rank), v.reshape(p, rank)
+
+
+class Likelihood:
+    """The likelihood at fixed effects; `spells` are needed only if there are any."""
+
+    def __init__(self, table: EventTable, spells: Spells | None, beta: Array) -> None:
+        self.events, self.width, self.spells = table.counts, table.grid.duration.width, spells
+        self.exposure, self.event_sum = table.time * self.width, np.zeros(0)
+        if spells is not None:
+            self.risk = spells.weights * np.exp(spells.x @ beta) * self.width
+            self.exposure = np.maximum(spells.exposure(self.risk), 0.0)
+            self.event_sum = (spells.weights * spells.event) @ spells.x
+        self.linear = float(self.event_sum @ beta)
+
+    def value(self, hazard: Array) -> float:
+        return table_loglike(self.events, self.exposure, hazard) + self.linear
+
+    def _events_over(self, values: Array) -> Array:
+        return np.divide(self.events, values, out=np.zeros_like(values), where=self.events > 0)
+
+    def score(self, u: Array, v: Array) -> Array:
+        hazard = u @ v.T
+        slope = self._events_over(hazard) - self.exposure
+        effects = self.event_sum
+        if self.spells is not None:
+            effects = effects - (self.risk * self.spells.integrate(hazard)) @ self.spells.x
+        return np.concatenate([effects, (slope @ v).ravel(), (slope.T @ u).ravel()])
+
+    def hessian(self, u: Array, v: Array) -> Array:
+        hazard = u @ v.T
+        slope, bend = self._events_over(hazard) - self.exposure, self._events_over(hazard**2)
+        uu = linalg.block_diag(*np.einsum("jk,ka,kb->jab", -bend, v, v))
+        vv = linalg.block_diag(*np.einsum("jk,ja,jb->kab", -bend, u, u))
+        uv = np.kron(slope, np.eye(u.shape[1])) - np.einsum("jk,ka,jb->jakb", bend, v, u).reshape(
+            u.size, v.size
+        )
+        factors = np.block([[uu, uv], [uv.T, vv]])
+        if self.spells is None:
+            return factors
+        x = self.spells.x
+        tables = (self.spells.exposure(self.risk * column) for column in x.T)
+        cross = -np.array([np.r_[(table @ v).ravel(), (table.T @ u).ravel()] for table in tables])
+        effects = -(x.T * (self.risk * self.spells.integrate(hazard))) @ x
+        return np.block([[effects, cross], [cross.T, factors]])

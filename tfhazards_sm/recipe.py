@@ -1,0 +1,179 @@
+"""All that a model remembers of its formula, so that it can read new rows as it read the first."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import DataError, NotAvailableError, suggest
+from tfhazards_sm.formula.covariates import Design
+from tfhazards_sm.formula.options import ClockOptions, Options
+from tfhazards_sm.formula.parse import Formula
+from tfhazards_sm.formula.rows import Selection, factor_codes, read_arrival, read_rows, roles
+from tfhazards_sm.formula.scope import Scope, as_frame, caller_variables, names_in
+from tfhazards_sm.formula.status import event_code
+from tfhazards_sm.formula.times import waits
+from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, Grid
+from tfhazards_sm.grid.binning import Binned, bin_rows, with_covariates
+
+MOST_CONSTANTS = 1000
+
+
+def is_constant(value: Any) -> bool:
+    """Whether a variable is a setting, such as a list of knots, and so part of the model."""
+    if isinstance(value, dict):
+        return is_constant(list(value)) and is_constant(list(value.values()))
+    if isinstance(value, np.ndarray):
+        return value.size <= MOST_CONSTANTS and is_constant(value.tolist())
+    if isinstance(value, list | tuple | set):
+        return len(value) <= MOST_CONSTANTS and all(map(is_constant, value))
+    return value is None or isinstance(
+        value, str | int | float | np.number | np.bool_ | pd.Timestamp | pd.Timedelta
+    )
+
+
+def worth_keeping(variables: Mapping[str, Any]) -> dict[str, Any]:
+    """The caller's constants, functions and modules; never a frame or another holder of rows."""
+    return {k: v for k, v in variables.items() if is_constant(v) or callable(v) or isinstance(v, ModuleType)}
+
+
+def _importable(value: Any) -> bool:
+    if getattr(value, "__module__", None) == "__main__" or hasattr(value, "__self__"):
+        return False
+    try:
+        pickle.dumps(value)
+    except Exception:
+        return False
+    return True
+
+
+@dataclass(frozen=True)
+class Located:
+    """New rows for prediction. The arrays cover the rows marked in `complete`."""
+
+    index: pd.Index
+    complete: Array
+    row: Array
+    inside: Array
+    x: Array
+    wait: Array | None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`columns` and `variables` are the names that came from the frame and from the caller.
+
+    `whole_column` lists expressions, such as `x - x.mean()`, that would mean something else
+    on other rows.
+    """
+
+    formula: Formula
+    options: Options
+    grid: Grid
+    event_code: int
+    design: Design
+    columns: list[str]
+    variables: dict[str, Any]
+    whole_column: list[str]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Functions that pickle cannot find again are looked up where predict is called.
+        return vars(self) | {
+            "variables": {k: v for k, v in self.variables.items() if is_constant(v) or _importable(v)}
+        }
+
+    def _scope(self, codes: list[str], data: pd.DataFrame) -> Scope:
+        for code in codes:
+            if code in self.whole_column:
+                raise NotAvailableError(
+                    f"{code} depends on the other rows of the data, so it would mean something else on new "
+                    "rows. Compute it as a column first, or use center() or standardize(), which remember."
+                )
+            for name in names_in(code)[0]:
+                if name in self.columns and name not in data.columns:
+                    raise self.formula.error(
+                        f"The new data have no column {name!r}.{suggest(name, data.columns)}", name
+                    )
+        return Scope.find(self.formula, codes, data, caller_variables(), self.variables)
+
+    def _reading(self) -> tuple[Options, bool]:
+        """Options for new rows, and whether their arrivals must carry a time zone."""
+        arrival = self.options.arrival
+        if isinstance(arrival, ClockOptions) and isinstance(self.grid.arrival, ClockAxis):
+            return replace(
+                self.options, arrival=replace(arrival, tz=self.grid.arrival.tz)
+            ), arrival.tz is not None
+        return self.options, False
+
+    def _locate_arrival(
+        self, column: pd.Series | None, size: int, strict: bool = True
+    ) -> tuple[Array, Array]:
+        options, needs_zone = self._reading()
+        return self.grid.locate_arrival(read_arrival(column, options, strict and needs_zone), size)[:2]
+
+    def row_at(self, at: Any) -> int:
+        """The arrival bin that holds a clock time, a number or a date."""
+        axis = self.grid.arrival
+        if self.formula.arrival is None:
+            return 0
+        if isinstance(axis, CohortAxis) and str(at) in axis.names:
+            return axis.names.index(str(at))
+        if not pd.isna(at):
+            row, inside = self._locate_arrival(pd.Series([at], name="at"), 1, strict=False)
+            if inside[0]:
+                return int(row[0])
+        raise DataError(f"at={at!r} is not on the arrival axis, which is {axis.describe()}.")
+
+    def relative_risk(self, covariates: Any, effects: Array) -> float:
+        """exp(x'beta) for one caller, whose covariates must be given if the formula has any."""
+        if not len(effects):
+            return 1.0
+        if covariates is None:
+            names = {
+                name: "..."
+                for code in factor_codes(self.formula)
+                for name in names_in(code)[0]
+                if name in self.columns
+            }
+            example = ", ".join(f"{name!r}: ..." for name in names)
+            raise DataError(
+                f"The fit has covariates, so say which caller is meant: covariates={{{example}}}."
+            )
+        located = self.locate(covariates, ())
+        if len(located.index) != 1 or len(located.x) != 1 or np.isnan(located.x).any():
+            raise DataError("covariates must describe exactly one caller, with no value missing.")
+        return float(np.exp(located.x[0] @ effects))
+
+    def locate(self, newdata: Any, parts: tuple[str, ...]) -> Located:
+        """Read the covariates, and those of "arrival" and "wait" that are named in `parts`."""
+        data = as_frame(newdata)
+        codes = {role: code for role, code in roles(self.formula).items() if role in parts}
+        selection = Selection(self._scope([*codes.values(), *factor_codes(self.formula)], data))
+        selection.evaluate(codes)
+        values, duration = selection.values, self.options.duration
+        return Located(
+            data.index,
+            selection.kept,
+            *self._locate_arrival(values.get("arrival"), len(selection.scope.index)),
+            self.design.apply(selection.scope),
+            waits(values["wait"], duration.unit, duration.format).astype(float) if "wait" in values else None,
+        )
+
+    def bin(self, newdata: Any, freq_weights: Any = None) -> Binned:
+        """Place other calls on this grid."""
+        data = as_frame(newdata)
+        scope = self._scope([*roles(self.formula).values(), *factor_codes(self.formula)], data)
+        options, strict = self._reading()
+        rows = read_rows(scope, options, data, {}, freq_weights=freq_weights, strict=strict)
+        binned = bin_rows(rows, self.grid, event_code(self.formula.status, rows.meanings, self.event_code))
+        if not self.design.names:
+            return binned
+        x = self.design.apply(rows.scope.take(binned.used))
+        return with_covariates(binned, x).without(np.asarray(np.isnan(x).any(axis=1)))

@@ -1,0 +1,146 @@
+"""Summaries as text, HTML, LaTeX and CSV, in each of which a user's text stays text."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 78
+_LATEX = str.maketrans(
+    {char: "\\" + char for char in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", '"': "''"}
+)
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """Fixed decimals where they show the value, and "-" where there is none."""
+    if pd.isna(value):
+        return "-"
+    if value and not 10.0 ** -max(digits - 1, 3) <= abs(value) < 1e10 and np.isfinite(value):
+        return f"{value:.2e}"
+    return f"{value:,.{digits}f}"
+
+
+def spreadsheet_text(text: str) -> str:
+    """Keep a spreadsheet from running a cell as a formula."""
+    try:
+        float(text.replace(",", ""))
+    except ValueError:
+        return (
+            "'" + text
+            if len(text) > 1 and text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
+            else text
+        )
+    return text
+
+
+@dataclass(frozen=True)
+class Block:
+    """One table. `aligns` has an l or an r for each column; by default only the first is an l."""
+
+    rows: list[list[str]]
+    header: list[str] | None = None
+    aligns: str | None = None
+
+    @property
+    def lines(self) -> list[list[str]]:
+        return ([self.header] if self.header else []) + self.rows
+
+    @property
+    def alignment(self) -> str:
+        return self.aligns or "l" + "r" * (len(self.lines[0]) - 1)
+
+    @property
+    def widths(self) -> list[int]:
+        return [max(map(len, column)) for column in zip(*self.lines, strict=True)]
+
+    def table(self, escape: Callable[[str], str] = str, title: str = "") -> SimpleTable:
+        return SimpleTable(
+            [[escape(cell) for cell in row] for row in self.rows],
+            [escape(cell) for cell in self.header] if self.header else None,
+            title=escape(title),
+        )
+
+    def text(self, width: int) -> list[str]:
+        widths, aligns = self.widths, self.alignment
+        stretchy = [i for i, align in enumerate(aligns) if align == "r"] or [len(aligns) - 1]
+        for turn in range(width - sum(widths) - 2 * (len(widths) - 1)):
+            widths[stretchy[turn % len(stretchy)]] += 1
+        lines = [
+            "  ".join(
+                c.ljust(w) if a == "l" else c.rjust(w) for c, w, a in zip(row, widths, aligns, strict=True)
+            ).rstrip()
+            for row in self.lines
+        ]
+        return [lines[0], "-" * width, *lines[1:]] if self.header else lines
+
+    def latex(self) -> str:
+        lines = [" & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in self.lines]
+        if self.header:
+            lines.insert(1, r"\midrule")
+        return "\n".join(
+            [rf"\begin{{tabular}}{{{self.alignment}}}", r"\toprule", *lines, r"\bottomrule", r"\end{tabular}"]
+        )
+
+
+def wrapped(label: str, text: str) -> list[list[str]]:
+    """Rows of a two-column block, for a text that may need several lines."""
+    lines = textwrap.wrap(text, WIDTH - 12, break_on_hyphens=False) or [""]
+    return [[label if not index else "", line] for index, line in enumerate(lines)]
+
+
+class Report(Summary):
+    """A statsmodels summary. The base class would pass a level named `<b>` or `50%` through as markup."""
+
+    def __init__(self, title: str, blocks: list[Block], notes: list[str]) -> None:
+        super().__init__()
+        self._title, self._blocks, self._notes = title, blocks, notes
+        self.tables = [block.table(title="" if index else title) for index, block in enumerate(blocks)]
+
+    @property
+    def _all_notes(self) -> list[str]:
+        return self._notes + ([self.extra_txt] if self.extra_txt else [])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_text(self) -> str:
+        width = max(WIDTH, *(sum(block.widths) + 2 * len(block.widths) - 2 for block in self._blocks))
+        lines = [self._title.center(width).rstrip()]
+        for block in self._blocks:
+            lines += ["=" * width, *block.text(width)]
+        return "\n".join([*lines, "=" * width, *(textwrap.fill(note, width) for note in self._all_notes)])
+
+    def as_html(self) -> str:
+        tables = [
+            b.table(html.escape, "" if i else self._title).as_html() for i, b in enumerate(self._blocks)
+        ]
+        return "\n".join(tables + [f"<p>{html.escape(note)}</p>" for note in self._all_notes])
+
+    def as_latex(self) -> str:
+        """Needs the booktabs package, as statsmodels' summaries do."""
+        title = rf"\textbf{{{self._title.translate(_LATEX)}}}"
+        tables = "\n\n\\medskip\n".join([title, *(block.latex() for block in self._blocks)])
+        notes = (note.translate(_LATEX) for note in self._all_notes)
+        return "\n\n".join([f"\\begin{{center}}\n{tables}\n\\end{{center}}", *notes])
+
+    def as_csv(self) -> str:
+        rows = [
+            [self._title],
+            *(row for block in self._blocks for row in block.lines),
+            *([n] for n in self._all_notes),
+        ]
+        out = io.StringIO()
+        csv.writer(out, lineterminator="\n").writerows([map(spreadsheet_text, row) for row in rows])
+        return out.getvalue()

@@ -1,0 +1,330 @@
+"""A fitted surface, and the ways in to everything that builds on it."""
+
+from __future__ import annotations
+
+from copy import copy
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import warn
+from tfhazards_sm.inference import analytic, residuals
+from tfhazards_sm.inference.bands import Band, layer_index
+from tfhazards_sm.parameters import ParameterResults
+from tfhazards_sm.prediction import Prediction, PredictionResults
+from tfhazards_sm.report import Report
+from tfhazards_sm.solvers.sample import Settings, Solution
+from tfhazards_sm.summary import summarize
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from tfhazards_sm.inference.bootstrap import Bootstrap
+    from tfhazards_sm.inference.scree import Scree
+    from tfhazards_sm.model import TFHazards
+    from tfhazards_sm.queueing.distribution import WaitDistribution
+
+
+class TFHazardsResults(ParameterResults):
+    """What `TFHazards.fit` returns. Hazards are per unit of the wait, at covariates of 0.
+
+    Attributes
+    ----------
+    params : Series
+        The covariates' effects, then U and V row by row, named as in `U1_0` (layer 1, bin 0).
+    llf, edf, aic, bic : float
+        The log-likelihood without penalty, the effective degrees of freedom, and the two
+        criteria that use them.
+    nobs : int
+        The number of calls on the grid.
+    converged : bool
+    iterations : int
+    smoothing : list of pairs
+        The (arrival, duration) smoothing parameters of each layer, as `fit` takes them.
+    """
+
+    def __init__(
+        self,
+        model: TFHazards,
+        solution: Solution,
+        settings: Settings,
+        llf: float,
+        weighted_time: Array,
+        n_groups: int | None = None,
+    ) -> None:
+        super().__init__(model, solution)
+        self._settings, self._llf, self._weighted_time, self.n_groups = settings, llf, weighted_time, n_groups
+        self._grid = model.table.grid
+        self.method, self.rank, self.nobs = settings.method, settings.rank, model.nobs
+        self.cov_type = "cluster" if n_groups else "nonrobust"
+        self.converged, self.iterations = solution.converged, solution.iterations
+        self.mle_retvals = {"converged": self.converged, "iterations": self.iterations}
+        self.smoothing = list(solution.smoothing)
+        self.edf = self.df_model = solution.edf
+        self.df_resid = self.nobs - self.edf
+        self.aic = -2 * llf + 2 * self.edf
+        self.bic = -2 * llf + float(np.log(self.nobs)) * self.edf
+
+    def __repr__(self) -> str:
+        return f"<TFHazardsResults: {self.model.formula}, rank {self.rank}, {self.method}>"
+
+    @property
+    def llf(self) -> float:
+        return self._llf
+
+    @property
+    def hazard(self) -> pd.DataFrame:
+        """The m x p surface, labelled like `model.table.rates`."""
+        return self._grid.frame(self._solution.hazard / self._width)
+
+    @property
+    def arrival_factors(self) -> pd.DataFrame:
+        """U, one column a layer. The first has mean 1: it is the hazard relative to the average bin."""
+        return pd.DataFrame(self._factors.u, self._grid.arrival.labels, layer_index(self.rank), copy=True)
+
+    @property
+    def duration_factors(self) -> pd.DataFrame:
+        """V, one column a layer. At rank one it is the hazard averaged over the arrival bins."""
+        return pd.DataFrame(self._factors.v, self._grid.duration.labels, layer_index(self.rank), copy=True)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """One row an iteration: `primal`, `dual` and `rho` for admm; `loglike_gain` and `change` for reml."""
+        return pd.DataFrame(self._solution.history, pd.RangeIndex(1, self.iterations + 1, name="iteration"))
+
+    @property
+    def _expected(self) -> Array:
+        return self._weighted_time * self._solution.hazard
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The expected number of events in each cell."""
+        return self._grid.frame(self._expected)
+
+    @property
+    def resid_pearson(self) -> pd.DataFrame:
+        """(observed - expected) / sqrt(expected) by cell; NaN without exposure."""
+        return self._grid.frame(residuals.pearson(self.model.table.counts, self._expected))
+
+    @property
+    def resid_deviance(self) -> pd.DataFrame:
+        """Signed roots of the Poisson deviance by cell; NaN without exposure."""
+        return self._grid.frame(residuals.deviance(self.model.table.counts, self._expected))
+
+    @property
+    def resid_martingale(self) -> pd.Series:
+        """Each call's event indicator less its cumulative hazard, for the rows used."""
+        index, spells = self.model._row_index("resid_martingale"), self.model._spells("resid_martingale")
+        expected = np.exp(spells.x @ self._solution.effects) * spells.integrate(self._solution.hazard)
+        return pd.Series(spells.event - expected, index=index, name="martingale")
+
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> Report:
+        """One screen on the data, the fit and the effects, with `as_text`, `as_html` and `as_latex`."""
+        return summarize(self, alpha, title)
+
+    def _prediction(self, newdata: Any, which: str, times: Any) -> Prediction:
+        return Prediction(self.model, self._solution.hazard, self._solution.effects, newdata, which, times)
+
+    def predict(self, newdata: Any = None, which: str = "hazard", times: Any = None) -> Any:
+        """Predict for calls, given that they wait past the start of the duration axis.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            With the columns that the formula uses; the status is not needed. By default, the
+            calls of the fit, with their waits cut at the stop.
+        which : {"hazard", "cumhazard", "survival"}
+        times : array_like, optional
+            Waits at which to predict, in place of each row's own.
+
+        Returns
+        -------
+        Series, or with `times` a rows x times DataFrame
+            NaN, with a warning, off the grid or where a value is missing.
+        """
+        return self._prediction(newdata, which, times).predicted
+
+    def get_prediction(
+        self, newdata: Any = None, which: str = "hazard", times: Any = None
+    ) -> PredictionResults:
+        """As `predict`, with standard errors; call `summary_frame()` on the result for intervals."""
+        analytic.posterior_of(self._solution)
+        return PredictionResults(self._prediction(newdata, which, times), self._solution)
+
+    def holdout_loglike(self, newdata: Any, freq_weights: Any = None) -> float:
+        """The log-likelihood of other calls on this fit's grid.
+
+        Calls outside the grid add nothing, as in `llf`. Rows with missing values give a warning.
+        """
+        from tfhazards_sm.build import no_rows
+        from tfhazards_sm.formula.rows import MISSING
+
+        binned = self.model._parts.recipe.bin(newdata, freq_weights)
+        spells = binned.spells
+        if not len(spells):
+            raise no_rows(binned.tally.excluded)
+        if missing := binned.tally.excluded.get(MISSING):
+            warn(f"{missing:,.0f} calls with missing values are left out of the log-likelihood.")
+        per_call = spells.loglike(self._solution.hazard, self._solution.effects) - spells.event * np.log(
+            self._width
+        )
+        return float(spells.weights @ per_call)
+
+    def _band(self, what: str, alpha: float) -> Band:
+        return Band(what, alpha, self._grid, self._factors, self._solution.hazard / self._width)
+
+    def conf_band(
+        self, what: str, alpha: float = 0.05, simultaneous: bool = False, seed: Any = 0
+    ) -> pd.DataFrame:
+        """An analytic band, which takes calls to be independent; `bootstrap(groups="day")` does not.
+
+        Parameters
+        ----------
+        what : {"arrival", "duration", "hazard"}
+        alpha : float
+        simultaneous : bool
+            Cover all the rows at once, rather than each.
+        seed : int
+            For the draws behind a simultaneous band.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `lower` and `upper`, for each bin (and layer, above rank one) or cell.
+        """
+        return analytic.conf_band(
+            self._solution, self._width, self._band(what, alpha), what, alpha, simultaneous, seed
+        )
+
+    def bootstrap(
+        self,
+        n_boot: int = 200,
+        groups: Any = None,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> Bootstrap:
+        """Refit to resampled data, selecting the smoothing again each time.
+
+        Parameters
+        ----------
+        n_boot : int
+        groups : "day" or array_like, optional
+            Resample whole days, or the clusters that one label a row defines. The default
+            resamples calls, which understates the error when a day's calls share a queue.
+        seed : int or Generator, optional
+            A seed gives the same result for any `n_jobs`.
+        n_jobs : int, optional
+            Processes, as in joblib. By default all cores, if the run is long enough to gain.
+        progress : bool
+            Show a progress bar once a run has lasted a few seconds.
+
+        Returns
+        -------
+        Bootstrap
+        """
+        from tfhazards_sm.inference.bootstrap import bootstrap
+
+        return bootstrap(self, n_boot, groups, seed, n_jobs, progress)
+
+    def scree(self, max_rank: int = 3, alpha: float = 0.01, seed: Any = 0) -> Scree:
+        """Singular values of the raw rates, and of the residuals after each rank.
+
+        A rank is enough when the leading singular value of its residuals lies below the
+        1 - `alpha` quantile of those simulated from its fit, with `seed`.
+        """
+        from tfhazards_sm.inference.scree import scree
+
+        return scree(self, max_rank, alpha, seed)
+
+    def get_distribution(
+        self, at: Any = None, covariates: Any = None, before: float | None = None, after: float | None = None
+    ) -> WaitDistribution:
+        """The waiting-time distribution of one arrival interval.
+
+        Parameters
+        ----------
+        at : str, time, number or date
+            Any point of the interval, such as `"10:00"`. Not needed without an arrival axis.
+        covariates : dict or one-row DataFrame, optional
+            A value for each column that the covariates use.
+        before, after : float, optional
+            The hazard before the start and after the stop of the duration axis, where the fit
+            says nothing. By default, its mean over the nearest bins that hold 100 events in all.
+
+        Returns
+        -------
+        WaitDistribution
+        """
+        from tfhazards_sm.queueing.distribution import distributions
+
+        return distributions(self, [self.model._parts.recipe.row_at(at)], covariates, before, after)[0]
+
+    def remove_data(self) -> None:
+        """Forget the rows. The table stays, so the fit still summarizes, predicts and plots."""
+        # Other fits of the same model keep their rows.
+        self.model = copy(self.model)
+        self.model._forget_rows()
+
+    def save(self, path: str | PathLike[str], remove_data: bool = False) -> None:
+        """Write the fit to an archive for `tfh.load`, with no pickle and never any rows.
+
+        `remove_data` also drops the rows from this object, as in statsmodels.
+        """
+        from tfhazards_sm.io.archive import save
+
+        save(self, path)
+        if remove_data:
+            self.remove_data()
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> TFHazardsResults:
+        """The same as `tfh.load`."""
+        from tfhazards_sm.io.archive import load
+
+        return load(path)
+
+    def plot(
+        self, ax: Any = None, bands: Any = True, alpha: float = 0.05, simultaneous: bool = False
+    ) -> Figure:
+        """Draw the surface and both components, and return the figure.
+
+        `ax` is three axes, or one whose place is divided. `bands` is True for analytic bands
+        where the fit has them, False for none, or a `Bootstrap`.
+        """
+        from tfhazards_sm.plots.fit import overview
+
+        return overview(self, ax, bands, alpha, simultaneous)
+
+    def plot_component(
+        self, what: str, ax: Any = None, bands: Any = True, alpha: float = 0.05, simultaneous: bool = False
+    ) -> Figure:
+        """Draw the `"arrival"` or the `"duration"` factors, with `bands` as in `plot`."""
+        from tfhazards_sm.plots.fit import component
+
+        return component(self, what, ax, bands, alpha, simultaneous)
+
+    def plot_surface(self, ax: Any = None, kind: str = "heatmap") -> Figure:
+        """Draw the surface as a `"heatmap"` or in `"3d"`, with the cells that have no exposure marked."""
+        from tfhazards_sm.plots.fit import surface
+
+        return surface(self, ax, kind)
+
+    def plot_slices(self, at: Any = None, ax: Any = None, bands: Any = True, alpha: float = 0.05) -> Figure:
+        """Draw the hazard against the wait at some arrival times, such as `["09:00", "17:00"]`."""
+        from tfhazards_sm.plots.fit import slices
+
+        return slices(self, at, ax, bands, alpha)
+
+    def plot_histograms(self, ax: Any = None) -> Figure:
+        """Draw the histograms of waits and of arrivals, on two axes."""
+        return self.model.plot_histograms(ax)
+
+    def plot_diagnostics(self, ax: Any = None) -> Figure:
+        """Draw four checks of fit: residuals by block, their normal plot, and by each axis."""
+        from tfhazards_sm.plots.diagnostics import diagnostics
+
+        return diagnostics(self, ax)

@@ -1,0 +1,170 @@
+"""The summary of one fit."""
+
+from __future__ import annotations
+
+from itertools import zip_longest
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import check_alpha
+from tfhazards_sm.grid.table import whole
+from tfhazards_sm.report import Block, Report, number, wrapped
+
+if TYPE_CHECKING:
+    from tfhazards_sm.results import TFHazardsResults
+
+
+def count(value: float) -> str:
+    return f"{whole(round(value, 2)):,}"
+
+
+def effects_block(
+    names: list[str],
+    effects: Array,
+    errors: Array | None,
+    limits: Array | None,
+    alpha: float,
+    freedom: int | None = None,
+) -> Block:
+    """Coefficients with their `limits` (q, 2), and hazard ratios. With `freedom`, tests are t tests."""
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        columns = {"coef": [number(b, 4) for b in effects]}
+        if errors is not None:
+            z = effects / errors
+            columns["std err"] = [number(e, 4) for e in errors]
+            letter, tail = (
+                ("t", special.stdtr(freedom, -np.abs(z))) if freedom else ("z", special.ndtr(-np.abs(z)))
+            )
+            columns[letter] = [f"{value:.2f}" for value in z]
+            columns[f"P>|{letter}|"] = [f"{p:.3f}" for p in 2 * tail]
+        columns["HR"] = [number(ratio) for ratio in np.exp(effects)]
+        if limits is not None:
+            for label, limit in zip(
+                (f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"), np.exp(limits.T), strict=True
+            ):
+                columns[label] = [number(ratio) for ratio in limit]
+    return Block([list(row) for row in zip(names, *columns.values(), strict=True)], ["", *columns])
+
+
+def _heading(res: TFHazardsResults) -> Block:
+    table, formula = res.model.table, res.model._parts.recipe.formula
+    rows = wrapped("Formula:", formula.text)
+    if formula.arrival is not None:
+        rows += wrapped("Arrival:", f"{table.grid.arrival.describe()} ({table.grid.arrival.size:,} bins)")
+    rows += wrapped("Duration:", f"{table.grid.duration.describe()} ({table.grid.duration.size:,} bins)")
+    return Block(rows, aligns="ll")
+
+
+def _figures(res: TFHazardsResults) -> Block:
+    table = res.model.table
+    events = table.counts.sum()
+    left = [["Events:", count(events)]]
+    if table.endings is not None:
+        left = [
+            ["Calls used:", count(table.nobs)],
+            *left,
+            ["Censoring rate:", f"{1 - events / table.nobs:.1%}"],
+            ["Censored at the stop:", count(table.censored_at_stop)],
+            ["Calls left out:", count(sum(table.excluded.values()))],
+            *([f"  {reason}", count(calls)] for reason, calls in table.excluded.items()),
+        ]
+    right = [
+        ["Method:", res.method.upper()],
+        ["Converged:", f"{'yes' if res.converged else 'NO'} ({res.iterations} iterations)"],
+        ["Rank:", str(res.rank)],
+        ["Effective df (edf):", f"{res.edf:.1f}"],
+        ["Log-Likelihood:", number(res.llf, 1)],
+        ["AIC:", number(res.aic, 1)],
+        ["BIC:", number(res.bic, 1)],
+    ]
+    return Block([a + b for a, b in zip_longest(left, right, fillvalue=["", ""])], aligns="lrlr")
+
+
+def _layers(res: TFHazardsResults) -> Block:
+    def smoothing(values: Array, bins: int) -> str:
+        if bins < 3:
+            return "-"
+        low, high = np.min(values), np.max(values)
+        return f"{low:.3g}" if low == high else f"{low:.2g} to {high:.2g}"
+
+    (m, p), solution = res.model.table.grid.shape, res._solution
+    totals = np.linalg.norm(solution.left, axis=0) * np.linalg.norm(solution.right, axis=0)
+    rows = []
+    for place, layer in enumerate(np.argsort(-totals)):
+        (arrival, duration), edf = solution.smoothing[layer], np.maximum(solution.layer_edf[layer], 0.0)
+        rows.append(
+            [
+                str(place + 1),
+                f"{res._factors.shares[place]:.1%}",
+                smoothing(np.asarray(arrival), m),
+                f"{edf[0]:.1f}",
+                smoothing(duration, p),
+                f"{edf[1]:.1f}",
+            ]
+        )
+    return Block(rows, ["Layer", "Share", "Arrival smoothing", "edf", "Duration smoothing", "edf"])
+
+
+def _notes(res: TFHazardsResults) -> list[str]:
+    recipe, solution = res.model._parts.recipe, res._solution
+    notes = []
+    if not res.converged:
+        notes.append("Warning: the fit did not converge, so these figures may be wrong.")
+    unit = recipe.grid.duration.unit
+    notes.append(
+        f"Hazards are per {'1 ' + unit if unit else 'unit of the wait'}"
+        + (", for covariates at 0 or their reference level." if len(solution.effects) else ".")
+    )
+    if recipe.event_code == 2:
+        notes.append(f"The status {recipe.formula.status} is coded 1/2: as in R, 2 is the event.")
+    if recipe.grid.duration.zero_bin:
+        notes.append(
+            "The first duration bin holds the waits of 0: its hazard times the bin width is their share."
+        )
+    if res.rank > 1:
+        notes.append(
+            "Shares are those of the orthogonal layers; "
+            "smoothing and edf are those of the layers as fitted, largest first."
+        )
+    for layer in np.flatnonzero(~res._factors.by_mean):
+        notes.append(
+            f"The arrival factor of layer {layer + 1} has a mean near 0, "
+            "so it is scaled to a root mean square of 1."
+        )
+    if floored := int((solution.left @ solution.right.T < solution.floor).sum()):
+        notes.append(
+            f"In {floored:,} cells U V' is near or below 0, and the hazard is raised to a small floor."
+        )
+    if len(solution.effects):
+        notes.append(
+            "HR is the hazard ratio, exp(coef)"
+            + (", and the interval is for it." if solution.posterior else ".")
+        )
+    if res.n_groups:
+        notes.append(f"Standard errors are robust to correlation within {res.n_groups:,} clusters.")
+    if solution.posterior is None:
+        notes.append("ADMM's edf is approximate. For standard errors and intervals, use res.bootstrap().")
+    return notes
+
+
+def summarize(res: TFHazardsResults, alpha: float, title: str | None) -> Report:
+    check_alpha(alpha)
+    formula, solution = res.model._parts.recipe.formula, res._solution
+    blocks = [_heading(res), _figures(res), _layers(res)]
+    if len(solution.effects):
+        errors = limits = None
+        if solution.posterior is not None:
+            errors = np.sqrt(np.diag(solution.posterior.effects_cov))
+            limits = solution.effects[:, None] + np.outer(errors, special.ndtri([alpha / 2, 1 - alpha / 2]))
+        blocks.append(effects_block(res.model._effect_names, solution.effects, errors, limits, alpha))
+    kind = (
+        "Pooled Hazard"
+        if formula.arrival is None
+        else "Log-Additive Hazards"
+        if formula.additive
+        else "tF-Hazards"
+    )
+    return Report(title or f"{kind} Results", blocks, _notes(res))
