@@ -1,0 +1,82 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from helpers import JANUARY, SMALL, small_hazard
+from hypothesis import settings
+
+import tfhazards_sm as tfh
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=250)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Reference files and the real calls, which are not part of the repository."""
+    folder = Path(os.environ.get("TFHAZARDS_SHARED", Path(__file__).parents[2] / "shared"))
+    if not (folder / "reference").is_dir():
+        if "TFHAZARDS_SHARED" in os.environ:
+            pytest.fail(f"TFHAZARDS_SHARED is {folder}, which holds no reference files")
+        pytest.skip("needs the reference files and the real calls; set TFHAZARDS_SHARED")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def january_file(shared):
+    return shared / "data" / "anonymous-bank-1999-01.txt.gz"
+
+
+@pytest.fixture(scope="session")
+def january(january_file):
+    return tfh.datasets.load_anonymous_bank(january_file)
+
+
+@pytest.fixture(scope="session")
+def january_patience(january):
+    return tfh.TFHazards.from_formula(JANUARY.format("abandoned"), january).fit()
+
+
+@pytest.fixture(scope="session")
+def truths(shared):
+    names = ("smooth", "peaks", "rank2")
+    return {name: np.loadtxt(shared / "reference" / f"truth-{name}.csv", delimiter=",") for name in names}
+
+
+@pytest.fixture(scope="session")
+def calls():
+    """6,000 calls on an 8 x 30 grid, with log hazard ratios of 0.4 for x and -0.5 for group b."""
+    rng = np.random.default_rng(1)
+    x, group = rng.normal(1, 1, 6000), rng.choice(["a", "b", "c"], 6000)
+    frame = tfh.datasets.simulate_from_hazard(
+        small_hazard(),
+        6000,
+        rng,
+        interval="1h",
+        width=2,
+        censoring_mean=50,
+        days=10,
+        relative_risk=np.exp(0.4 * x - 0.5 * (group == "b")),
+    )
+    return frame.assign(x=x, group=group)
+
+
+@pytest.fixture(scope="session")
+def res(calls):
+    return tfh.TFHazards.from_formula(SMALL, calls).fit()
+
+
+@pytest.fixture(scope="session")
+def res_x(calls):
+    return tfh.TFHazards.from_formula(SMALL + " + x + C(group)", calls).fit()
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

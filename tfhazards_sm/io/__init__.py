@@ -1,0 +1,1 @@
+"""Call logs in, saved fits and reports out."""
