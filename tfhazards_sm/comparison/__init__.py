@@ -1,0 +1,1 @@
+"""Fits set beside baselines, beside each other, and across groups."""

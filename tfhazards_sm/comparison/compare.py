@@ -1,0 +1,197 @@
+"""Fits beside their baselines, on the same calls, grid and folds."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm import baselines
+from tfhazards_sm._typing import Array
+from tfhazards_sm.comparison.kernel import aggregated_hazard
+from tfhazards_sm.errors import DataError, TFHazardsError
+from tfhazards_sm.inference.crossval import Folds, Refit
+from tfhazards_sm.report import Block, Report, number, wrapped
+from tfhazards_sm.results import TFHazardsResults
+from tfhazards_sm.solvers.sample import Sample
+from tfhazards_sm.solvers.solve import solve
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LOG_ADDITIVE, AGGREGATED, RAW = "log-additive", "aggregated (lifelines)", "raw MLE"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """The outcome of `compare`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        One row a model: `llf`, `edf`, `aic`, `bic`, `cv_deviance` (lower is better), its excess
+        `cv_diff` over the best, the standard error `cv_se` of that excess, and `fit_time` in seconds.
+    fits : dict
+        Each model's results, by the name of its row.
+    folds : str
+        How the data were split.
+    """
+
+    table: pd.DataFrame
+    fits: dict[str, Any]
+    folds: str
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def summary(self) -> Report:
+        """The table, with notes on reading it."""
+        rows = [
+            [
+                str(name),
+                number(row.llf, 0),
+                number(row.edf, 0),
+                number(row.aic, 0),
+                number(row.bic, 0),
+                *(number(round(value, 1), 1) for value in (row.cv_deviance, row.cv_diff, row.cv_se)),
+                f"{row.fit_time:.3f}",
+            ]
+            for name, row in self.table.iterrows()
+        ]
+        first = next(iter(self.fits.values()))
+        heading = [*wrapped("Formula:", first.model.formula), ["Folds:", self.folds]]
+        notes = [
+            f"Best by cross-validation: {self.table['cv_deviance'].idxmin()}. CV dev. "
+            "is the held-out deviance, diff "
+            "its excess over the best, and se the standard error of that."
+        ]
+        if np.isinf(self.table["cv_deviance"]).any():
+            notes.append("inf: a held-out event fell in a cell to which the model gives no hazard.")
+        if first.model._effect_names:
+            notes.append("The aggregated hazard and the raw MLE ignore the covariates.")
+        header = ["", "Log-lik.", "edf", "AIC", "BIC", "CV dev.", "diff", "se", "Time (s)"]
+        return Report("Model Comparison", [Block(heading, aligns="ll"), Block(rows, header)], notes)
+
+    def plot(self, ax: Any = None) -> Figure:
+        """Overlay the components, and set the surfaces side by side; returns the figure.
+
+        `ax` is two axes for the components, then one for each model.
+        """
+        from tfhazards_sm.plots.comparison import comparison
+
+        return comparison(self, ax)
+
+
+def check_same_calls(results: dict[str, Any], same_events: bool) -> None:
+    """Refuse fits that are not on one grid and one set of calls."""
+    for name, res in results.items():
+        if not isinstance(res, TFHazardsResults):
+            raise TFHazardsError(f"{name} must be the results of TFHazards.fit(), not {type(res).__name__}.")
+    (first_name, first), *others = ((name, res.model.table) for name, res in results.items())
+    for name, table in others:
+        axes = [(table.grid.arrival, first.grid.arrival), (table.grid.duration, first.grid.duration)]
+        for one, other in axes:
+            if one.size != other.size or not np.allclose(one.edges, other.edges, rtol=1e-12, atol=0):
+                raise DataError(
+                    f"{name} is on a different grid from {first_name}: "
+                    f"{one.describe()} against {other.describe()}."
+                )
+        if not np.allclose(table.time, first.time, rtol=1e-9) or (
+            same_events and not np.allclose(table.counts, first.counts, rtol=1e-9)
+        ):
+            raise DataError(
+                f"{name} was fitted to different data from {first_name}: {table.nobs:,} calls and "
+                f"{table.counts.sum():,.0f} events, against {first.nobs:,} and {first.counts.sum():,.0f}."
+            )
+
+
+def _names(results: tuple[TFHazardsResults, ...], names: list[str] | None) -> list[str]:
+    if names is None:
+        names = []
+        for res in results:
+            details = (
+                [f"rank {res.rank}"] if len({other.rank for other in results}) > 1 or res.rank > 1 else []
+            )
+            details += ["ADMM"] * (res.method == "admm") + [
+                "additive"
+            ] * res.model._parts.recipe.formula.additive
+            names.append("tF-Hazards" + (f" ({', '.join(details)})" if details else ""))
+        names = [f"{name} #{place}" if names.count(name) > 1 else name for place, name in enumerate(names, 1)]
+    if len(names) != len(results) or len({*names, LOG_ADDITIVE, AGGREGATED, RAW}) != len(results) + 3:
+        raise TFHazardsError(f"names must hold {len(results)} different names, none of them a baseline's.")
+    return list(names)
+
+
+def _timed(call: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    started = time.perf_counter()
+    return call(*arguments), time.perf_counter() - started
+
+
+def compare(
+    *results: TFHazardsResults, names: list[str] | None = None, folds: int = 5, seed: Any = 0
+) -> Comparison:
+    """Set fits beside the log-additive baseline, lifelines' aggregated hazard and the raw MLE.
+
+    Every model is fitted again in each fold, its smoothing or bandwidth included.
+
+    Parameters
+    ----------
+    *results : TFHazardsResults
+        One or more fits to the same calls on the same grid. The baselines follow the first.
+    names : list of str, optional
+        A name for each fit.
+    folds : int
+        Folds hold whole days where the arrivals have dates, and random calls otherwise.
+    seed : int
+        For random folds.
+
+    Returns
+    -------
+    Comparison
+    """
+    if not results:
+        raise TFHazardsError("compare needs at least one fit.")
+    check_same_calls({f"fit {place}": res for place, res in enumerate(results, 1)}, same_events=True)
+    import lifelines  # noqa: F401  (now, so that its import is not timed as part of a fit)
+
+    fits: dict[str, Any] = dict(zip(_names(results, names), results, strict=True))
+    seed = np.random.default_rng(seed).integers(2**63)
+    splits = {name: Folds(res.model, folds, seed) for name, res in fits.items()}
+    first, split = results[0], next(iter(splits.values()))
+    if len({(other.unit, other.parts) for other in splits.values()}) > 1:
+        raise DataError("The fits cannot share folds: they were not all made from rows with the same dates.")
+    seconds = {name: _timed(solve, res.model._sample(), res._settings)[1] for name, res in fits.items()}
+    for name, baseline in (
+        (LOG_ADDITIVE, baselines.log_additive),
+        (AGGREGATED, baselines.aggregated),
+        (RAW, baselines.raw),
+    ):
+        fits[name], seconds[name] = _timed(baseline, first)
+
+    scores = {}
+    for name, own_split in {**splits, LOG_ADDITIVE: split}.items():
+        refit = Refit(fits[name]._settings)
+        (scores[name],) = own_split.score([refit])
+        refit.report(name)
+
+    def pooled(sample: Sample) -> tuple[Array, Array]:
+        return aggregated_hazard(sample.events, sample.exposure, first._settings.zero_bin)[0], np.zeros(0)
+
+    def cellwise(sample: Sample) -> tuple[Array, Array]:
+        return sample.events / np.where(sample.exposure > 0, sample.exposure, np.inf), np.zeros(0)
+
+    scores[AGGREGATED], scores[RAW] = split.score([pooled, cellwise])
+    best = min(scores.values(), key=lambda score: score.total)
+    table = pd.DataFrame(
+        [
+            [fit.llf, fit.edf, fit.aic, fit.bic, *scores[name].against(best), seconds[name]]
+            for name, fit in fits.items()
+        ],
+        index=pd.Index(list(fits), name="model"),
+        columns=["llf", "edf", "aic", "bic", "cv_deviance", "cv_diff", "cv_se", "fit_time"],
+    )
+    return Comparison(table, fits, split.describe())

@@ -1,0 +1,186 @@
+"""One surface for each group of calls."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.build import Request, from_frame
+from tfhazards_sm.errors import DataError, FormulaError, listing, suggest, warn
+from tfhazards_sm.formula.covariates import sorted_levels
+from tfhazards_sm.formula.rows import is_missing, outside_subset
+from tfhazards_sm.formula.scope import as_frame, per_row
+from tfhazards_sm.grid.survey import survey
+from tfhazards_sm.model import TFHazards
+from tfhazards_sm.report import Block, Report, number, wrapped
+from tfhazards_sm.results import TFHazardsResults
+from tfhazards_sm.summary import count
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class GroupResults(Mapping[Any, TFHazardsResults]):
+    """A mapping from each group to its results.
+
+    Attributes
+    ----------
+    skipped : dict
+        Why each group that is not in the mapping could not be fitted.
+    n_unlabelled : int
+        The rows left out because they have no group.
+    """
+
+    def __init__(
+        self, fits: dict[Any, TFHazardsResults], skipped: dict[Any, str], by: str, n_unlabelled: int
+    ) -> None:
+        self._fits, self.skipped, self.by, self.n_unlabelled = fits, skipped, by, n_unlabelled
+
+    def __getitem__(self, group: Any) -> TFHazardsResults:
+        if group in self.skipped:
+            raise KeyError(f"{group!r} was not fitted: {self.skipped[group]}")
+        return self._fits[group]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row a fitted group: `calls`, `events`, overall `rate`, `edf`, `llf` and `converged`."""
+        rows = []
+        for res in self.values():
+            events, time = res.model.table.counts.sum(), res.model.table.time.sum() * res._width
+            rows.append([res.nobs, events, events / time, res.edf, res.llf, res.converged])
+        index = pd.Index(list(self), name=self.by, tupleize_cols=False)
+        return pd.DataFrame(rows, index=index, columns=["calls", "events", "rate", "edf", "llf", "converged"])
+
+    def summary(self) -> Report:
+        """One table for all the groups, with a note on each that was not fitted."""
+        rows = [
+            [
+                str(group),
+                count(row.calls),
+                count(row.events),
+                f"{row.rate:.3g}",
+                "{} x {}".format(*self[group]._grid.shape),
+                f"{row.edf:.1f}",
+                number(row.llf, 1),
+                "yes" if row.converged else "NO",
+            ]
+            for group, row in self.table.iterrows()
+        ]
+        first = next(iter(self.values()))
+        notes = [f"Rate is events per {first._grid.duration.unit or 'unit'} of waiting."]
+        notes += [f"Not fitted: {group} ({reason})" for group, reason in self.skipped.items()]
+        if self.n_unlabelled:
+            notes.append(f"{self.n_unlabelled:,} rows have no {self.by} and are left out.")
+        header = [self.by, "Calls", "Events", "Rate", "Grid", "edf", "Log-lik.", "Converged"]
+        return Report(
+            "tF-Hazards by Group",
+            [Block(wrapped("Formula:", first.model.formula), aligns="ll"), Block(rows, header)],
+            notes,
+        )
+
+    def plot(self, ax: Any = None, bands: bool = True) -> Figure:
+        """Draw each group's two components in a row of two axes; returns the figure."""
+        from tfhazards_sm.plots.comparison import groups
+
+        return groups(self, ax, bands)
+
+
+def _grouping(data: pd.DataFrame, by: Any) -> tuple[str, Array, list[Any]]:
+    """The name of the grouping, each row's group (-1 if it has none), and the groups."""
+    names = [by] if isinstance(by, str) else by
+    if isinstance(by, str) or (
+        isinstance(by, list) and len(by) != len(data) and all(isinstance(n, str) for n in by)
+    ):
+        for name in names:
+            if name not in data.columns:
+                raise DataError(f"by names no column: {name!r}.{suggest(name, data.columns)}")
+        columns = [data[name] for name in names]
+    else:
+        columns = [per_row(by, data.index, "by")]
+    labels = columns[0] if len(columns) == 1 else pd.Series(list(zip(*columns, strict=True)))
+    codes, groups = pd.factorize(labels)
+    codes[np.any([is_missing(column) for column in columns], axis=0)] = -1
+    return ", ".join(str(column.name or "group") for column in columns), codes, groups.tolist()
+
+
+def fit_groups(
+    formula: str,
+    data: Any,
+    by: Any,
+    rank: int = 1,
+    subset: Any = None,
+    freq_weights: Any = None,
+    missing: str = "drop",
+    min_events: int = 10,
+    **fit_options: Any,
+) -> GroupResults:
+    """Fit the formula to each group of calls on its own.
+
+    Limits that the formula leaves open are set for each group from its own calls. A group that
+    cannot be fitted gives a warning, and is listed with the reason in `skipped` and the summary.
+
+    Parameters
+    ----------
+    formula, data, rank, subset, freq_weights, missing
+        As in `TFHazards.from_formula`; `data` is a pandas frame.
+    by : str, list of str, or array_like
+        The column or columns that define the groups, or one label a row.
+    min_events : int
+        A group with fewer events on its grid is not fitted.
+    **fit_options
+        Passed to `fit`.
+
+    Returns
+    -------
+    GroupResults
+    """
+    if hasattr(data, "npartitions"):
+        raise DataError(
+            "fit_groups does not take a Dask frame. Call from_formula with subset= for each group."
+        )
+    request, frame = Request.of(formula, subset, freq_weights, missing), as_frame(data)
+    name, codes, groups = _grouping(frame, by)
+    # Faults in the data or the formula stop everything here. The status coding is settled here
+    # too, as a group that has only 1s of a 1/2 status would look like all events.
+    rows = request.rows(frame)
+    request = replace(request, event_code=request.settle(survey(rows, request.options), rows.excluded)[1])
+    if subset is None:
+        request = replace(request, outside="in other groups")
+    wanted = np.ones(len(frame), bool) if subset is None else ~outside_subset(subset, frame, request.caller)
+    present = {groups[code]: code for code in np.unique(codes[wanted & (codes >= 0)])}
+
+    fits, skipped = {}, {}
+    for group in sorted_levels(present):
+        try:
+            model = TFHazards(
+                from_frame(replace(request, subset=wanted & (codes == present[group])), frame), rank
+            )
+            events = model.table.counts.sum()
+            if events < min_events:
+                raise DataError(
+                    f"{count(events)} events in {count(model.nobs)} calls, under min_events={min_events}"
+                )
+            fits[group] = model.fit(**fit_options)
+        except (DataError, FormulaError) as error:
+            skipped[group] = str(error).splitlines()[0]
+    if not fits:
+        raise DataError(
+            "No group could be fitted. " + " ".join(f"{g}: {why}" for g, why in list(skipped.items())[:3])
+        )
+    if skipped:
+        warn(f"Not fitted: {name} {listing(skipped)}. The summary says why.")
+    return GroupResults(fits, skipped, name, int((wanted & (codes < 0)).sum()))

@@ -1,0 +1,99 @@
+"""Competing risks: from each cause's hazard to the chance of ending by that cause."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm.comparison.compare import check_same_calls
+from tfhazards_sm.errors import DataError, TFHazardsError
+from tfhazards_sm.recipe import Recipe
+from tfhazards_sm.results import TFHazardsResults
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class CumulativeIncidence(Mapping[str, pd.DataFrame]):
+    """A mapping from each cause to the chance of having ended by it, by arrival bin and wait.
+
+    Attributes
+    ----------
+    waiting : DataFrame
+        The chance of still waiting. With the causes, it adds to 1.
+    """
+
+    def __init__(self, causes: dict[str, pd.DataFrame], waiting: pd.DataFrame, recipe: Recipe) -> None:
+        self._causes, self.waiting, self._recipe = causes, waiting, recipe
+
+    def __getitem__(self, cause: str) -> pd.DataFrame:
+        return self._causes[cause]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._causes)
+
+    def __len__(self) -> int:
+        return len(self._causes)
+
+    def __repr__(self) -> str:
+        return f"<CumulativeIncidence: {', '.join(self)}>"
+
+    def plot(self, at: Any = None, ax: Any = None) -> Figure:
+        """Stack the outcomes by wait for arrivals `at` one time (by default the middle of the
+        axis), and by arrival time at the longest wait, on two axes; returns the figure."""
+        from tfhazards_sm.plots.comparison import incidence
+
+        return incidence(self, at, ax)
+
+
+def cumulative_incidence(*, covariates: Any = None, **causes: TFHazardsResults) -> CumulativeIncidence:
+    """Join fits of competing causes into the chance of each outcome by each wait.
+
+    With H the sum of the causes' hazards and S the chance of still waiting, a bin of width w
+    adds `S * (1 - exp(-H w)) * h / H` to the cause with hazard h. All the chances are for a call
+    that waits past the start of the duration axis.
+
+    Parameters
+    ----------
+    covariates : dict or one-row DataFrame, optional
+        The caller's covariates, if the fits have any.
+    **causes : TFHazardsResults
+        Such as `abandoned=res1, answered=res2`, fitted to the same calls on the same grid.
+
+    Returns
+    -------
+    CumulativeIncidence
+    """
+    if len(causes) < 2:
+        raise TFHazardsError(
+            "Give a fit for each cause, as in cumulative_incidence(abandoned=res1, answered=res2)."
+        )
+    check_same_calls(causes, same_events=False)
+    first = next(iter(causes.values()))
+    grid, endings = first._grid, first.model.table.endings
+    tables = np.array([res.model.table.counts for res in causes.values()])
+    if len(np.unique(tables, axis=0)) < len(tables) or (
+        endings is not None and (tables.sum(axis=(0, 1)) > endings * (1 + 1e-9)).any()
+    ):
+        raise DataError("The causes overlap: some calls are events in more than one of the fits.")
+
+    widths = np.diff(grid.duration.edges) / grid.duration.width
+    hazards = {
+        cause: res._solution.hazard
+        * widths
+        * res.model._parts.recipe.relative_risk(covariates, res._solution.effects)
+        for cause, res in causes.items()
+    }
+    total = np.sum(list(hazards.values()), axis=0)
+    ending = -np.expm1(-total)
+    if grid.duration.zero_bin:
+        ending[:, 0] = np.minimum(total[:, 0], 1.0)
+    waiting = np.cumprod(1 - ending, axis=1)
+    ends_here = ending * np.column_stack([np.ones(len(total)), waiting[:, :-1]])
+    frames = {
+        cause: grid.frame(np.cumsum(ends_here * hazard / total, axis=1)) for cause, hazard in hazards.items()
+    }
+    return CumulativeIncidence(frames, grid.frame(waiting), first.model._parts.recipe)
