@@ -1,0 +1,180 @@
+"""The waiting-time distribution that a row of the surface implies."""
+
+from __future__ import annotations
+
+import numbers
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import TFHazardsError
+
+if TYPE_CHECKING:
+    from tfhazards_sm.results import TFHazardsResults
+
+STABLE_EVENTS = 100
+
+
+def check_rate(name: str, value: Any, may_be_zero: bool = False) -> float:
+    if (
+        not isinstance(value, numbers.Real)
+        or not np.isfinite(float(value))
+        or value < 0
+        or (value == 0 and not may_be_zero)
+    ):
+        raise TFHazardsError(
+            f"{name} must be a finite number {'of at least' if may_be_zero else 'above'} 0, not {value!r}."
+        )
+    return float(value)
+
+
+class WaitDistribution:
+    """A distribution with a piecewise-constant hazard, used like a frozen scipy distribution.
+
+    `res.get_distribution` makes one.
+
+    Attributes
+    ----------
+    knots : array
+        The waits, from 0, at which the hazard changes.
+    rates : array
+        The hazard after each knot; the last goes on for ever.
+    at_zero : float
+        The chance of a wait of exactly 0.
+    """
+
+    def __init__(self, knots: Any, rates: Any, at_zero: float = 0.0) -> None:
+        self.knots, self.rates, self.at_zero = np.asarray(knots, float), np.asarray(rates, float), at_zero
+        widths = np.diff(self.knots)
+        if (
+            self.knots.shape != self.rates.shape
+            or self.knots[0] != 0
+            or not ((widths > 0).all() and (self.rates >= 0).all() and 0 <= at_zero < 1)
+        ):
+            raise TFHazardsError(
+                "knots must rise from 0, each with a rate of at least 0, and at_zero must lie in [0, 1)."
+            )
+        steps = self.rates[:-1] * widths
+        self._cumhazard = np.concatenate([[0.0], np.cumsum(steps)]) - np.log1p(-at_zero)
+        self._sf = np.exp(-self._cumhazard)
+        self._area = np.concatenate([[0.0], np.cumsum(self._sf[:-1] * widths * special.exprel(-steps))])
+
+    def __repr__(self) -> str:
+        return f"<WaitDistribution: median {self.median():.4g}, mean {self.mean():.4g}>"
+
+    def _piece(self, x: Array) -> Array:
+        return np.maximum(np.searchsorted(self.knots, x) - 1, 0)
+
+    def cumhazard(self, x: Any) -> Any:
+        """The cumulative hazard."""
+        x = np.asarray(x, float)
+        piece = self._piece(x)
+        rate = self.rates[piece]
+        return np.where(
+            x < 0,
+            0.0,
+            self._cumhazard[piece] + rate * np.where((rate > 0) | np.isnan(x), x - self.knots[piece], 0.0),
+        )[()]
+
+    def sf(self, x: Any) -> Any:
+        """The chance of a wait above x."""
+        return np.exp(-self.cumhazard(x))
+
+    def cdf(self, x: Any) -> Any:
+        """The chance of a wait of at most x."""
+        return -np.expm1(-self.cumhazard(x))
+
+    def pdf(self, x: Any) -> Any:
+        """The density, which leaves out `at_zero`."""
+        x = np.asarray(x, float)
+        return self.rates[self._piece(x)] * self.sf(x) * (x >= 0)
+
+    def _inverse(self, cumhazard: Array) -> Any:
+        piece = np.maximum(np.searchsorted(self._cumhazard, cumhazard) - 1, 0)
+        left = cumhazard - self._cumhazard[piece]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            wait = self.knots[piece] + np.where(left > 0, left / self.rates[piece], 0.0)
+        return np.where(cumhazard >= 0, wait, np.nan)[()]
+
+    def ppf(self, q: Any) -> Any:
+        """The inverse of `cdf`."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._inverse(-np.log1p(-np.asarray(q, float)))
+
+    def isf(self, q: Any) -> Any:
+        """The inverse of `sf`."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._inverse(-np.log(np.asarray(q, float)))
+
+    def median(self) -> float:
+        """The median wait."""
+        return float(self.ppf(0.5))
+
+    def mean(self) -> float:
+        """The mean wait. It rests heavily on the hazard carried past the stop."""
+        return float(self._area[-1] + self._sf[-1] / self.rates[-1]) if self.rates[-1] > 0 else np.inf
+
+    def rvs(self, size: Any = None, random_state: Any = None) -> Any:
+        """Random waits."""
+        rng = random_state if hasattr(random_state, "exponential") else np.random.default_rng(random_state)
+        return self._inverse(np.asarray(rng.exponential(size=size)))
+
+    def scaled(self, factor: float) -> WaitDistribution:
+        """The distribution whose hazard is `factor` times this one's."""
+        factor = check_rate("factor", factor)
+        return WaitDistribution(self.knots, self.rates * factor, 1 - (1 - self.at_zero) ** factor)
+
+    @cached_property
+    def _breaks(self) -> Array:
+        """The knots, and more wherever sf falls steeply between them."""
+        steps = self._inverse(np.arange(2.0, 42.0, 2.0))
+        return np.union1d(self.knots, steps[np.isfinite(steps)])
+
+    def _on_panels(self, x: Array) -> tuple[Array, Array]:
+        """The cdf, and the integral of sf from 0, where each row of x lies between two knots."""
+        piece = self._piece(x[:, x.shape[1] // 2])[:, None]
+        past = x - self.knots[piece]
+        step = np.minimum(-self.rates[piece] * past, -1e-300)
+        ended = -np.expm1(step)
+        share = self._sf[piece] * ended
+        return share - np.expm1(-self._cumhazard[piece]), self._area[piece] - past * (share / step)
+
+
+def _stable_bins(events: Array) -> int:
+    return int(np.searchsorted(np.cumsum(events), STABLE_EVENTS)) + 1
+
+
+def distributions(
+    res: TFHazardsResults, rows: Any, covariates: Any, before: float | None, after: float | None
+) -> list[WaitDistribution]:
+    """The distribution of each of some arrival bins."""
+    axis = res._grid.duration
+    hazard = res._solution.hazard[rows] * res.model._parts.recipe.relative_risk(
+        covariates, res._solution.effects
+    )
+    first = int(axis.zero_bin)
+    at_zero = np.minimum(hazard[:, 0], 1 - 1e-12) * first
+    rates, events, knots = (
+        hazard[:, first:] / axis.width,
+        res.model.table.counts.sum(axis=0)[first:],
+        axis.edges[first:],
+    )
+
+    def outside(name: str, given: float | None, nearest_first: slice) -> Array:
+        if given is not None:
+            return np.full(len(rates), check_rate(name, given, may_be_zero=True))
+        # Bins that no call reached hold only extrapolation, and have no say.
+        reached = res.model.table.time.sum(axis=0)[first:][nearest_first] > 0
+        reached |= not reached.any()
+        return rates[:, nearest_first][:, reached][:, : _stable_bins(events[nearest_first][reached])].mean(
+            axis=1
+        )
+
+    head, tail = outside("before", before, slice(None)), outside("after", after, slice(None, None, -1))
+    rates = np.column_stack([rates, tail])
+    if axis.start > 0:
+        knots, rates = np.r_[0.0, knots], np.column_stack([head, rates])
+    return [WaitDistribution(knots, row, float(zero)) for row, zero in zip(rates, at_zero, strict=True)]
