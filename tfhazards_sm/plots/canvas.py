@@ -1,0 +1,128 @@
+"""Figures, axes and labels that all the plots share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import TFHazardsError
+from tfhazards_sm.formula.units import DAY
+from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, DurationAxis, Grid
+
+# Okabe and Ito's colours, which stay apart under the common colour blindnesses.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GREY = "#777777"
+
+
+def color(index: int) -> str:
+    return COLORS[index % len(COLORS)]
+
+
+def literal(text: Any) -> str:
+    """A user's text, kept from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def panels(ax: Any, rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    """New axes, the user's, or a division of the place of the user's one."""
+    count = rows * columns
+    if ax is None:
+        figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+        return figure, list(axes.ravel())
+    given = list(np.ravel(np.array(ax, dtype=object)))
+    figure = given[0].figure.figure
+    if len(given) == 1 < count and (place := given[0].get_subplotspec()) is not None:
+        parent = given[0].figure
+        given[0].remove()
+        return figure, [parent.add_subplot(cell) for cell in place.subgridspec(rows, columns)]
+    if len(given) != count:
+        raise TFHazardsError(f"This plot needs {count} axes, and ax holds {len(given)}.")
+    return figure, given
+
+
+def tidy(ax: Axes, title: str = "") -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_title(title, loc="left", fontsize="medium")
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    ax.legend(**({"frameon": False, "fontsize": "small"} | options))
+
+
+def middles(axis: ArrivalAxis | DurationAxis) -> Array:
+    return (axis.edges[1:] + axis.edges[:-1]) / 2
+
+
+def hazard_label(axis: DurationAxis) -> str:
+    return f"Hazard (per {axis.unit})" if axis.unit else "Hazard"
+
+
+def label_duration(line: Any, axis: DurationAxis) -> None:
+    line.set_label_text(f"Wait ({axis.unit})" if axis.unit else "Duration")
+
+
+def label_arrival(line: Any, axis: ArrivalAxis, most: int = 6) -> None:
+    """Name a matplotlib axis, and tick it at round clock times, dates or numbers."""
+    line.set_label_text(literal(axis.title))
+    length = axis.stop - axis.start
+    if isinstance(axis, ClockAxis):
+        steps = (1, 10, 60, 300, 900, 1800, 3600, 7200, 10_800, 14_400, 21_600, DAY)
+        line.set_major_locator(ticker.MultipleLocator(next(step for step in steps if length / step <= most)))
+    elif axis.names:
+        line.set_major_locator(ticker.FixedLocator(middles(axis).tolist(), nbins=most))
+    elif axis.dates:
+        line.set_major_locator(
+            ticker.MultipleLocator(DAY * np.ceil(length / DAY / 3) if length > DAY else length / 2)
+        )
+    else:
+        line.set_major_locator(ticker.MaxNLocator(most))
+    line.set_major_formatter(ticker.FuncFormatter(lambda value, _: literal(axis.format(value))))
+
+
+def along(ax: Axes, axis: ArrivalAxis | DurationAxis) -> None:
+    """Make one of the grid's axes the horizontal axis."""
+    if isinstance(axis, DurationAxis):
+        label_duration(ax.xaxis, axis)
+    else:
+        label_arrival(ax.xaxis, axis)
+    ax.set_xlim(axis.edges[0], axis.edges[-1])
+
+
+def curve(ax: Axes, axis: ArrivalAxis | DurationAxis, values: Any, limits: Any = None, **style: Any) -> None:
+    """A line through the bins' values, or steps where the bins are few; `limits` is (bins, 2)."""
+
+    def traced(y: Any) -> Array:
+        return np.repeat(np.asarray(y), 2) if axis.size < 12 else np.asarray(y)
+
+    x = np.repeat(axis.edges, 2)[1:-1] if axis.size < 12 else middles(axis)
+    if limits is not None:
+        lower, upper = np.asarray(limits).T
+        ax.fill_between(x, traced(lower), traced(upper), color=style["color"], alpha=0.22, linewidth=0)
+    ax.plot(x, traced(values), **({"linewidth": 1.4} | style))
+
+
+def heatmap(ax: Axes, grid: Grid, values: Array, norm: Normalize, unexposed: Array) -> Any:
+    """A surface with the wait across, and the cells without exposure washed out and hatched."""
+    across, up = grid.duration.edges, grid.arrival.edges
+    mesh = ax.pcolormesh(across, up, np.ma.masked_invalid(values), norm=norm, cmap="viridis", rasterized=True)
+    for row in np.flatnonzero(unexposed.any(axis=1)):
+        runs = across[np.flatnonzero(np.diff(unexposed[row], prepend=False, append=False))].reshape(-1, 2)
+        ax.broken_barh(
+            [(left, right - left) for left, right in runs],
+            (up[row], up[row + 1] - up[row]),
+            facecolor=(1, 1, 1, 0.6),
+            edgecolor=GREY,
+            hatch="/////",
+            linewidth=0,
+        )
+    along(ax, grid.duration)
+    label_arrival(ax.yaxis, grid.arrival)
+    ax.set_ylim(up[0], up[-1])
+    return mesh

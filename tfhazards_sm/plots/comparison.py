@@ -1,0 +1,150 @@
+"""Plots that set models, groups, causes or staffing rules side by side."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from tfhazards_sm.comparison.compare import AGGREGATED, RAW, Comparison
+from tfhazards_sm.grid.table import axis_of_labels
+from tfhazards_sm.plots import canvas
+from tfhazards_sm.plots.fit import component
+
+if TYPE_CHECKING:
+    from tfhazards_sm.comparison.groups import GroupResults
+    from tfhazards_sm.comparison.incidence import CumulativeIncidence
+
+
+def comparison(result: Comparison, ax: Any) -> Figure:
+    count, first = len(result.fits), next(iter(result.fits.values()))
+    if ax is None:
+        figure = plt.figure(figsize=(max(11.0, 2.7 * count), 6.6), layout="constrained")
+        top, bottom = np.ravel(figure.subfigures(2, 1, squeeze=False))
+        axes = [*top.subplots(1, 2), *bottom.subplots(1, count, sharey=True)]
+    else:
+        figure, axes = canvas.panels(ax, 1, count + 2, (0, 0))
+    (by_wait, by_arrival, *surfaces), grid, table = axes, first._grid, first.model.table
+    # Models with covariates are shown for the average caller, as those without them are.
+    hazards = {}
+    for name, fit in result.fits.items():
+        hazard = fit.hazard.to_numpy()
+        if name not in (AGGREGATED, RAW) and fit.model._effect_names:
+            hazard = hazard * fit._expected.sum() / np.vdot(table.time, fit._solution.hazard)
+        hazards[name] = hazard
+    unexposed = table.time == 0
+    norm = Normalize(0.0, max(np.nanmax(h[~unexposed]) for name, h in hazards.items() if name != RAW))
+
+    for place, ((name, hazard), panel) in enumerate(zip(hazards.items(), surfaces, strict=True)):
+        label = canvas.literal(name)
+        mesh = canvas.heatmap(panel, grid, hazard, norm, unexposed)
+        canvas.tidy(panel, label)
+        if place:
+            panel.set_ylabel("")
+        if name == RAW:
+            with np.errstate(invalid="ignore"):
+                pooled = table.counts.sum(axis=0) / table.time.sum(axis=0) / grid.duration.width
+            by_wait.plot(
+                canvas.middles(grid.duration),
+                pooled,
+                ".",
+                color="#bbbbbb",
+                markersize=3,
+                zorder=0,
+                label=" raw, pooled",
+            )
+            continue
+        style = {
+            "color": canvas.color(place),
+            "linestyle": "-." if name == AGGREGATED else "--" if place else "-",
+            "label": " " + label,
+        }
+        canvas.curve(by_wait, grid.duration, hazard.mean(axis=0), **style)
+        canvas.curve(by_arrival, grid.arrival, hazard.mean(axis=1) / hazard.mean(), **style)
+    panel.figure.colorbar(mesh, ax=surfaces, label=canvas.hazard_label(grid.duration), pad=0.01, extend="max")
+    by_wait.set(
+        ylabel=canvas.hazard_label(grid.duration),
+        ylim=(0, 1.3 * max(h.mean(axis=0).max() for name, h in hazards.items() if name != RAW)),
+    )
+    by_arrival.set_ylabel("Relative hazard")
+    canvas.legend(by_wait, loc="upper center", ncols=2)
+    for panel, what in ((by_wait, "duration"), (by_arrival, "arrival")):
+        canvas.along(panel, getattr(grid, what))
+        canvas.tidy(panel, f"{what.capitalize()} component")
+    return figure
+
+
+def groups(result: GroupResults, ax: Any, bands: bool) -> Figure:
+    figure, axes = canvas.panels(ax, len(result), 2, (9.5, 0.4 + 2.0 * len(result)))
+    for place, (group, res) in enumerate(result.items()):
+        left, right = axes[2 * place : 2 * place + 2]
+        component(res, "duration", left, bands, 0.05, False)
+        component(res, "arrival", right, bands, 0.05, False)
+        table = res.model.table
+        canvas.tidy(
+            left,
+            canvas.literal(
+                f"{result.by} = {group}: {table.counts.sum():,.0f} events in {table.nobs:,} calls"
+            ),
+        )
+        if place:
+            canvas.tidy(right)
+    return figure
+
+
+def incidence(result: CumulativeIncidence, at: Any, ax: Any) -> Figure:
+    grid = result._recipe.grid
+    row = grid.arrival.size // 2 if at is None else result._recipe.row_at(at)
+    figure, (by_wait, by_arrival) = canvas.panels(ax, 1, 2, (9.5, 3.6))
+    stack = np.array([frame.to_numpy() for frame in (*result.values(), result.waiting)])
+    colors = [*map(canvas.color, range(len(result))), "#dddddd"]
+    labels = [" " + canvas.literal(cause) for cause in (*result, "still waiting")]
+    at_start = np.r_[np.zeros(len(result)), 1.0]
+    by_wait.stackplot(
+        grid.duration.edges, np.column_stack([at_start, stack[:, row]]), colors=colors, labels=labels
+    )
+    by_arrival.stackplot(
+        np.repeat(grid.arrival.edges, 2)[1:-1], np.repeat(stack[:, :, -1], 2, axis=1), colors=colors
+    )
+    canvas.legend(by_wait, loc="center right", frameon=True, reverse=True)
+    titles = (
+        f"Outcome by wait, arriving at {grid.arrival.format(grid.arrival.edges[row])}",
+        f"Outcome after {grid.duration.stop:g}{grid.duration.suffix}",
+    )
+    for panel, axis, title in zip((by_wait, by_arrival), (grid.duration, grid.arrival), titles, strict=True):
+        canvas.along(panel, axis)
+        panel.set(ylabel="Probability", ylim=(0, 1))
+        canvas.tidy(panel, canvas.literal(title))
+    return figure
+
+
+def staffing_plan(plan: pd.DataFrame, ax: Any) -> Figure:
+    figure, (ax,) = canvas.panels(ax, 1, 1, (8.0, 3.8))
+    axis = axis_of_labels(plan.index)
+    ax.stairs(plan["load"], axis.edges, fill=True, color="#e4e4e4", label="Offered load")
+    ax.stairs(
+        plan["agents"], axis.edges, baseline=None, color=canvas.color(0), linewidth=3, label="Fitted patience"
+    )
+    for column, label, line, place in (
+        ("agents_erlang_a", "Erlang A", "-", 4),
+        ("agents_erlang_c", "Erlang C", "--", 6),
+    ):
+        ax.stairs(
+            plan[column],
+            axis.edges,
+            baseline=None,
+            color=canvas.color(place),
+            linestyle=line,
+            linewidth=1.2,
+            label=label,
+        )
+    canvas.along(ax, axis)
+    ax.set(ylabel="Agents", ylim=(0, 1.2 * max(plan.filter(like="agents").max().max(), 1)))
+    ax.yaxis.get_major_locator().set_params(integer=True)
+    canvas.legend(ax, ncols=4, loc="upper center")
+    canvas.tidy(ax, "Fewest agents that meet the target")
+    return figure
