@@ -1,0 +1,188 @@
+"""Saved fits: a zip of one JSON file and some .npy arrays. docs/file-format.md describes it."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import secrets
+import zipfile
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm import __version__
+from tfhazards_sm.build import Parts
+from tfhazards_sm.errors import FileFormatError, NotAvailableError
+from tfhazards_sm.formula.covariates import Design
+from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
+from tfhazards_sm.formula.parse import parse
+from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, DurationAxis, Grid
+from tfhazards_sm.grid.table import EventTable
+from tfhazards_sm.model import TFHazards
+from tfhazards_sm.recipe import Recipe, is_constant
+from tfhazards_sm.results import TFHazardsResults
+from tfhazards_sm.solvers.posterior import Posterior
+from tfhazards_sm.solvers.sample import Settings, Solution
+
+FORMAT, VERSION, MANIFEST = "tfhazards_sm", 1, "fit.json"
+_ARRIVALS: dict[str, tuple[Any, Any]] = {
+    "clock": (ClockAxis, ClockOptions),
+    "cohort": (CohortAxis, CohortOptions),
+}
+_TAGGED: dict[str, Any] = {
+    "$tuple": tuple,
+    "$set": set,
+    "$dict": dict,
+    "$timestamp": pd.Timestamp,
+    "$timedelta": pd.Timedelta,
+    "$float": float,
+}
+
+
+def _encode(value: Any, arrays: list[Any]) -> Any:
+    """Plain JSON, with a one-key object for each value that JSON lacks."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        arrays.append(value.astype(float) if value.dtype.kind == "f" else value)
+        return {"$array": f"arrays/{len(arrays) - 1}.npy"}
+    if isinstance(value, np.ndarray | np.generic):
+        value = float(value) if isinstance(value, np.floating) else value.tolist()
+    if isinstance(value, dict):
+        if all(isinstance(key, str) and not key.startswith("$") for key in value):
+            return {key: _encode(item, arrays) for key, item in value.items()}
+        return {"$dict": _encode([list(pair) for pair in value.items()], arrays)}
+    if isinstance(value, list | tuple | set):
+        items = [_encode(item, arrays) for item in value]
+        return items if isinstance(value, list) else {"$set" if isinstance(value, set) else "$tuple": items}
+    if isinstance(value, pd.Timestamp | pd.Timedelta):
+        return {f"${type(value).__name__.lower()}": value.isoformat()}
+    if isinstance(value, float) and not np.isfinite(value):
+        return {"$float": str(value)}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise NotAvailableError(
+        f"The fit cannot be saved: a transform in its formula holds a {type(value).__name__}, "
+        "which is not plain data."
+    )
+
+
+def _fields(record: Any, *left_out: str) -> Any:
+    return record and {
+        field.name: getattr(record, field.name) for field in fields(record) if field.name not in left_out
+    }
+
+
+def _describe(res: TFHazardsResults) -> dict[str, Any]:
+    recipe = res.model._parts.recipe
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "formula": recipe.formula.text,
+        "arrival": {
+            "kind": "clock" if isinstance(recipe.grid.arrival, ClockAxis) else "cohort",
+            "axis": _fields(recipe.grid.arrival),
+            "options": _fields(recipe.options.arrival),
+        },
+        "duration": {"axis": _fields(recipe.grid.duration), "options": _fields(recipe.options.duration)},
+        "event_code": recipe.event_code,
+        "columns": recipe.columns,
+        "variables": {name: value for name, value in recipe.variables.items() if is_constant(value)},
+        "whole_column": recipe.whole_column,
+        "design": _fields(recipe.design),
+        "table": _fields(res.model.table, "grid"),
+        "settings": _fields(res._settings, "quick"),
+        "solution": _fields(res._solution, "posterior", "state"),
+        "posterior": _fields(res._solution.posterior),
+        "llf": res.llf,
+        "weighted_time": res._weighted_time if recipe.design.names else None,
+        "n_groups": res.n_groups,
+    }
+
+
+def _rebuild(saved: dict[str, Any]) -> TFHazardsResults:
+    arrival, duration = saved["arrival"], saved["duration"]
+    axis_type, options_type = _ARRIVALS[arrival["kind"]]
+    grid = Grid(axis_type(**arrival["axis"]), DurationAxis(**duration["axis"]))
+    options = Options(
+        arrival["options"] and options_type(**arrival["options"]), DurationOptions(**duration["options"])
+    )
+    recipe = Recipe(
+        parse(saved["formula"]),
+        options,
+        grid,
+        saved["event_code"],
+        Design(**saved["design"]),
+        saved["columns"],
+        saved["variables"],
+        saved["whole_column"],
+    )
+    table, settings = EventTable(grid, **saved["table"]), Settings(**saved["settings"])
+    solution = Solution(**saved["solution"], posterior=saved["posterior"] and Posterior(**saved["posterior"]))
+    weighted_time = table.time if saved["weighted_time"] is None else saved["weighted_time"]
+    if {array.shape for array in (table.counts, table.time, weighted_time, solution.hazard)} != {grid.shape}:
+        raise ValueError("its arrays do not match its grid")
+    model = TFHazards(Parts(recipe, table), settings.rank)
+    return TFHazardsResults(model, solution, settings, saved["llf"], weighted_time, saved["n_groups"])
+
+
+def save(res: TFHazardsResults, path: str | os.PathLike[str]) -> None:
+    """Write beside the target and then rename, so that a failure leaves any earlier file whole."""
+    arrays: list[Any] = []
+    manifest = json.dumps(_encode(_describe(res), arrays), indent=1, allow_nan=False)
+    target = Path(path)
+    draft = target.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with draft.open("xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+                archive.writestr(MANIFEST, manifest)
+                for number, array in enumerate(arrays):
+                    with archive.open(f"arrays/{number}.npy", "w") as member:
+                        np.save(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror or str(error), str(target)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str]) -> TFHazardsResults:
+    """Read a fit written by `res.save`.
+
+    Loading runs nothing from the file. Prediction evaluates the expressions in its formula, as
+    any formula's are: read `res.model.formula` first if you do not trust the file's source.
+
+    Returns
+    -------
+    TFHazardsResults
+        Without the rows of the data, so what needs them, such as the bootstrap, says so.
+    """
+    content = io.BytesIO(Path(path).read_bytes())
+    try:
+        with zipfile.ZipFile(content) as archive:
+
+            def decode(item: dict[str, Any]) -> Any:
+                tag = next(iter(item), "")
+                if tag == "$array":
+                    return np.load(io.BytesIO(archive.read(item[tag])), allow_pickle=False)
+                return _TAGGED[tag](item[tag]) if tag in _TAGGED else item
+
+            text = archive.read(MANIFEST)
+            head = json.loads(text)
+            if head["format"] != FORMAT or head["version"] < 1:
+                raise ValueError("it is in another format")
+            if head["version"] <= VERSION:
+                return _rebuild(json.loads(text, object_hook=decode))
+    except Exception as error:  # damage can surface as nearly any error
+        raise FileFormatError(
+            f"{path} is damaged, or is not a fit saved by tfhazards_sm ({type(error).__name__}: {error})."
+        ) from error
+    raise FileFormatError(
+        f"{path} is in format version {head['version']}, from a newer tfhazards_sm. This one ({__version__}) "
+        f"reads up to version {VERSION}: upgrade to open it."
+    )
