@@ -1,0 +1,170 @@
+"""A model from a Dask frame, without gathering its rows.
+
+One pass surveys the partitions, to settle the grid and the status coding. A second reduces
+each to counts by day, cell and covariate level, and those are added up.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm.build import Parts, Request
+from tfhazards_sm.errors import DataError, NotAvailableError
+from tfhazards_sm.formula.covariates import Categories, Value, level_key, sorted_levels
+from tfhazards_sm.formula.rows import Rows
+from tfhazards_sm.grid.axes import Grid
+from tfhazards_sm.grid.binning import Tally, bin_rows
+from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.grid.survey import Survey, survey
+from tfhazards_sm.grid.table import EventTable
+from tfhazards_sm.recipe import worth_keeping
+
+FAN_IN = 8
+
+
+@dataclass(frozen=True)
+class _Counts:
+    """Collapsed spells, whose x holds a code for each factor; `factors` say what the codes mean."""
+
+    spells: Spells
+    factors: dict[str, Categories]
+    tally: Tally
+    censored_at_stop: float
+
+
+def _refuse_whole_column(codes: list[str]) -> None:
+    if codes:
+        raise NotAvailableError(
+            f"{codes[0]} depends on other rows, so with Dask it would differ from partition to partition. "
+            "Compute it as a column first."
+        )
+
+
+def _rows(frame: pd.DataFrame, request: Request) -> Rows:
+    rows = request.rows(frame)
+    _refuse_whole_column(rows.whole_column)
+    if getattr(rows.arrival, "ambiguous", False):
+        raise DataError(
+            "The arrivals are text in which one partition cannot tell day from month. Convert them first, "
+            "with dask.dataframe.to_datetime(..., format=...)."
+        )
+    return rows
+
+
+def _survey(frame: pd.DataFrame, request: Request) -> tuple[Survey, Tally]:
+    rows = _rows(frame, request)
+    return survey(rows, request.options), Tally(rows.excluded, np.zeros(0), frozenset(), frozenset())
+
+
+def _add_surveys(parts: list[tuple[Survey, Tally]]) -> tuple[Any, ...]:
+    return tuple(reduce(add, items) for items in zip(*parts, strict=True))
+
+
+def _count(frame: pd.DataFrame, request: Request, grid: Grid, event_code: int) -> _Counts:
+    rows = _rows(frame, request)
+    binned, values, transforms, whole_column = request.factor_values(rows, bin_rows(rows, grid, event_code))
+    factors, codes = {}, []
+    for code, value in values.items():
+        if not isinstance(value, Categories):
+            raise NotAvailableError(
+                f"{code} is a continuous covariate, and with Dask only categorical ones can be tabulated. "
+                f"Write C({code}) if it has few values, or cut it into bands with fixed edges."
+            )
+        _refuse_whole_column([code] if code in whole_column or transforms[code] else [])
+        factors[code] = replace(value, codes=value.codes[:0].copy())
+        codes.append(value.codes.astype(np.int32))
+    spells = replace(binned.spells, x=np.column_stack(codes)) if codes else binned.spells
+    return _Counts(spells.collapsed(), factors, binned.tally, binned.censored_at_stop)
+
+
+def _add_counts(parts: list[_Counts]) -> _Counts:
+    filled = [part for part in parts if len(part.spells)] or parts[:1]
+    factors = dict(filled[0].factors)
+    for code, first in factors.items():
+        lists = [part.factors[code].levels for part in filled]
+        if any(levels != first.levels for levels in lists):
+            union = {level_key(level): level for levels in lists for level in levels}
+            factors[code] = replace(first, levels=sorted_levels(union.values()))
+
+    def recoded(part: _Counts) -> Spells:
+        x = part.spells.x.copy()
+        for column, (code, own) in enumerate(part.factors.items()):
+            x[:, column] = replace(own, codes=x[:, column]).coded_as(
+                [level_key(v) for v in factors[code].levels], code
+            )
+        return replace(part.spells, x=x)
+
+    spells = Spells.concatenate([recoded(part) for part in filled]).collapsed()
+    return _Counts(
+        spells, factors, reduce(add, (p.tally for p in parts)), sum(p.censored_at_stop for p in parts)
+    )
+
+
+class _Task:
+    """A function with its settings, hidden from Dask, which would take dataclasses apart."""
+
+    def __init__(self, function: Callable[..., Any], *settings: Any) -> None:
+        self.function, self.settings, self.__name__ = function, settings, function.__name__.strip("_")
+
+    def __call__(self, frame: pd.DataFrame) -> Any:
+        return self.function(frame, *self.settings)
+
+
+def _map_reduce(data: Any, task: _Task, combine: Callable[[list[Any]], Any]) -> Any:
+    level = [dask.delayed(task)(partition) for partition in data.to_delayed()]
+    while len(level) > 1:
+        level = [
+            dask.delayed(combine)(level[first : first + FAN_IN]) for first in range(0, len(level), FAN_IN)
+        ]
+    return level[0].compute()
+
+
+def _narrowed(request: Request, data: Any) -> tuple[Request, Any]:
+    """Only the columns and variables that are used, so that nothing else is read or shipped."""
+    scope = request.scope(data._meta)
+    for name in scope.variables.keys() - worth_keeping(scope.variables).keys():
+        raise NotAvailableError(f"With Dask, {name} must be a column of the frame or a small constant.")
+    columns, variables = list(scope.columns), scope.variables
+    for name in ("subset", "freq_weights"):
+        value = getattr(request, name)
+        if hasattr(value, "npartitions"):
+            data, value = data.assign(**{f"_{name}": value}), f"_{name}"
+            request = replace(request, **{name: value})  # type: ignore[arg-type]
+        if isinstance(value, str):
+            words = {value, *re.findall(r"\w+", value), *re.findall(r"`([^`]*)`", value)}
+            columns += [column for column in data.columns if column in words]
+            variables = {
+                key: request.caller[key] for key in re.findall(r"@(\w+)", value) if key in request.caller
+            } | variables
+        elif value is not None:
+            raise NotAvailableError(
+                f"With Dask, {name} must be text or a Dask Series, not {type(value).__name__}."
+            )
+    if isinstance(request.subset, str) and re.search(
+        r"\.(mean|median|quantile|min|max|std|sum|rank|shift|diff|duplicated|cum\w+)\(", request.subset
+    ):
+        _refuse_whole_column([request.subset])
+    return replace(request, caller=variables), data[list(dict.fromkeys(columns))]
+
+
+def from_partitions(request: Request, data: Any) -> Parts:
+    request, data = _narrowed(request, data)
+    found, tally = _map_reduce(data, _Task(_survey, request), _add_surveys)
+    grid, event_code = request.settle(found, tally.excluded)
+    counts = _map_reduce(data, _Task(_count, request, grid, event_code), _add_counts)
+    spells = counts.spells
+    values: dict[str, Value] = {
+        code: replace(factor, codes=spells.x[:, column])
+        for column, (code, factor) in enumerate(counts.factors.items())
+    }
+    table = EventTable.of(grid, spells, counts.tally, counts.censored_at_stop)
+    return request.assemble(request.scope(data._meta), event_code, table, spells, values, {}, [])
