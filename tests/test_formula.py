@@ -79,6 +79,13 @@ def test_mistakes_are_pointed_at(formula, message, pointed_at, calls):
         assert line[carets.index("^") : len(carets)] == pointed_at
 
 
+def test_a_stray_variable_is_not_taken_for_a_column(calls):
+    hung_up = True  # noqa: F841
+    with pytest.raises(tfh.FormulaError, match="hung_up is a single bool"):
+        tfh.TFHazards.from_formula("Surv(wait, hung_up) ~ dur(1s)", calls)
+    assert model("Surv(wait, 1) ~ dur(1min)", calls).table.counts.sum() == len(calls)
+
+
 def test_the_three_forms(calls):
     fits = [
         model(f"Surv(wait, event) ~ {terms}", calls).fit()

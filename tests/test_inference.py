@@ -91,6 +91,12 @@ def test_prediction_errors_match_a_numerical_delta_method(calls, which, zeros):
     ).all()
 
 
+def test_the_surfaces_band_agrees_with_prediction_at_rank_two():
+    res = model(SMALL, small_calls(8000, 0, rank=2), rank=2).fit()
+    predicted = res.get_prediction({"arrival": res.hazard.index}, times=res.hazard.columns)
+    np.testing.assert_allclose(res.conf_band("hazard")[["lower", "upper"]], predicted.conf_int(), rtol=1e-8)
+
+
 def test_admm_points_to_the_bootstrap(calls):
     res = model(SMALL + " + x", calls).fit("admm")
     requests = (

@@ -25,6 +25,7 @@ from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import Survey, check_stated_size, survey
 from tfhazards_sm.grid.table import EventTable
 from tfhazards_sm.recipe import Recipe, worth_keeping
+from tfhazards_sm.solvers.threads import one_blas_thread
 
 
 @dataclass(frozen=True)
@@ -157,6 +158,7 @@ def no_rows(excluded: Mapping[str, float]) -> DataError:
     return DataError(f"There are no rows on the grid: every row was left out ({reasons}).")
 
 
+@one_blas_thread()
 def from_frame(request: Request, data: pd.DataFrame) -> Parts:
     rows = request.rows(data)
     if len(data) and not len(rows.wait):

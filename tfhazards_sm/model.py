@@ -33,6 +33,7 @@ from tfhazards_sm.solvers.penalties import hat_count
 from tfhazards_sm.solvers.sample import Effects, Sample, Settings
 from tfhazards_sm.solvers.smoothing import per_layer
 from tfhazards_sm.solvers.solve import solve
+from tfhazards_sm.solvers.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from tfhazards_sm.inference.rank import RankSelection
@@ -239,6 +240,7 @@ class TFHazards(LikelihoodModel):
             tol,
         )
 
+    @one_blas_thread()
     def fit(
         self,
         method: str = "reml",

@@ -16,6 +16,7 @@ from tfhazards_sm.errors import NotAvailableError, check_alpha
 from tfhazards_sm.inference.analytic import parameter_errors, posterior_of
 from tfhazards_sm.solvers.factors import identify
 from tfhazards_sm.solvers.sample import Solution
+from tfhazards_sm.solvers.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from tfhazards_sm.model import TFHazards
@@ -42,6 +43,7 @@ class ParameterResults(LikelihoodModelResults):
         return root.T @ root
 
     @cached_property
+    @one_blas_thread()
     def bse(self) -> pd.Series:
         """Standard errors of `params`."""
         variance = sum((batch**2).sum(axis=0) for batch in parameter_errors(self._solution, self._width))

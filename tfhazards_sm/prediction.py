@@ -15,6 +15,7 @@ from tfhazards_sm.grid.axes import SNAP
 from tfhazards_sm.inference.analytic import layer_errors
 from tfhazards_sm.recipe import Located
 from tfhazards_sm.solvers.sample import Solution
+from tfhazards_sm.solvers.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from tfhazards_sm.model import TFHazards
@@ -112,6 +113,7 @@ class Prediction:
             return pd.Series(values[:, 0], index=self.index, name=self.which)
         return pd.DataFrame(values, index=self.index, columns=self.times)
 
+    @one_blas_thread()
     def standard_errors(self, solution: Solution) -> Array:
         """Of the hazard or the cumulative hazard, by the delta method."""
         variance, share = np.zeros(len(self.row)), self._share()[:, None]

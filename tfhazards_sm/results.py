@@ -17,6 +17,7 @@ from tfhazards_sm.parameters import ParameterResults
 from tfhazards_sm.prediction import Prediction, PredictionResults
 from tfhazards_sm.report import Report
 from tfhazards_sm.solvers.sample import Settings, Solution
+from tfhazards_sm.solvers.threads import one_blas_thread
 from tfhazards_sm.summary import summarize
 
 if TYPE_CHECKING:
@@ -154,6 +155,7 @@ class TFHazardsResults(ParameterResults):
         analytic.posterior_of(self._solution)
         return PredictionResults(self._prediction(newdata, which, times), self._solution)
 
+    @one_blas_thread()
     def holdout_loglike(self, newdata: Any, freq_weights: Any = None) -> float:
         """The log-likelihood of other calls on this fit's grid.
 

@@ -118,6 +118,10 @@ def _notes(res: TFHazardsResults) -> list[str]:
         f"Hazards are per {'1 ' + unit if unit else 'unit of the wait'}"
         + (", for covariates at 0 or their reference level." if len(solution.effects) else ".")
     )
+    if res.model.table.endings is None:
+        notes.append(
+            "Made from a table: the formula names the columns that predict reads, and BIC counts events."
+        )
     if recipe.event_code == 2:
         notes.append(f"The status {recipe.formula.status} is coded 1/2: as in R, 2 is the event.")
     if recipe.grid.duration.zero_bin:

@@ -19,6 +19,7 @@ from tfhazards_sm.report import Block, Report, number, wrapped
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.solvers.sample import Sample
 from tfhazards_sm.solvers.solve import solve
+from tfhazards_sm.solvers.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -131,6 +132,7 @@ def _timed(call: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return call(*arguments), time.perf_counter() - started
 
 
+@one_blas_thread()
 def compare(
     *results: TFHazardsResults, names: list[str] | None = None, folds: int = 5, seed: Any = 0
 ) -> Comparison:

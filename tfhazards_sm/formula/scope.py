@@ -173,9 +173,10 @@ class Scope:
         """An expression's value for each row, named after it."""
         value = self.evaluate(code)
         if np.ndim(value) == 0:
-            if not np.isscalar(value):
+            # A literal, as in Surv(wait, 1), is meant; a variable that shares a lost column's name is not.
+            if not np.isscalar(value) or names_in(code)[0]:
                 raise self.formula.error(
-                    f"{code} is a {type(value).__name__}, not a column of the data.", code
+                    f"{code} is a single {type(value).__name__}, not a column of the data.", code
                 )
             value = np.full(len(self.index), value)
         series = per_row(value, self.index, code).copy(deep=False)

@@ -19,6 +19,7 @@ from tfhazards_sm.inference.bands import Band, largest_standardized
 from tfhazards_sm.solvers.factors import linearize
 from tfhazards_sm.solvers.posterior import Posterior
 from tfhazards_sm.solvers.sample import Solution
+from tfhazards_sm.solvers.threads import one_blas_thread
 
 DRAWS = 4000
 
@@ -56,6 +57,24 @@ def parameter_errors(solution: Solution, width: float) -> Iterator[Array]:
         yield np.hstack([effects, du.reshape(len(du), -1), dv.reshape(len(dv), -1) / width])
 
 
+def _surface_variance(solution: Solution) -> Array:
+    """The variance of each cell, from the layers' covariances: far quicker than cell by cell."""
+    left, right = solution.left, solution.right
+    (m, r), p = left.shape, len(right)
+    of_left, of_right, between = np.zeros((m, r, r)), np.zeros((p, r, r)), np.zeros((m * r, p * r))
+    for _, d_left, d_right in layer_errors(solution):
+        of_left += np.einsum("nja,njb->jab", d_left, d_left)
+        of_right += np.einsum("nka,nkb->kab", d_right, d_right)
+        between += d_left.reshape(-1, m * r).T @ d_right.reshape(-1, p * r)
+    variance = np.einsum("jab,ka,kb->jk", of_left, right, right) + np.einsum(
+        "kab,ja,jb->jk", of_right, left, left
+    )
+    return np.maximum(
+        variance + 2 * np.einsum("jakb,ka,jb->jk", between.reshape(m, r, p, r), right, left), 0.0
+    )
+
+
+@one_blas_thread()
 def conf_band(
     solution: Solution, width: float, band: Band, what: str, alpha: float, simultaneous: bool, seed: Any
 ) -> pd.DataFrame:
@@ -70,7 +89,10 @@ def conf_band(
                 change = linearize(left, right, d_left, d_right)[what == "duration"]
             yield change.reshape(len(change), -1) / scale
 
-    spread = np.sqrt(sum((batch**2).sum(axis=0) for batch in errors(None)))
+    if what == "hazard":
+        spread = np.sqrt(_surface_variance(solution)).ravel() / scale
+    else:
+        spread = np.sqrt(sum((batch**2).sum(axis=0) for batch in errors(None)))
     critical = special.ndtri(1 - alpha / 2)
     if simultaneous:
         largest = np.concatenate(

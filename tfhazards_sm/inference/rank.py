@@ -9,6 +9,7 @@ import pandas as pd
 
 from tfhazards_sm.errors import NotAvailableError, check_count
 from tfhazards_sm.inference.crossval import Folds, Refit
+from tfhazards_sm.solvers.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,6 +56,7 @@ def possible_ranks(model: TFHazards, max_rank: int) -> range:
     return range(1, min(max_rank, *model.table.grid.shape) + 1)
 
 
+@one_blas_thread()
 def select_rank(
     model: TFHazards, max_rank: int, folds: int, seed: Any, fit_options: dict[str, Any]
 ) -> RankSelection:

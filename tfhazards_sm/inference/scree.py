@@ -14,6 +14,7 @@ from tfhazards_sm.inference.rank import possible_ranks
 from tfhazards_sm.inference.residuals import block_starts, block_sums
 from tfhazards_sm.solvers.sample import Sample
 from tfhazards_sm.solvers.solve import solve
+from tfhazards_sm.solvers.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,6 +84,7 @@ def _residual_values(observed: Array, expected: Array) -> Array:
     return values[:, : max(min(LEADING, min(expected.shape) - 1), 1)].round(9)
 
 
+@one_blas_thread()
 def scree(res: TFHazardsResults, max_rank: int, alpha: float, seed: Any) -> Scree:
     check_alpha(alpha)
     ranks = possible_ranks(res.model, max_rank)

@@ -28,17 +28,38 @@ from tfhazards_sm.grid.survey import Survey, survey
 from tfhazards_sm.grid.table import EventTable
 from tfhazards_sm.recipe import worth_keeping
 
-FAN_IN = 8
+FAN_IN = 4
+SHARDS = 32  # days are dealt into shards that are merged one at a time, to keep temporaries small
 
 
 @dataclass(frozen=True)
 class _Counts:
     """Collapsed spells, whose x holds a code for each factor; `factors` say what the codes mean."""
 
-    spells: Spells
+    shards: dict[int, Spells]
     factors: dict[str, Categories]
     tally: Tally
     censored_at_stop: float
+
+
+def _packed(spells: Spells) -> Spells:
+    """Halve each column for which that loses nothing, while the counts wait to be merged."""
+    narrow: dict[str, Any] = {}
+    for name, values in spells.columns().items():
+        if values.itemsize == 8 and np.array_equal(half := values.astype(f"{values.dtype.kind}4"), values):
+            narrow[name] = half
+    return replace(spells, **narrow)
+
+
+def _joined(parts: list[Spells]) -> Spells:
+    """Concatenate packed spells, at full width again."""
+    spells = Spells.concatenate(parts)
+    wide: dict[str, Any] = {
+        name: values.astype(f"{values.dtype.kind}8", copy=False)
+        for name, values in spells.columns().items()
+        if name not in ("day", "event")
+    }
+    return replace(spells, **wide)
 
 
 def _refuse_whole_column(codes: list[str]) -> None:
@@ -83,11 +104,16 @@ def _count(frame: pd.DataFrame, request: Request, grid: Grid, event_code: int) -
         factors[code] = replace(value, codes=value.codes[:0].copy())
         codes.append(value.codes.astype(np.int32))
     spells = replace(binned.spells, x=np.column_stack(codes)) if codes else binned.spells
-    return _Counts(spells.collapsed(), factors, binned.tally, binned.censored_at_stop)
+    spells = spells.collapsed()
+    shards = {0: spells}
+    if spells.day is not None and len(spells):
+        shard = spells.day % SHARDS
+        shards = {int(key): _packed(spells.take(shard == key)) for key in np.unique(shard)}
+    return _Counts(shards, factors, binned.tally, binned.censored_at_stop)
 
 
 def _add_counts(parts: list[_Counts]) -> _Counts:
-    filled = [part for part in parts if len(part.spells)] or parts[:1]
+    filled = [part for part in parts if any(map(len, part.shards.values()))] or parts[:1]
     factors = dict(filled[0].factors)
     for code, first in factors.items():
         lists = [part.factors[code].levels for part in filled]
@@ -95,18 +121,19 @@ def _add_counts(parts: list[_Counts]) -> _Counts:
             union = {level_key(level): level for levels in lists for level in levels}
             factors[code] = replace(first, levels=sorted_levels(union.values()))
 
-    def recoded(part: _Counts) -> Spells:
-        x = part.spells.x.copy()
-        for column, (code, own) in enumerate(part.factors.items()):
-            x[:, column] = replace(own, codes=x[:, column]).coded_as(
-                [level_key(v) for v in factors[code].levels], code
-            )
-        return replace(part.spells, x=x)
+    def recoded(spells: Spells, own: dict[str, Categories]) -> Spells:
+        x = spells.x.copy()
+        for column, (code, factor) in enumerate(own.items()):
+            keys = [level_key(level) for level in factors[code].levels]
+            x[:, column] = replace(factor, codes=x[:, column]).coded_as(keys, code)
+        return replace(spells, x=x)
 
-    spells = Spells.concatenate([recoded(part) for part in filled]).collapsed()
-    return _Counts(
-        spells, factors, reduce(add, (p.tally for p in parts)), sum(p.censored_at_stop for p in parts)
-    )
+    shards = {}
+    for key in sorted({key for part in filled for key in part.shards}):
+        pieces = [recoded(part.shards[key], part.factors) for part in filled if key in part.shards]
+        shards[key] = _packed(_joined(pieces).collapsed()) if len(pieces) > 1 else pieces[0]
+    tally = reduce(add, (part.tally for part in parts))
+    return _Counts(shards, factors, tally, sum(part.censored_at_stop for part in parts))
 
 
 class _Task:
@@ -161,7 +188,8 @@ def from_partitions(request: Request, data: Any) -> Parts:
     found, tally = _map_reduce(data, _Task(_survey, request), _add_surveys)
     grid, event_code = request.settle(found, tally.excluded)
     counts = _map_reduce(data, _Task(_count, request, grid, event_code), _add_counts)
-    spells = counts.spells
+    spells = _joined(list(counts.shards.values()))
+    counts.shards.clear()
     values: dict[str, Value] = {
         code: replace(factor, codes=spells.x[:, column])
         for column, (code, factor) in enumerate(counts.factors.items())

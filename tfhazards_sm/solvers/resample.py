@@ -13,6 +13,7 @@ from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.factors import Factors, align
 from tfhazards_sm.solvers.sample import Sample, Settings
 from tfhazards_sm.solvers.solve import solve
+from tfhazards_sm.solvers.threads import one_blas_thread
 
 Replicate = tuple[Array, Array, Array, float]  # effects, U, V per bin, and the surface's floor
 
@@ -33,6 +34,7 @@ class Resampler:
         spells = replace(spells, day=clusters).collapsed(exact=clusters is None)
         return cls(spells, replace(settings, quick=True), start, estimate)
 
+    @one_blas_thread()
     def run(self, seeds: list[np.random.SeedSequence]) -> list[Replicate | str]:
         """One replicate a seed, or the reason why it failed."""
         spells, weights = self.spells, self.spells.weights

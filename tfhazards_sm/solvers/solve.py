@@ -2,27 +2,15 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
-from functools import cache
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.solvers.admm import fit_admm
 from tfhazards_sm.solvers.reml import fit_reml
 from tfhazards_sm.solvers.sample import Sample, Settings, Solution
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """The products here are small: more threads slow them, and would change the last digits."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+from tfhazards_sm.solvers.threads import one_blas_thread
 
 
 def solve(sample: Sample, settings: Settings, start: Any = None) -> Solution:

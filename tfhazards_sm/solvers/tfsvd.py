@@ -12,6 +12,7 @@ from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, check_count, warn
 from tfhazards_sm.solvers.penalties import spline_eigenbasis
 from tfhazards_sm.solvers.smoothing import per_layer
+from tfhazards_sm.solvers.threads import one_blas_thread
 
 LOG_STEP = 0.02
 
@@ -101,6 +102,7 @@ class TFSVDResult:
     smoothing: list[tuple[float, float]]
 
 
+@one_blas_thread()
 def tfsvd(matrix: Any, rank: int = 1, smoothing: Any = None) -> TFSVDResult:
     """Approximate a matrix by layers that are smooth along both axes.
 
