@@ -97,6 +97,8 @@ def test_a_name_that_a_spreadsheet_would_run_stays_text(calls, tmp_path):
         (["log.csv", "--formula", SMALL, "--query", "x >"], "cannot be evaluated"),
         (["log.csv", "--formula", SMALL, "--query", "x > 99"], "no rows"),
         (["log.csv", "--formula", SMALL, "--rank", "0"], "rank must be"),
+        (["log.csv", "--formula", SMALL, "--rank", "999999999"], "above the size"),
+        (["log.csv", "--formula", SMALL, "--seed", "-1"], "--seed must be"),
         (["log.csv", "--formula", SMALL, "--bootstrap", "1"], "at least 2"),
         (["log.csv", "--formula", SMALL, "--header", "9999"], "--header=9999"),
         (["log.csv", "--formula", SMALL.replace("wait", "x")], "of log.csv"),

@@ -5,6 +5,8 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from helpers import GRID, JANUARY, SMALL, model, small_calls, split_rows
+from lifelines import CoxTimeVaryingFitter
+from lifelines.datasets import load_stanford_heart_transplants
 from statsmodels.iolib.summary2 import summary_col
 
 import tfhazards_sm as tfh
@@ -154,6 +156,16 @@ def test_prediction_uses_the_fits_levels_and_transforms(calls):
         res.predict(calls.assign(group="z"))
     with pytest.raises(tfh.NotAvailableError, match="depends on the other rows"):
         model(SMALL + " + I(x - x.mean())", calls).fit().predict(calls[:5])
+
+
+def test_heart_transplant_effects_agree_with_cox():
+    heart, names = load_stanford_heart_transplants(), ["age", "surgery", "transplant"]
+    axes = 'cohort(year, 1, start=-0.5) * dur(10d, stop=1800d, unit="d")'
+    res = model(f"Surv(start, stop, event) ~ {axes} + {' + '.join(names)}", heart).fit()
+    cox = CoxTimeVaryingFitter().fit(heart, id_col="id", event_col="event")
+    assert (res.model.table.counts.sum(), res.nobs) == (75, 172)
+    assert ((res.params[names] - cox.params_[names]).abs() < cox.standard_errors_[names]).all()
+    np.testing.assert_allclose(res.bse[names], cox.standard_errors_[names], rtol=0.1)
 
 
 def test_january_priority_effects_match_cox(january):

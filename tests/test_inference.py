@@ -159,6 +159,14 @@ def test_january_offered_wait_needs_the_bootstrap_by_day(january):
     assert by_day / by_call == pytest.approx(2.4, abs=0.5)
 
 
+def test_only_a_long_run_shows_progress(res, capsys, monkeypatch):
+    res.bootstrap(3, n_jobs=1)
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr("tfhazards_sm.inference.bootstrap.PROGRESS_AFTER", 0)
+    res.bootstrap(3, n_jobs=1)
+    assert "Bootstrap" in capsys.readouterr().err
+
+
 def test_failed_replicates_are_counted():
     res = model("Surv(w, e) ~ dur(10s)", {"w": np.arange(1, 21), "e": np.arange(20) == 4}).fit()
     with pytest.warns(tfh.TFHazardsWarning, match="replicates failed"):

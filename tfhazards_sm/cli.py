@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import tfhazards_sm as tfh
+from tfhazards_sm.errors import check_count
 
 DEMO_FORMULA = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s, start=1s, stop=300s)"
 _READING = ("encoding", "sep", "decimal", "dayfirst", "header", "sheet", "arrival", "on_bad_lines")
@@ -124,6 +125,7 @@ def _fit(options: argparse.Namespace) -> None:
     from tfhazards_sm.io.folder import staged, write_fit
 
     parse(options.formula)  # before a long read
+    check_count("--seed", options.seed, 0)
     with staged(options.out) if options.out else nullcontext() as draft:
         model = tfh.TFHazards.from_formula(
             options.formula, _calls(options), options.rank, subset=options.query

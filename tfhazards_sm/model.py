@@ -24,6 +24,7 @@ from tfhazards_sm.errors import (
 )
 from tfhazards_sm.estimability import redundant_column
 from tfhazards_sm.formula.scope import as_frame
+from tfhazards_sm.grid.axes import MOST_ARRIVAL_BINS
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.inference.clusters import cluster_robust
 from tfhazards_sm.likelihood import Likelihood, unpack
@@ -67,6 +68,8 @@ class TFHazards(LikelihoodModel):
         if not isinstance(parts, build.Parts):
             raise TFHazardsError("Make a model with TFHazards.from_formula or TFHazards.from_table.")
         check_count("rank", rank)
+        if rank > MOST_ARRIVAL_BINS:
+            raise DataError(f"rank={rank} is above the size of any grid.")
         formula = parts.recipe.formula
         if rank > 1 and (formula.additive or formula.arrival is None):
             raise formula.error(f"rank={rank} needs both axes joined by *; this formula is of rank one.", "")

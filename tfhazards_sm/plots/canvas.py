@@ -82,7 +82,7 @@ def label_arrival(line: Any, axis: ArrivalAxis, most: int = 6) -> None:
             ticker.MultipleLocator(DAY * np.ceil(length / DAY / 3) if length > DAY else length / 2)
         )
     else:
-        line.set_major_locator(ticker.MaxNLocator(most))
+        line.set_major_locator(ticker.MaxNLocator(most + 1, steps=[1, 2, 5, 10]))
     line.set_major_formatter(ticker.FuncFormatter(lambda value, _: literal(axis.format(value))))
 
 
