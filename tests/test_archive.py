@@ -64,6 +64,18 @@ def test_a_new_process_predicts_and_plots(calls, tmp_path):
     assert float(run.stdout) == pytest.approx(res.predict({"arrival": "9:00", "wait": 5, "x": 1}).item())
 
 
+def test_a_loaded_fit_finds_the_users_function_where_it_is_used(calls, tmp_path):
+    def doubled(values):
+        return 2 * values
+
+    res = tfh.TFHazards.from_formula(SMALL + " + doubled(x)", calls).fit()
+    res.save(tmp_path / "fit.tfh")
+    assert tfh.load(tmp_path / "fit.tfh").holdout_loglike(calls) == pytest.approx(res.llf)
+    del doubled
+    with pytest.raises(tfh.FormulaError, match="function named 'doubled'"):
+        tfh.load(tmp_path / "fit.tfh").predict(calls)
+
+
 def test_nothing_of_the_rows_is_saved(calls, tmp_path):
     frame = calls.assign(phone="SECRET").set_axis([f"SECRET{i}" for i in range(len(calls))])
     model(SMALL + " + bs(x, 4)", frame).fit().save(tmp_path / "fit.tfh")

@@ -137,6 +137,7 @@ def test_wald_tests_and_summary_col(res_x):
         ("C(x > 99)", r"C\(x > 99\) has one level"),
         ("typed", "typed holds numbers as text, but for 'unknown'"),
         ("arrival", "arrival holds dates"),
+        ("center(np.log(x))", "missing in every row"),
         ("I(1 / rare)", "must be finite"),
     ],
 )
@@ -154,6 +155,8 @@ def test_prediction_uses_the_fits_levels_and_transforms(calls):
     pd.testing.assert_series_equal(res.predict(calls.iloc[[7]]), res.predict().iloc[[7]])
     with pytest.raises(tfh.DataError, match=r"C\(group\) has the level 'z'"):
         res.predict(calls.assign(group="z"))
+    with pytest.raises(tfh.DataError, match="outside the range of its spline"):
+        res.predict(calls.assign(x=99))
     with pytest.raises(tfh.NotAvailableError, match="depends on the other rows"):
         model(SMALL + " + I(x - x.mean())", calls).fit().predict(calls[:5])
 
@@ -165,7 +168,14 @@ def test_heart_transplant_effects_agree_with_cox():
     cox = CoxTimeVaryingFitter().fit(heart, id_col="id", event_col="event")
     assert (res.model.table.counts.sum(), res.nobs) == (75, 172)
     assert ((res.params[names] - cox.params_[names]).abs() < cox.standard_errors_[names]).all()
-    np.testing.assert_allclose(res.bse[names], cox.standard_errors_[names], rtol=0.1)
+    # Errors depend on how freely the year is modelled, so give Cox the same bins.
+    years = pd.get_dummies(
+        np.floor(heart.year + 0.5).astype(int), prefix="year", drop_first=True, dtype=float
+    )
+    binned = CoxTimeVaryingFitter().fit(
+        heart.drop(columns="year").join(years), id_col="id", event_col="event"
+    )
+    np.testing.assert_allclose(res.bse[names], binned.standard_errors_[names], rtol=0.1)
 
 
 def test_january_priority_effects_match_cox(january):

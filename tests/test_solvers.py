@@ -211,8 +211,9 @@ def test_thin_data_give_a_finite_positive_surface(method, terms):
 
 @BOTH
 def test_a_fit_that_does_not_converge_says_so(method, calls):
-    with pytest.warns(ConvergenceWarning, match="did not converge in 2 iterations"):
+    with pytest.warns(ConvergenceWarning, match="did not converge in 2 iterations") as caught:
         res = model(SMALL, calls).fit(method, maxiter=2)
+    assert caught[0].filename == __file__
     assert not res.converged
     assert "did not converge" in str(res.summary())
 

@@ -117,6 +117,11 @@ class Request:
                 raise first_bad(
                     pd.Series(np.nan, scope.index, name=code), absent, "the covariate is missing."
                 )
+            if absent.all() and any(factor.transforms for factor in factors if factor.code == code):
+                raise DataError(
+                    f"{code} is missing in every row: "
+                    "one NaN or infinite value inside a transform spoils them all."
+                )
             missing |= absent
         if missing.any():
             values = {code: take(value, ~missing) for code, value in values.items()}

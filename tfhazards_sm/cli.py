@@ -116,6 +116,11 @@ def _calls(options: argparse.Namespace) -> Any:
     for file, frame in zip(options.files, frames, strict=True):
         if lacking := [name for name in used.values() if name not in frame]:
             raise tfh.FileFormatError(f"{file} has no column {lacking[0]!r}, which another of the files has.")
+    for frame in frames:
+        # pandas 2.1 cannot join timestamps of different resolutions.
+        for place, dtype in enumerate(frame.dtypes):
+            if dtype.kind in "mM":
+                frame.isetitem(place, frame.iloc[:, place].dt.as_unit("us"))
     calls = pd.concat(frames) if len(frames) > 1 else frames[0]
     return calls.assign(**{word: calls[name] for word, name in used.items() if word != name})
 

@@ -75,4 +75,6 @@ def warn(message: str, category: type[Warning] = TFHazardsWarning) -> None:
 
 
 def in_package(frame: FrameType) -> bool:
-    return str(frame.f_globals.get("__package__")).partition(".")[0] == "tfhazards_sm"
+    """Whether a frame is ours, or that of a decorator around one of ours."""
+    package = str(frame.f_globals.get("__package__")).partition(".")[0]
+    return package == "tfhazards_sm" or frame.f_globals.get("__name__") == "contextlib"

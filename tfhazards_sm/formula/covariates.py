@@ -142,8 +142,9 @@ class Factor:
             for name, attributes in (transforms or {}).items():
                 vars(self.state["transforms"][name]).update(attributes)
             for which in range(passes if transforms is None else 0):
-                self.factor.memorize_chunk(self.state, which, self._data(scope))
-                self.factor.memorize_finish(self.state, which)
+                with np.errstate(all="ignore"):
+                    self.factor.memorize_chunk(self.state, which, self._data(scope))
+                    self.factor.memorize_finish(self.state, which)
         except Exception as error:
             raise scope.failure(code, error.__cause__ or error) from error
 

@@ -144,6 +144,11 @@ class Scope:
     def failure(self, code: str, error: BaseException) -> Exception:
         if isinstance(error, TFHazardsError):
             return error
+        if "outside the outermost knots" in str(error):
+            return DataError(
+                f"{code} has values outside the range of its spline. "
+                "Widen that with lower_bound= and upper_bound=."
+            )
         return self.formula.error(f"{code} cannot be evaluated: {type(error).__name__}: {error}", code)
 
     def evaluate(self, code: str) -> Any:

@@ -138,11 +138,20 @@ def _ticks(values: Array) -> tuple[Array, int]:
     return values.view(np.int64), _TICKS[np.datetime_data(values.dtype)[0]]
 
 
+def _zone_name(zone: dt.tzinfo) -> str | None:
+    """A name by which pandas can find the zone again, if it has one."""
+    if (offset := zone.utcoffset(None)) is not None:
+        return str(dt.timezone(offset))
+    if file := getattr(zone, "_filename", None):
+        return f"dateutil/{str(file).rpartition('zoneinfo/')[2]}"
+    return getattr(zone, "key", None) or getattr(zone, "zone", None)
+
+
 def _from_datetimes(column: pd.Series, tz: str | None, strict: bool) -> Instants:
     zone = None
     if column.dt.tz is not None:
         local = column.dt.tz_convert(tz) if tz else column
-        zone, column = str(local.dt.tz).removeprefix("dateutil/"), local.dt.tz_localize(None)
+        zone, column = _zone_name(local.dt.tz), local.dt.tz_localize(None)
     elif tz and strict:
         raise DataError(
             f"{column.name} carries no time zone, so it cannot be converted to tz={tz!r}. If it is in "
