@@ -15,7 +15,7 @@ from tfhazards_sm.estimability import level_without_events, uses_the_wait
 from tfhazards_sm.formula.covariates import Categories, Design, Factor, Transforms, Value, missing_in, take
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options, read_options
 from tfhazards_sm.formula.parse import Formula, parse
-from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, factor_codes, is_missing, read_rows, roles
+from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, all_codes, factor_codes, is_missing, read_rows
 from tfhazards_sm.formula.scope import Scope, caller_variables, per_row
 from tfhazards_sm.formula.status import event_code
 from tfhazards_sm.formula.times import first_bad
@@ -75,8 +75,7 @@ class Request:
         return cls(parsed, options, caller, subset, freq_weights, missing)
 
     def scope(self, data: pd.DataFrame) -> Scope:
-        codes = [*roles(self.formula).values(), *factor_codes(self.formula)]
-        return Scope.find(self.formula, codes, data, self.caller)
+        return Scope.find(self.formula, all_codes(self.formula), data, self.caller)
 
     def rows(self, data: pd.DataFrame) -> Rows:
         return read_rows(
@@ -110,6 +109,7 @@ class Request:
         factors = [Factor(code, scope) for code in codes]
         values = {factor.code: factor.value() for factor in factors}
         whole_column = [factor.code for factor in factors if not factor.is_rowwise(values[factor.code])]
+        transforms = {factor.code: factor.transforms for factor in factors}
         missing = np.zeros(len(binned.spells), bool)
         for code, value in values.items():
             absent = missing_in(value)
@@ -117,7 +117,7 @@ class Request:
                 raise first_bad(
                     pd.Series(np.nan, scope.index, name=code), absent, "the covariate is missing."
                 )
-            if absent.all() and any(factor.transforms for factor in factors if factor.code == code):
+            if absent.all() and transforms[code]:
                 raise DataError(
                     f"{code} is missing in every row: "
                     "one NaN or infinite value inside a transform spoils them all."
@@ -125,7 +125,7 @@ class Request:
             missing |= absent
         if missing.any():
             values = {code: take(value, ~missing) for code, value in values.items()}
-        return binned.without(missing), values, {f.code: f.transforms for f in factors}, whole_column
+        return binned.without(missing), values, transforms, whole_column
 
     def assemble(
         self,

@@ -16,7 +16,7 @@ from tfhazards_sm.errors import DataError, NotAvailableError, suggest
 from tfhazards_sm.formula.covariates import Design
 from tfhazards_sm.formula.options import ClockOptions, Options
 from tfhazards_sm.formula.parse import Formula
-from tfhazards_sm.formula.rows import Selection, factor_codes, read_arrival, read_rows, roles
+from tfhazards_sm.formula.rows import Selection, all_codes, factor_codes, read_arrival, read_rows, roles
 from tfhazards_sm.formula.scope import Scope, as_frame, caller_variables, names_in
 from tfhazards_sm.formula.status import event_code
 from tfhazards_sm.formula.times import waits
@@ -169,7 +169,7 @@ class Recipe:
     def bin(self, newdata: Any, freq_weights: Any = None) -> Binned:
         """Place other calls on this grid."""
         data = as_frame(newdata)
-        scope = self._scope([*roles(self.formula).values(), *factor_codes(self.formula)], data)
+        scope = self._scope(all_codes(self.formula), data)
         options, strict = self._reading()
         rows = read_rows(scope, options, data, {}, freq_weights=freq_weights, strict=strict)
         binned = bin_rows(rows, self.grid, event_code(self.formula.status, rows.meanings, self.event_code))

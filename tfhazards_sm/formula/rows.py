@@ -31,6 +31,11 @@ def factor_codes(formula: Formula) -> list[str]:
     return list(dict.fromkeys(code for term in formula.covariates for code in term))
 
 
+def all_codes(formula: Formula) -> list[str]:
+    """Every expression that is evaluated on the rows."""
+    return [*roles(formula).values(), *factor_codes(formula)]
+
+
 def is_missing(column: pd.Series) -> Array:
     """NaN, NaT, None, pd.NA, and text that is blank."""
     missing = column.isna().to_numpy()

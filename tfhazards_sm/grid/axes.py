@@ -120,16 +120,12 @@ def clock_offsets(times: Instants, start: float, part: slice = slice(None)) -> t
 
 
 @dataclass(frozen=True)
-class ClockAxis:
-    """Bins [left, right) of local clock time, in seconds. The stop passes 24 h if the range wraps."""
+class _EvenBins:
+    """Bins of one width from start to stop. The last may be short."""
 
     width: float
     start: float
     stop: float
-    cyclic: bool = False
-    tz: str | None = None
-
-    title = "Time of day"
 
     @property
     def size(self) -> int:
@@ -138,6 +134,16 @@ class ClockAxis:
     @property
     def edges(self) -> Array:
         return np.minimum(self.start + self.width * np.arange(self.size + 1), self.stop)
+
+
+@dataclass(frozen=True)
+class ClockAxis(_EvenBins):
+    """Bins [left, right) of local clock time, in seconds. The stop passes 24 h if the range wraps."""
+
+    cyclic: bool = False
+    tz: str | None = None
+
+    title = "Time of day"
 
     @property
     def labels(self) -> pd.Index:
@@ -164,28 +170,17 @@ class ClockAxis:
 
 
 @dataclass(frozen=True)
-class CohortAxis:
+class CohortAxis(_EvenBins):
     """Bins [left, right) of a number, or of dates held as seconds since 1970.
 
     `names` label the bins of a table that came with labels of its own.
     """
 
-    width: float
-    start: float
-    stop: float
     dates: bool = False
     title: str = "Arrival"
     names: tuple[Any, ...] = ()
 
     cyclic = False
-
-    @property
-    def size(self) -> int:
-        return bins_in(self.stop - self.start, self.width)
-
-    @property
-    def edges(self) -> Array:
-        return np.minimum(self.start + self.width * np.arange(self.size + 1), self.stop)
 
     @property
     def labels(self) -> pd.Index:
