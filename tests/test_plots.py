@@ -24,6 +24,11 @@ def test_overview_draws_the_fit_with_clock_times_and_units(res):
     assert all(word in words(figure) for word in ("10:00", "Wait (s)", "Hazard (per s)", "95% band"))
 
 
+def test_one_component_can_be_drawn_alone(res):
+    (ax,) = res.plot_component("duration").axes
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), res.duration_factors[1])
+
+
 def test_plots_draw_on_the_axes_given(res):
     boot = res.bootstrap(5, "day", seed=0)
     plots = {

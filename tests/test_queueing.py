@@ -145,6 +145,7 @@ def test_distribution_follows_the_fit_and_is_a_distribution(center):
     x = np.linspace(0, 20_000, 400_001)
     assert dist.mean() == pytest.approx(integrate.trapezoid(dist.sf(x), x), rel=1e-6)
     assert stats.kstest(dist.rvs(5000, random_state=0), dist.cdf).pvalue > 0.001
+    assert dist.pdf(64.5) == pytest.approx((dist.cdf(64.501) - dist.cdf(64.499)) / 0.002)
     assert dist.scaled(1.5).sf(100) == pytest.approx(dist.sf(100) ** 1.5)
     assert (dist.cdf(-1), dist.cdf(np.inf), dist.ppf(0), dist.ppf(1)) == (0, 1, 0, np.inf)
     assert dist.rates[-1] == pytest.approx(res.hazard.iloc[2, -15:].mean(), rel=0.1)
