@@ -105,7 +105,8 @@ def curve(ax: Axes, axis: ArrivalAxis | DurationAxis, values: Any, limits: Any =
     if limits is not None:
         lower, upper = np.asarray(limits).T
         ax.fill_between(x, traced(lower), traced(upper), color=style["color"], alpha=0.22, linewidth=0)
-    ax.plot(x, traced(values), **({"linewidth": 1.4} | style))
+    style.setdefault("linewidth", 1.4)
+    ax.plot(x, traced(values), **style)
 
 
 def heatmap(ax: Axes, grid: Grid, values: Array, norm: Normalize, unexposed: Array) -> Any:
