@@ -159,7 +159,7 @@ def test_any_two_columns_can_be_joined(read):
         ("", "is empty"),
         (csv(header=False), "header="),
         (CLEAN.replace(",Prêts", ',"Prêts', 1), "line 2"),
-        (gzip.compress(CLEAN.encode())[:40], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:40], "cut short"),
         (b"PK\x03\x04 nonsense", "not a readable xlsx"),
         (b"PAR1 nonsense", "Parquet"),
         (b"\x89PNG\x00\x01\x02\xff and more bytes", "not text"),
