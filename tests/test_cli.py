@@ -81,7 +81,7 @@ def test_several_files_a_query_and_the_files_own_spelling(calls, capsys):
 
 
 def test_a_name_that_a_spreadsheet_would_run_stays_text(calls, tmp_path):
-    from tfhazards_sm.io.folder import write_fit
+    from tfhazards_sm.cli.folder import write_fit
 
     res = tfh.TFHazards.from_formula(SMALL, calls).fit()
     write_fit(tmp_path, res, "", comparison=tfh.compare(res, names=["=cmd()"]))

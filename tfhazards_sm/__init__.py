@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from tfhazards_sm._version import __version__ as __version__
 from tfhazards_sm.errors import (
     DataError,
     FileFormatError,
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from tfhazards_sm.results import TFHazardsResults
     from tfhazards_sm.solvers.tfsvd import tfsvd
 
-__version__ = "0.1.0"
 __all__ = [
     "DataError",
     "FileFormatError",

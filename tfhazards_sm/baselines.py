@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.comparison.kernel import aggregated_hazard
 from tfhazards_sm.errors import DataError, TFHazardsError
+from tfhazards_sm.fit.likelihood import table_loglike
 from tfhazards_sm.formula.parse import as_additive
-from tfhazards_sm.likelihood import table_loglike
 from tfhazards_sm.model import TFHazards
 from tfhazards_sm.results import TFHazardsResults
+from tfhazards_sm.solvers.kernel import aggregated_hazard
 
 __all__ = ["Baseline", "aggregated", "log_additive", "raw"]
 

@@ -3,10 +3,18 @@
 from __future__ import annotations
 
 import difflib
+import math
+import numbers
 import sys
 import warnings
 from collections.abc import Iterable
 from types import FrameType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from tfhazards_sm._typing import Array
 
 
 class TFHazardsError(ValueError):
@@ -78,3 +86,26 @@ def in_package(frame: FrameType) -> bool:
     """Whether a frame is ours, or that of a decorator around one of ours."""
     package = str(frame.f_globals.get("__package__")).partition(".")[0]
     return package == "tfhazards_sm" or frame.f_globals.get("__name__") == "contextlib"
+
+
+def first_bad(column: pd.Series, bad: Array | pd.Series, problem: str) -> DataError:
+    """An error that names the column, and the first row at which `bad` holds."""
+    position = int(bad.argmax())
+    value, label = column.iloc[position], column.index[position]
+    shown = repr(value) if isinstance(value, str) else str(value)
+    more = f" (and {bad.sum() - 1:,} more)" if bad.sum() > 1 else ""
+    place = f"line {label[1]} of {label[0]}" if column.index.names == ["file", "line"] else f"row {label}"
+    return DataError(f"{column.name} is {shown} in {place}{more}: {problem}")
+
+
+def check_rate(name: str, value: object, may_be_zero: bool = False) -> float:
+    if (
+        not isinstance(value, numbers.Real)
+        or not math.isfinite(value)
+        or value < 0
+        or (value == 0 and not may_be_zero)
+    ):
+        raise TFHazardsError(
+            f"{name} must be a finite number {'of at least' if may_be_zero else 'above'} 0, not {value!r}."
+        )
+    return float(value)

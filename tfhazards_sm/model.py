@@ -11,7 +11,6 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from tfhazards_sm import build
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import (
     DataError,
@@ -22,12 +21,13 @@ from tfhazards_sm.errors import (
     listing,
     warn,
 )
-from tfhazards_sm.estimability import redundant_column
+from tfhazards_sm.fit import build
+from tfhazards_sm.fit.estimability import redundant_column
+from tfhazards_sm.fit.likelihood import Likelihood, unpack
 from tfhazards_sm.formula.scope import as_frame
 from tfhazards_sm.grid.axes import MOST_ARRIVAL_BINS
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.inference.clusters import cluster_robust
-from tfhazards_sm.likelihood import Likelihood, unpack
 from tfhazards_sm.prediction import Prediction
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.solvers.penalties import hat_count
@@ -117,7 +117,7 @@ class TFHazards(LikelihoodModel):
         """
         request = build.Request.of(formula, subset, freq_weights, missing)
         if hasattr(data, "npartitions"):
-            from tfhazards_sm.io.partitions import from_partitions
+            from tfhazards_sm.fit.partitions import from_partitions
 
             return cls(from_partitions(request, data), rank)
         return cls(build.from_frame(request, as_frame(data)), rank)

@@ -10,10 +10,10 @@ from scipy import special
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import check_alpha, check_choice, warn
+from tfhazards_sm.fit.recipe import Located
 from tfhazards_sm.formula.times import waits
 from tfhazards_sm.grid.axes import SNAP
 from tfhazards_sm.inference.analytic import layer_errors
-from tfhazards_sm.recipe import Located
 from tfhazards_sm.solvers.sample import Solution
 from tfhazards_sm.solvers.threads import one_blas_thread
 

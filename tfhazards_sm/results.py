@@ -13,20 +13,20 @@ from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import warn
 from tfhazards_sm.inference import analytic, residuals
 from tfhazards_sm.inference.bands import Band, layer_index
-from tfhazards_sm.parameters import ParameterResults
+from tfhazards_sm.inference.parameters import ParameterResults
+from tfhazards_sm.inference.summary import summarize
 from tfhazards_sm.prediction import Prediction, PredictionResults
-from tfhazards_sm.report import Report
 from tfhazards_sm.solvers.sample import Settings, Solution
 from tfhazards_sm.solvers.threads import one_blas_thread
-from tfhazards_sm.summary import summarize
+from tfhazards_sm.tables.report import Report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from tfhazards_sm.fit.distribution import WaitDistribution
     from tfhazards_sm.inference.bootstrap import Bootstrap
     from tfhazards_sm.inference.scree import Scree
     from tfhazards_sm.model import TFHazards
-    from tfhazards_sm.queueing.distribution import WaitDistribution
 
 
 class TFHazardsResults(ParameterResults):
@@ -161,7 +161,7 @@ class TFHazardsResults(ParameterResults):
 
         Calls outside the grid add nothing, as in `llf`. Rows with missing values give a warning.
         """
-        from tfhazards_sm.build import no_rows
+        from tfhazards_sm.fit.build import no_rows
         from tfhazards_sm.formula.rows import MISSING
 
         binned = self.model._parts.recipe.bin(newdata, freq_weights)
@@ -261,7 +261,7 @@ class TFHazardsResults(ParameterResults):
         -------
         WaitDistribution
         """
-        from tfhazards_sm.queueing.distribution import distributions
+        from tfhazards_sm.fit.distribution import distributions
 
         return distributions(self, [self.model._parts.recipe.row_at(at)], covariates, before, after)[0]
 

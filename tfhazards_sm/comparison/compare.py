@@ -12,14 +12,15 @@ import pandas as pd
 
 from tfhazards_sm import baselines
 from tfhazards_sm._typing import Array
-from tfhazards_sm.comparison.kernel import aggregated_hazard
 from tfhazards_sm.errors import DataError, TFHazardsError
 from tfhazards_sm.inference.crossval import Folds, Refit
-from tfhazards_sm.report import Block, Report, number, wrapped
 from tfhazards_sm.results import TFHazardsResults
+from tfhazards_sm.solvers.kernel import aggregated_hazard
 from tfhazards_sm.solvers.sample import Sample
 from tfhazards_sm.solvers.solve import solve
 from tfhazards_sm.solvers.threads import one_blas_thread
+from tfhazards_sm.tables.figures import number
+from tfhazards_sm.tables.report import Block, Report, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.build import Request, from_frame
 from tfhazards_sm.errors import DataError, FormulaError, listing, suggest, warn
+from tfhazards_sm.fit.build import Request, from_frame
 from tfhazards_sm.formula.covariates import sorted_levels
 from tfhazards_sm.formula.rows import is_missing, outside_subset
 from tfhazards_sm.formula.scope import as_frame, per_row
 from tfhazards_sm.grid.survey import survey
 from tfhazards_sm.model import TFHazards
-from tfhazards_sm.report import Block, Report, number, wrapped
 from tfhazards_sm.results import TFHazardsResults
-from tfhazards_sm.summary import count
+from tfhazards_sm.tables.figures import count, number
+from tfhazards_sm.tables.report import Block, Report, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

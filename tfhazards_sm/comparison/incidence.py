@@ -10,7 +10,7 @@ import pandas as pd
 
 from tfhazards_sm.comparison.compare import check_same_calls
 from tfhazards_sm.errors import DataError, TFHazardsError
-from tfhazards_sm.recipe import Recipe
+from tfhazards_sm.fit.recipe import Recipe
 from tfhazards_sm.results import TFHazardsResults
 
 if TYPE_CHECKING:

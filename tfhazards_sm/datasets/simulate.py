@@ -10,8 +10,9 @@ from scipy import special
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, TFHazardsError, check_choice, check_count
-from tfhazards_sm.formula.units import DAY, clock_seconds, span_seconds
 from tfhazards_sm.grid.axes import ClockAxis, DurationAxis, Grid
+from tfhazards_sm.text.clock import clock_seconds
+from tfhazards_sm.text.spans import DAY, span_seconds
 
 FIRST_DAY = np.datetime64("2024-12-01", "us")
 _CENTER = Grid(ClockAxis(900.0, 8 * 3600.0, 20 * 3600.0), DurationAxis(1.0, 0.0, 900.0, "s"))

@@ -15,11 +15,11 @@ import pandas as pd
 import patsy
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import DataError, listing
+from tfhazards_sm.errors import DataError, first_bad, listing
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.formula.rows import factor_codes
 from tfhazards_sm.formula.scope import Scope, per_row
-from tfhazards_sm.formula.times import first_bad, plain
+from tfhazards_sm.formula.times import plain
 
 MOST_COLUMNS = 500
 Transforms = dict[str, dict[str, Any]]  # the attributes of each stateful transform in a factor

@@ -13,7 +13,8 @@ import pandas as pd
 from tfhazards_sm.errors import FormulaError, TFHazardsError, check_choice
 from tfhazards_sm.formula.parse import Formula, Term
 from tfhazards_sm.formula.scope import Scope
-from tfhazards_sm.formula.units import DAY, SECONDS, clock_seconds, span_seconds, unit_name
+from tfhazards_sm.text.clock import clock_seconds
+from tfhazards_sm.text.spans import DAY, SECONDS, span_seconds, unit_name
 
 
 @dataclass(frozen=True)

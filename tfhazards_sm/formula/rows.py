@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import DataError, suggest
+from tfhazards_sm.errors import DataError, first_bad, suggest
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, Options
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.formula.scope import Scope, per_row
 from tfhazards_sm.formula.status import status_codes
-from tfhazards_sm.formula.times import Instants, cohort_values, first_bad, instants, waits
+from tfhazards_sm.formula.times import Instants, cohort_values, instants, waits
 
 MISSING, NOT_IN_SUBSET = "missing values", "not in the subset"
 

@@ -6,34 +6,18 @@ import datetime as dt
 import re
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import DataError
-from tfhazards_sm.formula.units import CHOICES, DAY, SECONDS
+from tfhazards_sm.errors import DataError, first_bad
+from tfhazards_sm.text.clock import CLOCK, clock_of
+from tfhazards_sm.text.dates import OFFSET, parse_datetimes
+from tfhazards_sm.text.distinct import by_distinct
+from tfhazards_sm.text.spans import CHOICES, DAY, SECONDS, stopwatch_seconds
 
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-CLOCK = r"(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([AaPp])\.?\s?[Mm]\.?)?"
-_OFFSET = r"(?<=\d)\s*(?:Z|UTC|[+-]\d\d:?\d\d)$"
-DATE_THEN_REST = re.compile(
-    r"(\d{1,4}([-/. ])\s?(?:\d{1,2}|[A-Za-z]{3,9})\2\s?\d{1,4}|[A-Za-z]{3,9}\.? \d{1,2},? \d{4})"
-    r"(?:[T,\s]+(.*))?"
-)
-_STOPWATCH = re.compile(r"(-?)(\d+):([0-5]\d(?:\.\d+)?)(?::([0-5]\d(?:\.\d+)?))?")
-
-
-def first_bad(column: pd.Series, bad: Any, problem: str) -> DataError:
-    """An error that names the column, and the first row at which `bad` holds."""
-    bad = np.asarray(bad)
-    position = int(bad.argmax())
-    value, label = column.iloc[position], column.index[position]
-    shown = repr(value) if isinstance(value, str) else str(value)
-    more = f" (and {bad.sum() - 1:,} more)" if bad.sum() > 1 else ""
-    place = f"line {label[1]} of {label[0]}" if column.index.names == ["file", "line"] else f"row {label}"
-    return DataError(f"{column.name} is {shown} in {place}{more}: {problem}")
 
 
 def plain(column: pd.Series) -> pd.Series:
@@ -48,75 +32,6 @@ def plain(column: pd.Series) -> pd.Series:
     if column.dtype == object and len(column) and not isinstance(column.iloc[0], str):
         return column.astype(float) if isinstance(column.iloc[0], Decimal) else column.infer_objects()
     return column
-
-
-def by_distinct(column: pd.Series) -> tuple[Array, pd.Series]:
-    """Codes, and the distinct values as stripped text, so that each is parsed once."""
-    codes, distinct = pd.factorize(column.astype(str) if column.dtype == object else column)
-    return codes, pd.Series(np.asarray(distinct, dtype=object), dtype=object).map(
-        lambda v: str(v).strip()
-    ).astype(object)
-
-
-def clock_of(text: pd.Series) -> Array:
-    """Seconds since midnight of text such as "9:05", "09:05:30" or "9:05 PM"; NaN for other text."""
-    codes, distinct = by_distinct(text)
-    parts = distinct.str.extract(f"^{CLOCK}$")
-    hour, half = parts[0].astype(float).to_numpy(), parts[3].map(lambda v: str(v).lower()).to_numpy()
-    twelve = (half == "a") | (half == "p")
-    hour = np.where(twelve, np.where(hour <= 12, hour % 12 + 12 * (half == "p"), np.nan), hour)
-    second = parts[2].map(lambda v: float(v.replace(",", ".")) if isinstance(v, str) else 0.0)
-    seconds = hour * 3600 + parts[1].astype(float).to_numpy() * 60 + second.to_numpy(dtype=float)
-    return np.where(seconds <= DAY, seconds, np.nan)[codes]
-
-
-def _calendar(text: pd.Series, dayfirst: bool | None) -> tuple[Array, bool]:
-    """Dates, all read in one order of day and month, and whether the other order fits too."""
-    codes, distinct = by_distinct(text)
-    numeric = distinct.str.fullmatch(r"\d{1,2}[-/. ]+\d{1,2}[-/. ]+(\d\d|\d{4})").to_numpy(dtype=bool)
-    dates = np.full(len(distinct), np.datetime64("NaT"), "M8[us]")
-    named = distinct.str.contains(r"^\d{4}|[A-Za-z]").to_numpy(dtype=bool)
-    iso = distinct[named].str.replace(r"^(\d{4})\D+(\d+)\D+(\d+)$", r"\1-\2-\3", regex=True)
-    for where, value in iso.items():
-        form = "%Y-%m-%d" if value[:4].isdigit() and not re.search("[A-Za-z]", value) else "mixed"
-        dates[where] = pd.to_datetime(value, errors="coerce", format=form).to_datetime64()
-    if not numeric.any():
-        return dates[codes], False
-    slashed = distinct[numeric].str.replace(r"\D+", "/", regex=True)
-    year = "%Y" if len(slashed.iloc[0].rpartition("/")[2]) == 4 else "%y"
-    month_first, day_first = (
-        pd.to_datetime(slashed, format=f"{order}/{year}", errors="coerce").to_numpy("M8[us]")
-        for order in ("%m/%d", "%d/%m")
-    )
-    ambiguous = False
-    if dayfirst is None:
-        lead = int(np.isnat(month_first).sum()) - int(np.isnat(day_first).sum())
-        dotted = bool(
-            distinct[numeric].str.contains(".", regex=False).all()
-        )  # 01.02.2024 is never month first
-        dayfirst = lead > 0 or (lead == 0 and dotted)
-        ambiguous = lead == 0 and not dotted and not np.array_equal(month_first, day_first)
-    dates[numeric] = day_first if dayfirst else month_first
-    return dates[codes], ambiguous
-
-
-def parse_datetimes(text: pd.Series, dayfirst: bool | None = None) -> tuple[pd.Series, bool, bool]:
-    """Read dates with optional clock times; NaT where a value is neither.
-
-    Returns them, whether day and month could be swapped, and whether every value has a clock time.
-    """
-    text = text.astype(str).str.strip()
-    if text.str.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?").all():
-        return pd.to_datetime(text, format="ISO8601", errors="coerce"), False, True
-    parts = text.astype(object).str.extract(f"^{DATE_THEN_REST.pattern}$")
-    dates, ambiguous = _calendar(parts[0].where(parts[0].notna(), ""), dayfirst)
-    timed = parts[2].notna()
-    clock = pd.to_timedelta(np.round(clock_of(parts[2].where(timed, "0:00")) * 1e6), unit="us")
-    return (
-        pd.Series(dates + clock.to_numpy("m8[us]"), index=text.index, name=text.name),
-        ambiguous,
-        bool(timed.all()),
-    )
 
 
 @dataclass(frozen=True)
@@ -181,7 +96,7 @@ def _from_text(column: pd.Series, tz: str | None, strict: bool, need_clock: bool
                 column, np.isnan(seconds), 'expected a clock time such as "09:30:00", like the first row.'
             )
         return _from_seconds(column, seconds)
-    local = text.astype(object).str.replace(r"(:\d\d(?:\.\d+)?)" + _OFFSET, r"\1", regex=True)
+    local = text.astype(object).str.replace(r"(:\d\d(?:\.\d+)?)" + OFFSET, r"\1", regex=True)
     offset = (local != text).to_numpy(dtype=bool)
     if tz and offset.all():
         values, ambiguous, timed = (
@@ -229,19 +144,6 @@ def instants(
     return _from_text(column, tz, strict, need_clock)
 
 
-def _stopwatch_seconds(text: str, form: str | None) -> float:
-    """Seconds in "0:01:30", "01:30" or "90s"; NaN for other text."""
-    if match := _STOPWATCH.fullmatch(text):
-        seconds = int(match[2]) * 60 + float(match[3])
-        if match[4] is not None or form == "hh:mm":
-            seconds = seconds * 60 + float(match[4] or 0)
-        return -seconds if match[1] else seconds
-    try:
-        return pd.Timedelta(text).total_seconds() if re.search(r"\d\s*[A-Za-z]", text) else np.nan
-    except (ValueError, OverflowError):
-        return np.nan
-
-
 def waits(column: pd.Series, unit: str | None, form: str | None = None) -> Array:
     """Read waits as numbers in `unit`. They must be finite and not negative."""
     column = plain(column)
@@ -272,7 +174,7 @@ def waits(column: pd.Series, unit: str | None, form: str | None = None) -> Array
             )
         spans = np.array(
             [
-                _stopwatch_seconds(t, form) if np.isnan(n) else np.nan
+                stopwatch_seconds(t, form) if np.isnan(n) else np.nan
                 for t, n in zip(text, numbers, strict=True)
             ]
         )

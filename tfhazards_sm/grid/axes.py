@@ -13,7 +13,8 @@ import pandas as pd
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.formula.times import Instants
-from tfhazards_sm.formula.units import DAY, SECONDS, format_clock, format_span
+from tfhazards_sm.text.clock import format_clock
+from tfhazards_sm.text.spans import DAY, SECONDS, format_span
 
 MOST_ARRIVAL_BINS = 3_000
 MOST_DURATION_BINS = 20_000

@@ -9,10 +9,10 @@ import numpy as np
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.formula.rows import MISSING, Rows
-from tfhazards_sm.formula.units import DAY
 from tfhazards_sm.grid.axes import SNAP, ClockAxis, Grid
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import chunks
+from tfhazards_sm.text.spans import DAY
 
 
 @dataclass(frozen=True)

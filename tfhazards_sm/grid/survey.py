@@ -17,9 +17,9 @@ from tfhazards_sm.errors import DataError
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
 from tfhazards_sm.formula.rows import Rows
 from tfhazards_sm.formula.times import Instants
-from tfhazards_sm.formula.units import DAY
 from tfhazards_sm.grid import axes
 from tfhazards_sm.grid.axes import SNAP, ClockAxis, CohortAxis, DurationAxis, Grid, bins_in
+from tfhazards_sm.text.spans import DAY
 
 CHUNK = 1 << 15  # rows at a time, so that temporaries stay in the cache
 COVERED = 0.99

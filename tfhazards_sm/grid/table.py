@@ -11,10 +11,11 @@ import pandas as pd
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError
-from tfhazards_sm.formula.units import DAY, clock_seconds
 from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, CohortAxis, DurationAxis, Grid
 from tfhazards_sm.grid.binning import Tally
 from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.text.clock import clock_seconds
+from tfhazards_sm.text.spans import DAY
 
 
 def whole(count: float) -> Any:

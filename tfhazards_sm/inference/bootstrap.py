@@ -17,9 +17,9 @@ from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, TFHazardsError, check_alpha, check_count, warn
 from tfhazards_sm.inference.bands import largest_standardized
 from tfhazards_sm.inference.clusters import cluster_codes
-from tfhazards_sm.report import Block, Report, wrapped
 from tfhazards_sm.solvers.resample import Replicate, Resampler
-from tfhazards_sm.summary import effects_block
+from tfhazards_sm.tables.figures import effects_block
+from tfhazards_sm.tables.report import Block, Report, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import DataError, NotAvailableError
-from tfhazards_sm.formula.times import first_bad
+from tfhazards_sm.errors import DataError, NotAvailableError, first_bad
 from tfhazards_sm.inference.analytic import posterior_of
 from tfhazards_sm.solvers.sample import Solution
 

@@ -14,16 +14,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm import __version__
-from tfhazards_sm.build import Parts
+from tfhazards_sm._version import __version__
 from tfhazards_sm.errors import FileFormatError, NotAvailableError
+from tfhazards_sm.fit.build import Parts
+from tfhazards_sm.fit.recipe import Recipe, is_constant
 from tfhazards_sm.formula.covariates import Design
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
 from tfhazards_sm.formula.parse import parse
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, DurationAxis, Grid
 from tfhazards_sm.grid.table import EventTable
 from tfhazards_sm.model import TFHazards
-from tfhazards_sm.recipe import Recipe, is_constant
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.solvers.posterior import Posterior
 from tfhazards_sm.solvers.sample import Settings, Solution

@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm.datasets import bank
-from tfhazards_sm.errors import FileFormatError, check_choice, suggest
-from tfhazards_sm.formula.times import DATE_THEN_REST, clock_of, first_bad
+from tfhazards_sm.errors import FileFormatError, check_choice, first_bad, suggest
+from tfhazards_sm.io import bank
+from tfhazards_sm.io.encoding import decode, read_bytes
 from tfhazards_sm.io.layout import delimited_lines, table_of, workbook_lines
-from tfhazards_sm.io.text import decode, read_bytes
 from tfhazards_sm.io.values import typed
+from tfhazards_sm.text.clock import clock_of
+from tfhazards_sm.text.dates import DATE_THEN_REST
 
 
 def tidy_name(name: Any) -> str:

@@ -9,31 +9,10 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm.errors import FileFormatError, listing, warn
-from tfhazards_sm.formula.times import DATE_THEN_REST, parse_datetimes
+from tfhazards_sm.text.dates import DATE_THEN_REST, parse_datetimes
+from tfhazards_sm.text.numbers import NUMBERS, as_number
 
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "nat", "null", "<na>", "\\n", "-"})
-_GROUP = " '\u00a0\u202f\u2019"
-
-
-def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
-    whole = rf"(?:0|[1-9]\d{{0,14}}|[1-9]\d{{0,2}}(?:[{group}{_GROUP}]\d{{3}})+)"
-    return re.compile(
-        rf"[-+\u2212]?(?:(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?|[Ii]nf)|-?\d\.\d{{16}}e[-+]\d+"
-    )
-
-
-_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_EXACT = re.compile(r"-?\d\.\d{16}e[-+]\d+")  # how a workbook's own numbers are passed on
-
-
-def _as_number(text: str, decimal: str) -> float:
-    if not _EXACT.fullmatch(text):
-        text = (
-            re.sub(f"[{',' if decimal == '.' else '.'}{_GROUP}]", "", text)
-            .replace(",", ".")
-            .replace("\u2212", "-")
-        )
-    return float(text)
 
 
 class Column:
@@ -49,7 +28,7 @@ class Column:
         self.name, self.index, self.values = name, cells.index, list(distinct[present])
         self.codes = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)[codes]
         self.decimals = [
-            mark for mark, pattern in _NUMBERS.items() if all(map(pattern.fullmatch, self.values))
+            mark for mark, pattern in NUMBERS.items() if all(map(pattern.fullmatch, self.values))
         ]
 
     def _spread(self, values: pd.Series) -> pd.Series:
@@ -60,20 +39,20 @@ class Column:
 
     def _numbers(self, file: str, decimal: str | None, stated: bool) -> pd.Series:
         if stated and decimal not in self.decimals:
-            odd = next(value for value in self.values if not _NUMBERS[decimal or "."].fullmatch(value))
+            odd = next(value for value in self.values if not NUMBERS[decimal or "."].fullmatch(value))
             raise FileFormatError(
                 f"{file}, {self._line_of(odd)}: {self.name} is {odd!r}, "
                 f"which does not fit decimal={decimal!r}."
             )
         mark = decimal if decimal in self.decimals else self.decimals[0]
-        numbers = [_as_number(value, mark) for value in self.values]
+        numbers = [as_number(value, mark) for value in self.values]
         if len(self.decimals) == 2 and decimal is None:
             for value, number in zip(self.values, numbers, strict=True):
-                if number != _as_number(value, ","):
+                if number != as_number(value, ","):
                     raise FileFormatError(
                         f"{file}, {self._line_of(value)}: {self.name} is {value!r}, "
                         f"which may be {number:g} or "
-                        f"{_as_number(value, ','):g}. Say which mark is the decimal one with "
+                        f"{as_number(value, ','):g}. Say which mark is the decimal one with "
                         'decimal="." or decimal=",".'
                     )
         series = pd.Series(numbers, dtype=float)

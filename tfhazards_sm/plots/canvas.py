@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import TFHazardsError
-from tfhazards_sm.formula.units import DAY
 from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, DurationAxis, Grid
+from tfhazards_sm.text.spans import DAY
 
 # Okabe and Ito's colours, which stay apart under the common colour blindnesses.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -1,6 +1,6 @@
 """From fitted patience to queue performance and staffing."""
 
-from tfhazards_sm.queueing.distribution import WaitDistribution
+from tfhazards_sm.fit.distribution import WaitDistribution
 from tfhazards_sm.queueing.planning import plot_staffing, staffing
 from tfhazards_sm.queueing.steady_state import QueueResults, mmng
 

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import NotAvailableError, TFHazardsError, warn
+from tfhazards_sm.errors import NotAvailableError, TFHazardsError, check_rate, warn
+from tfhazards_sm.fit.distribution import WaitDistribution, distributions
 from tfhazards_sm.formula.rows import MISSING, NOT_IN_SUBSET
 from tfhazards_sm.formula.scope import per_row
-from tfhazards_sm.formula.units import SECONDS
 from tfhazards_sm.grid.axes import ClockAxis
-from tfhazards_sm.queueing.distribution import WaitDistribution, check_rate, distributions
 from tfhazards_sm.queueing.steady_state import QueueResults, log_free_odds, never_abandon
+from tfhazards_sm.text.spans import SECONDS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import special
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import TFHazardsError, check_count
-from tfhazards_sm.queueing.distribution import WaitDistribution, check_rate
+from tfhazards_sm.errors import TFHazardsError, check_count, check_rate
+from tfhazards_sm.fit.distribution import WaitDistribution
 from tfhazards_sm.queueing.quadrature import WEIGHTS, TabulatedPatience, nodes_of
 
 Patience = WaitDistribution | TabulatedPatience

@@ -17,8 +17,9 @@ import dask
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm.build import Parts, Request
 from tfhazards_sm.errors import DataError, NotAvailableError
+from tfhazards_sm.fit.build import Parts, Request
+from tfhazards_sm.fit.recipe import worth_keeping
 from tfhazards_sm.formula.covariates import Categories, Value, level_key, sorted_levels
 from tfhazards_sm.formula.rows import Rows
 from tfhazards_sm.grid.axes import Grid
@@ -26,7 +27,6 @@ from tfhazards_sm.grid.binning import Tally, bin_rows
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import Survey, survey
 from tfhazards_sm.grid.table import EventTable
-from tfhazards_sm.recipe import worth_keeping
 
 FAN_IN = 4
 SHARDS = 32  # days are dealt into shards that are merged one at a time, to keep temporaries small

@@ -10,21 +10,20 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import DataError, check_choice
-from tfhazards_sm.estimability import level_without_events, uses_the_wait
+from tfhazards_sm.errors import DataError, check_choice, first_bad
+from tfhazards_sm.fit.estimability import level_without_events, uses_the_wait
+from tfhazards_sm.fit.recipe import Recipe, worth_keeping
 from tfhazards_sm.formula.covariates import Categories, Design, Factor, Transforms, Value, missing_in, take
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options, read_options
 from tfhazards_sm.formula.parse import Formula, parse
 from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, all_codes, factor_codes, is_missing, read_rows
 from tfhazards_sm.formula.scope import Scope, caller_variables, per_row
 from tfhazards_sm.formula.status import event_code
-from tfhazards_sm.formula.times import first_bad
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, Grid
 from tfhazards_sm.grid.binning import Binned, bin_rows
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import Survey, check_stated_size, survey
 from tfhazards_sm.grid.table import EventTable
-from tfhazards_sm.recipe import Recipe, worth_keeping
 from tfhazards_sm.solvers.threads import one_blas_thread
 
 

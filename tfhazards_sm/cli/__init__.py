@@ -83,7 +83,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _demo(options: argparse.Namespace) -> None:
-    from tfhazards_sm.io.folder import staged, write_fit
+    from tfhazards_sm.cli.folder import staged, write_fit
 
     print("Fitting 100,000 simulated calls.\n")
     res = tfh.TFHazards.from_formula(DEMO_FORMULA, tfh.datasets.simulate_calls(seed=0)).fit()
@@ -126,8 +126,8 @@ def _calls(options: argparse.Namespace) -> Any:
 
 
 def _fit(options: argparse.Namespace) -> None:
+    from tfhazards_sm.cli.folder import staged, write_fit
     from tfhazards_sm.formula.parse import parse
-    from tfhazards_sm.io.folder import staged, write_fit
 
     parse(options.formula)  # before a long read
     check_count("--seed", options.seed, 0)

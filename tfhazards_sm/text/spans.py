@@ -1,11 +1,13 @@
-"""Spans such as 15min, and clock times such as "08:00", as seconds."""
+"""Spans of time, such as 15min or "0:01:30", as seconds."""
 
 from __future__ import annotations
 
 import datetime as dt
 import re
-from contextlib import suppress
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from tfhazards_sm.errors import FormulaError
 
@@ -23,7 +25,7 @@ _ALIASES = {unit: unit for unit in SECONDS} | {
 }
 CHOICES = ", ".join(f'"{unit}"' for unit in SECONDS)
 _SPAN = re.compile(r"\s*(-?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([A-Za-z]+)\s*")
-_CLOCK = re.compile(r"\s*(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*")
+_STOPWATCH = re.compile(r"(-?)(\d+):([0-5]\d(?:\.\d+)?)(?::([0-5]\d(?:\.\d+)?))?")
 
 
 def unit_name(text: Any) -> str:
@@ -42,21 +44,6 @@ def span_seconds(value: Any) -> float:
     return float(match[1]) * SECONDS[unit_name(match[2])]
 
 
-def clock_seconds(value: Any) -> float:
-    """Seconds since midnight, from "08:00", "24:00", a `datetime.time` or a span such as 8h."""
-    seconds = -1.0
-    if isinstance(value, dt.time):
-        seconds = value.hour * 3600 + value.minute * 60 + value.second + value.microsecond / 1e6
-    elif isinstance(value, str) and (match := _CLOCK.fullmatch(value)):
-        seconds = int(match[1]) * 3600 + int(match[2]) * 60 + float(match[3] or 0)
-    else:
-        with suppress(FormulaError):
-            seconds = span_seconds(value)
-    if not 0 <= seconds <= DAY:
-        raise FormulaError(f'Expected a clock time from "00:00" to "24:00", such as "08:30", not {value!r}.')
-    return seconds
-
-
 def format_span(seconds: float) -> str:
     for unit in ("y", "d", "h", "min", "s", "ms", "us"):
         count = round(seconds / SECONDS[unit], 9)
@@ -65,6 +52,14 @@ def format_span(seconds: float) -> str:
     return f"{seconds:g} s"
 
 
-def format_clock(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds if seconds <= DAY else seconds - DAY), 60)
-    return f"{minutes // 60:02d}:{minutes % 60:02d}" + (f":{rest:02d}" if rest else "")
+def stopwatch_seconds(text: str, form: str | None) -> float:
+    """Seconds in "0:01:30", "01:30" or "90s"; NaN for other text."""
+    if match := _STOPWATCH.fullmatch(text):
+        seconds = int(match[2]) * 60 + float(match[3])
+        if match[4] is not None or form == "hh:mm":
+            seconds = seconds * 60 + float(match[4] or 0)
+        return -seconds if match[1] else seconds
+    try:
+        return pd.Timedelta(text).total_seconds() if re.search(r"\d\s*[A-Za-z]", text) else np.nan
+    except (ValueError, OverflowError):
+        return np.nan

@@ -8,10 +8,7 @@ import io
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
@@ -21,15 +18,6 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", '"': "''"}
 )
-
-
-def number(value: Any, digits: int = 3) -> str:
-    """Fixed decimals where they show the value, and "-" where there is none."""
-    if pd.isna(value):
-        return "-"
-    if value and not 10.0 ** -max(digits - 1, 3) <= abs(value) < 1e10 and np.isfinite(value):
-        return f"{value:.2e}"
-    return f"{value:,.{digits}f}"
 
 
 def spreadsheet_text(text: str) -> str:

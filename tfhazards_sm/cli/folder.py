@@ -13,8 +13,8 @@ from typing import Any
 import pandas as pd
 
 from tfhazards_sm.errors import TFHazardsError
-from tfhazards_sm.report import spreadsheet_text
 from tfhazards_sm.results import TFHazardsResults
+from tfhazards_sm.tables.report import spreadsheet_text
 
 _OPTIONAL = ("comparison.csv", "comparison.png", "effects.csv")
 

@@ -10,43 +10,11 @@ from scipy import special
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import check_alpha
-from tfhazards_sm.grid.table import whole
-from tfhazards_sm.report import Block, Report, number, wrapped
+from tfhazards_sm.tables.figures import count, effects_block, number
+from tfhazards_sm.tables.report import Block, Report, wrapped
 
 if TYPE_CHECKING:
     from tfhazards_sm.results import TFHazardsResults
-
-
-def count(value: float) -> str:
-    return f"{whole(round(value, 2)):,}"
-
-
-def effects_block(
-    names: list[str],
-    effects: Array,
-    errors: Array | None,
-    limits: Array | None,
-    alpha: float,
-    freedom: int | None = None,
-) -> Block:
-    """Coefficients with their `limits` (q, 2), and hazard ratios. With `freedom`, tests are t tests."""
-    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-        columns = {"coef": [number(b, 4) for b in effects]}
-        if errors is not None:
-            z = effects / errors
-            columns["std err"] = [number(e, 4) for e in errors]
-            letter, tail = (
-                ("t", special.stdtr(freedom, -np.abs(z))) if freedom else ("z", special.ndtr(-np.abs(z)))
-            )
-            columns[letter] = [f"{value:.2f}" for value in z]
-            columns[f"P>|{letter}|"] = [f"{p:.3f}" for p in 2 * tail]
-        columns["HR"] = [number(ratio) for ratio in np.exp(effects)]
-        if limits is not None:
-            for label, limit in zip(
-                (f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"), np.exp(limits.T), strict=True
-            ):
-                columns[label] = [number(ratio) for ratio in limit]
-    return Block([list(row) for row in zip(names, *columns.values(), strict=True)], ["", *columns])
 
 
 def _heading(res: TFHazardsResults) -> Block:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,25 +9,12 @@ import numpy as np
 from scipy import special
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import TFHazardsError
+from tfhazards_sm.errors import TFHazardsError, check_rate
 
 if TYPE_CHECKING:
     from tfhazards_sm.results import TFHazardsResults
 
 STABLE_EVENTS = 100
-
-
-def check_rate(name: str, value: Any, may_be_zero: bool = False) -> float:
-    if (
-        not isinstance(value, numbers.Real)
-        or not np.isfinite(float(value))
-        or value < 0
-        or (value == 0 and not may_be_zero)
-    ):
-        raise TFHazardsError(
-            f"{name} must be a finite number {'of at least' if may_be_zero else 'above'} 0, not {value!r}."
-        )
-    return float(value)
 
 
 class WaitDistribution:
