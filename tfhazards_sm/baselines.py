@@ -68,7 +68,7 @@ def log_additive(source: TFHazards | TFHazardsResults) -> TFHazardsResults:
     """
     parts = _model_of(source)._parts
     return TFHazards(
-        replace(parts, recipe=replace(parts.recipe, formula=as_additive(parts.recipe.formula)))
+        replace(parts, reader=replace(parts.reader, formula=as_additive(parts.reader.formula)))
     ).fit()
 
 

@@ -64,19 +64,19 @@ class TFHazards(LikelihoodModel):
         The covariates.
     """
 
-    def __init__(self, parts: build.Parts, rank: int = 1) -> None:
-        if not isinstance(parts, build.Parts):
+    def __init__(self, parts: build.GriddedData, rank: int = 1) -> None:
+        if not isinstance(parts, build.GriddedData):
             raise TFHazardsError("Make a model with TFHazards.from_formula or TFHazards.from_table.")
         check_count("rank", rank)
         if rank > MOST_ARRIVAL_BINS:
             raise DataError(f"rank={rank} is above the size of any grid.")
-        formula = parts.recipe.formula
+        formula = parts.reader.formula
         if rank > 1 and (formula.additive or formula.arrival is None):
             raise formula.error(f"rank={rank} needs both axes joined by *; this formula is of rank one.", "")
         super().__init__(parts.table.counts.ravel())
         self._parts, self.rank = parts, int(rank)
         self.table, self.formula, self.nobs = parts.table, formula.text, parts.table.nobs
-        names = parts.recipe.design.names
+        names = parts.reader.design.names
         self.exog = parts.spells.x if names and parts.spells is not None else None
         self.data.ynames = formula.response
         self.data.xnames = names + [
@@ -115,12 +115,12 @@ class TFHazards(LikelihoodModel):
             What to do with a row that lacks a value that the formula uses. Dropped rows are
             counted in `table.excluded`.
         """
-        request = build.Request.of(formula, subset, freq_weights, missing)
+        spec = build.ModelSpec.of(formula, subset, freq_weights, missing)
         if hasattr(data, "npartitions"):
             from tfhazards_sm.fit.partitions import from_partitions
 
-            return cls(from_partitions(request, data), rank)
-        return cls(build.from_frame(request, as_frame(data)), rank)
+            return cls(from_partitions(spec, data), rank)
+        return cls(build.from_frame(spec, as_frame(data)), rank)
 
     @classmethod
     def from_table(cls, events: Any, exposure: Any, rank: int = 1) -> TFHazards:
@@ -138,7 +138,7 @@ class TFHazards(LikelihoodModel):
 
     @property
     def _effect_names(self) -> list[str]:
-        return self._parts.recipe.design.names
+        return self._parts.reader.design.names
 
     def _spells(self, purpose: str) -> Spells:
         if self._parts.spells is None:
@@ -149,7 +149,7 @@ class TFHazards(LikelihoodModel):
         return self._parts.spells
 
     def _forget_rows(self) -> None:
-        self._parts = replace(self._parts, spells=None, origin=None)
+        self._parts = replace(self._parts, spells=None, source_rows=None)
         self.exog = None
 
     def _unpack(self, params: Any) -> tuple[Array, Array, Array]:
@@ -187,12 +187,12 @@ class TFHazards(LikelihoodModel):
         ).predicted
 
     def _sample(self) -> Sample:
-        if self._parts.problem:
-            raise DataError(self._parts.problem)
+        if self._parts.unfit_reason:
+            raise DataError(self._parts.unfit_reason)
         if not self._effect_names:
             return Sample(self.table.counts, self.table.time)
         effects = Effects(self._spells("A fit with covariates"))
-        if problem := redundant_column(self._parts.recipe.design, effects):
+        if problem := redundant_column(self._parts.reader.design, effects):
             raise DataError(problem)
         return Sample(self.table.counts, self.table.time, effects)
 
@@ -217,7 +217,7 @@ class TFHazards(LikelihoodModel):
         if (rho if method == "reml" else arrival_df) is not None:
             raise TFHazardsError('rho belongs to method="admm", and arrival_df to method="reml".')
         grid = self.table.grid
-        adaptive = method == "reml" and not self._parts.recipe.formula.additive
+        adaptive = method == "reml" and not self._parts.reader.formula.additive
         layers = per_layer(smoothing, self.rank, adaptive)
         lengths = {np.size(duration) for _, duration in layers} - {1}
         if len(lengths) > 1 or 0 in lengths:
@@ -339,8 +339,8 @@ class TFHazards(LikelihoodModel):
 
     def _row_index(self, purpose: str) -> pd.Index:
         self._spells(purpose)
-        if self._parts.origin is None:
+        if self._parts.source_rows is None:
             raise NotAvailableError(
                 f"{purpose} needs single rows, and a model made from a Dask frame keeps only tables."
             )
-        return self._parts.origin.index[self._parts.origin.used]
+        return self._parts.source_rows.index[self._parts.source_rows.used]

@@ -10,7 +10,7 @@ from scipy import special
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import check_alpha, check_choice, warn
-from tfhazards_sm.fit.recipe import Located
+from tfhazards_sm.fit.reader import Located
 from tfhazards_sm.formula.times import waits
 from tfhazards_sm.grid.axes import SNAP
 from tfhazards_sm.inference.analytic import layer_errors
@@ -43,11 +43,11 @@ class Prediction:
         self, model: TFHazards, hazard: Array, beta: Array, newdata: Any, which: str, times: Any
     ) -> None:
         check_choice("which", which, ("hazard", "cumhazard", "survival"))
-        recipe, axis = model._parts.recipe, model.table.grid.duration
+        reader, axis = model._parts.reader, model.table.grid.duration
         rows = (
             _own_rows(model)
             if newdata is None
-            else recipe.locate(newdata, ("arrival", "wait") if times is None else ("arrival",))
+            else reader.locate(newdata, ("arrival", "wait") if times is None else ("arrival",))
         )
         self.which, self.axis, self.index, self.times = which, axis, rows.index, None
         if times is None:
@@ -55,7 +55,7 @@ class Prediction:
             position = axis.position(rows.wait)[:, None]
         else:
             given = pd.Series(times if np.ndim(times) else [times], name="times")
-            self.times = pd.Index(waits(given, axis.unit, recipe.options.duration.format), name="duration")
+            self.times = pd.Index(waits(given, axis.unit, reader.options.duration.format), name="duration")
             position = np.broadcast_to(
                 axis.position(self.times.to_numpy(dtype=float)), (len(rows.row), len(given))
             )
@@ -72,7 +72,7 @@ class Prediction:
             warn(
                 f"{(~self.valid).sum():,} of {self.valid.size:,} predictions are NaN: "
                 + ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
-                + f". The grid is {recipe.grid.arrival.describe()}, and {axis.describe()}."
+                + f". The grid is {reader.grid.arrival.describe()}, and {axis.describe()}."
             )
 
         self.call = np.nonzero(on_grid)[0]

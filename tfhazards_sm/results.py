@@ -164,7 +164,7 @@ class TFHazardsResults(ParameterResults):
         from tfhazards_sm.fit.build import no_rows
         from tfhazards_sm.formula.rows import MISSING
 
-        binned = self.model._parts.recipe.bin(newdata, freq_weights)
+        binned = self.model._parts.reader.bin(newdata, freq_weights)
         spells = binned.spells
         if not len(spells):
             raise no_rows(binned.tally.excluded)
@@ -263,7 +263,7 @@ class TFHazardsResults(ParameterResults):
         """
         from tfhazards_sm.fit.distribution import distributions
 
-        return distributions(self, [self.model._parts.recipe.row_at(at)], covariates, before, after)[0]
+        return distributions(self, [self.model._parts.reader.row_at(at)], covariates, before, after)[0]
 
     def remove_data(self) -> None:
         """Forget the rows. The table stays, so the fit still summarizes, predicts and plots."""

@@ -120,7 +120,7 @@ def _names(results: tuple[TFHazardsResults, ...], names: list[str] | None) -> li
             )
             details += ["ADMM"] * (res.method == "admm") + [
                 "additive"
-            ] * res.model._parts.recipe.formula.additive
+            ] * res.model._parts.reader.formula.additive
             names.append("tF-Hazards" + (f" ({', '.join(details)})" if details else ""))
         names = [f"{name} #{place}" if names.count(name) > 1 else name for place, name in enumerate(names, 1)]
     if len(names) != len(results) or len({*names, LOG_ADDITIVE, AGGREGATED, RAW}) != len(results) + 3:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, FormulaError, listing, suggest, warn
-from tfhazards_sm.fit.build import Request, from_frame
+from tfhazards_sm.fit.build import ModelSpec, from_frame
 from tfhazards_sm.formula.covariates import sorted_levels
 from tfhazards_sm.formula.rows import is_missing, outside_subset
 from tfhazards_sm.formula.scope import as_frame, per_row
@@ -152,22 +152,22 @@ def fit_groups(
         raise DataError(
             "fit_groups does not take a Dask frame. Call from_formula with subset= for each group."
         )
-    request, frame = Request.of(formula, subset, freq_weights, missing), as_frame(data)
+    spec, frame = ModelSpec.of(formula, subset, freq_weights, missing), as_frame(data)
     name, codes, groups = _grouping(frame, by)
     # Faults in the data or the formula stop everything here. The status coding is settled here
     # too, as a group that has only 1s of a 1/2 status would look like all events.
-    rows = request.rows(frame)
-    request = replace(request, event_code=request.settle(survey(rows, request.options), rows.excluded)[1])
+    rows = spec.rows(frame)
+    spec = replace(spec, event_code=spec.settle(survey(rows, spec.options), rows.excluded)[1])
     if subset is None:
-        request = replace(request, outside="in other groups")
-    wanted = np.ones(len(frame), bool) if subset is None else ~outside_subset(subset, frame, request.caller)
+        spec = replace(spec, outside="in other groups")
+    wanted = np.ones(len(frame), bool) if subset is None else ~outside_subset(subset, frame, spec.caller)
     present = {groups[code]: code for code in np.unique(codes[wanted & (codes >= 0)])}
 
     fits, skipped = {}, {}
     for group in sorted_levels(present):
         try:
             model = TFHazards(
-                from_frame(replace(request, subset=wanted & (codes == present[group])), frame), rank
+                from_frame(replace(spec, subset=wanted & (codes == present[group])), frame), rank
             )
             events = model.table.counts.sum()
             if events < min_events:

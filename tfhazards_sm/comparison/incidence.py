@@ -10,7 +10,7 @@ import pandas as pd
 
 from tfhazards_sm.comparison.compare import check_same_calls
 from tfhazards_sm.errors import DataError, TFHazardsError
-from tfhazards_sm.fit.recipe import Recipe
+from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.results import TFHazardsResults
 
 if TYPE_CHECKING:
@@ -26,8 +26,8 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
         The chance of still waiting. With the causes, it adds to 1.
     """
 
-    def __init__(self, causes: dict[str, pd.DataFrame], waiting: pd.DataFrame, recipe: Recipe) -> None:
-        self._causes, self.waiting, self._recipe = causes, waiting, recipe
+    def __init__(self, causes: dict[str, pd.DataFrame], waiting: pd.DataFrame, reader: RowReader) -> None:
+        self._causes, self.waiting, self._reader = causes, waiting, reader
 
     def __getitem__(self, cause: str) -> pd.DataFrame:
         return self._causes[cause]
@@ -84,7 +84,7 @@ def cumulative_incidence(*, covariates: Any = None, **causes: TFHazardsResults) 
     hazards = {
         cause: res._solution.hazard
         * widths
-        * res.model._parts.recipe.relative_risk(covariates, res._solution.effects)
+        * res.model._parts.reader.relative_risk(covariates, res._solution.effects)
         for cause, res in causes.items()
     }
     total = np.sum(list(hazards.values()), axis=0)
@@ -96,4 +96,4 @@ def cumulative_incidence(*, covariates: Any = None, **causes: TFHazardsResults) 
     frames = {
         cause: grid.frame(np.cumsum(ends_here * hazard / total, axis=1)) for cause, hazard in hazards.items()
     }
-    return CumulativeIncidence(frames, grid.frame(waiting), first.model._parts.recipe)
+    return CumulativeIncidence(frames, grid.frame(waiting), first.model._parts.reader)

@@ -12,7 +12,7 @@ import pandas as pd
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, check_choice, first_bad
 from tfhazards_sm.fit.estimability import level_without_events, uses_the_wait
-from tfhazards_sm.fit.recipe import Recipe, worth_keeping
+from tfhazards_sm.fit.reader import RowReader, worth_keeping
 from tfhazards_sm.formula.covariates import Categories, Design, Factor, Transforms, Value, missing_in, take
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options, read_options
 from tfhazards_sm.formula.parse import Formula, parse
@@ -28,7 +28,7 @@ from tfhazards_sm.solvers.threads import one_blas_thread
 
 
 @dataclass(frozen=True)
-class Origin:
+class SourceRows:
     """The index of the user's frame, and which of its rows became spells."""
 
     index: pd.Index
@@ -42,18 +42,18 @@ class Origin:
 
 
 @dataclass(frozen=True)
-class Parts:
-    """`problem` says why the covariates cannot be fitted, if they cannot."""
+class GriddedData:
+    """`unfit_reason` says why the covariates cannot be fitted, if they cannot."""
 
-    recipe: Recipe
+    reader: RowReader
     table: EventTable
     spells: Spells | None = None
-    origin: Origin | None = None
-    problem: str | None = None
+    source_rows: SourceRows | None = None
+    unfit_reason: str | None = None
 
 
 @dataclass(frozen=True)
-class Request:
+class ModelSpec:
     """The arguments of `from_formula`, but for the data."""
 
     formula: Formula
@@ -66,7 +66,7 @@ class Request:
     outside: str = NOT_IN_SUBSET  # the reason to give for rows outside the subset
 
     @classmethod
-    def of(cls, formula: str, subset: Any, freq_weights: Any, missing: str) -> Request:
+    def of(cls, formula: str, subset: Any, freq_weights: Any, missing: str) -> ModelSpec:
         check_choice("missing", missing, ("drop", "raise"))
         parsed, caller = parse(formula), caller_variables()
         options = read_options(parsed, caller)
@@ -135,13 +135,13 @@ class Request:
         values: dict[str, Value],
         transforms: dict[str, Transforms],
         whole_column: list[str],
-    ) -> Parts:
+    ) -> GriddedData:
         if not len(spells):
             raise no_rows(table.excluded)
         values = {name: v.in_use() if isinstance(v, Categories) else v for name, v in values.items()}
         design = Design.learn(self.formula, values, transforms)
         spells = replace(spells, x=design.matrix(values, len(spells)))
-        recipe = Recipe(
+        reader = RowReader(
             self.formula,
             self.options,
             table.grid,
@@ -151,8 +151,8 @@ class Request:
             worth_keeping(scope.variables),
             whole_column,
         )
-        problem = uses_the_wait(self.formula, list(scope.columns)) or level_without_events(values, spells)
-        return Parts(recipe, table, spells, problem=problem)
+        reason = uses_the_wait(self.formula, list(scope.columns)) or level_without_events(values, spells)
+        return GriddedData(reader, table, spells, unfit_reason=reason)
 
 
 def no_rows(excluded: Mapping[str, float]) -> DataError:
@@ -163,26 +163,26 @@ def no_rows(excluded: Mapping[str, float]) -> DataError:
 
 
 @one_blas_thread()
-def from_frame(request: Request, data: pd.DataFrame) -> Parts:
-    rows = request.rows(data)
+def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
+    rows = spec.rows(data)
     if len(data) and not len(rows.wait):
-        for name, column in request.scope(data).columns.items():
+        for name, column in spec.scope(data).columns.items():
             if is_missing(column).all():
                 raise DataError(f"There are no rows to use: {name} is missing in every row.")
-    grid, code = request.settle(survey(rows, request.options), rows.excluded)
-    binned, values, transforms, whole_column = request.factor_values(rows, bin_rows(rows, grid, code))
+    grid, code = spec.settle(survey(rows, spec.options), rows.excluded)
+    binned, values, transforms, whole_column = spec.factor_values(rows, bin_rows(rows, grid, code))
     table = EventTable.of(grid, binned.spells, binned.tally, binned.censored_at_stop)
-    parts = request.assemble(
+    gridded = spec.assemble(
         rows.scope, code, table, binned.spells, values, transforms, rows.whole_column + whole_column
     )
     used = binned.used
     if len(used) < len(data):
         used = rows.kept.copy()
         used[rows.kept] = binned.used
-    return replace(parts, origin=Origin(data.index, used))
+    return replace(gridded, source_rows=SourceRows(data.index, used))
 
 
-def from_arrays(events: Any, exposure: Any) -> Parts:
+def from_arrays(events: Any, exposure: Any) -> GriddedData:
     """A table has no formula, so it gets one that reads columns named arrival, wait and event."""
     table = EventTable.from_arrays(events, exposure)
     arrival, duration = table.grid.arrival, table.grid.duration
@@ -200,4 +200,6 @@ def from_arrays(events: Any, exposure: Any) -> Parts:
         options, DurationOptions(duration.width, duration.start, duration.stop, None, duration.zero_bin, None)
     )
     design = Design.learn(formula, {}, {})
-    return Parts(Recipe(formula, reading, table.grid, 1, design, ["arrival", "wait", "event"], {}, []), table)
+    return GriddedData(
+        RowReader(formula, reading, table.grid, 1, design, ["arrival", "wait", "event"], {}, []), table
+    )

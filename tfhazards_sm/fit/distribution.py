@@ -138,7 +138,7 @@ def distributions(
 ) -> list[WaitDistribution]:
     """The distribution of each of some arrival bins."""
     axis = res._grid.duration
-    hazard = res._solution.hazard[rows] * res.model._parts.recipe.relative_risk(
+    hazard = res._solution.hazard[rows] * res.model._parts.reader.relative_risk(
         covariates, res._solution.effects
     )
     first = int(axis.zero_bin)

@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm.errors import DataError, NotAvailableError
-from tfhazards_sm.fit.build import Parts, Request
-from tfhazards_sm.fit.recipe import worth_keeping
+from tfhazards_sm.fit.build import GriddedData, ModelSpec
+from tfhazards_sm.fit.reader import worth_keeping
 from tfhazards_sm.formula.covariates import Categories, Value, level_key, sorted_levels
 from tfhazards_sm.formula.rows import Rows
 from tfhazards_sm.grid.axes import Grid
@@ -70,8 +70,8 @@ def _refuse_whole_column(codes: list[str]) -> None:
         )
 
 
-def _rows(frame: pd.DataFrame, request: Request) -> Rows:
-    rows = request.rows(frame)
+def _rows(frame: pd.DataFrame, spec: ModelSpec) -> Rows:
+    rows = spec.rows(frame)
     _refuse_whole_column(rows.whole_column)
     if getattr(rows.arrival, "ambiguous", False):
         raise DataError(
@@ -81,18 +81,18 @@ def _rows(frame: pd.DataFrame, request: Request) -> Rows:
     return rows
 
 
-def _survey(frame: pd.DataFrame, request: Request) -> tuple[Survey, Tally]:
-    rows = _rows(frame, request)
-    return survey(rows, request.options), Tally(rows.excluded, np.zeros(0), frozenset(), frozenset())
+def _survey(frame: pd.DataFrame, spec: ModelSpec) -> tuple[Survey, Tally]:
+    rows = _rows(frame, spec)
+    return survey(rows, spec.options), Tally(rows.excluded, np.zeros(0), frozenset(), frozenset())
 
 
 def _add_surveys(parts: list[tuple[Survey, Tally]]) -> tuple[Any, ...]:
     return tuple(reduce(add, items) for items in zip(*parts, strict=True))
 
 
-def _count(frame: pd.DataFrame, request: Request, grid: Grid, event_code: int) -> _Counts:
-    rows = _rows(frame, request)
-    binned, values, transforms, whole_column = request.factor_values(rows, bin_rows(rows, grid, event_code))
+def _count(frame: pd.DataFrame, spec: ModelSpec, grid: Grid, event_code: int) -> _Counts:
+    rows = _rows(frame, spec)
+    binned, values, transforms, whole_column = spec.factor_values(rows, bin_rows(rows, grid, event_code))
     factors, codes = {}, []
     for code, value in values.items():
         if not isinstance(value, Categories):
@@ -155,39 +155,39 @@ def _map_reduce(data: Any, task: _Task, combine: Callable[[list[Any]], Any]) -> 
     return level[0].compute()
 
 
-def _narrowed(request: Request, data: Any) -> tuple[Request, Any]:
+def _narrowed(spec: ModelSpec, data: Any) -> tuple[ModelSpec, Any]:
     """Only the columns and variables that are used, so that nothing else is read or shipped."""
-    scope = request.scope(data._meta)
+    scope = spec.scope(data._meta)
     for name in scope.variables.keys() - worth_keeping(scope.variables).keys():
         raise NotAvailableError(f"With Dask, {name} must be a column of the frame or a small constant.")
     columns, variables = list(scope.columns), scope.variables
     for name in ("subset", "freq_weights"):
-        value = getattr(request, name)
+        value = getattr(spec, name)
         if hasattr(value, "npartitions"):
             data, value = data.assign(**{f"_{name}": value}), f"_{name}"
-            request = replace(request, **{name: value})  # type: ignore[arg-type]
+            spec = replace(spec, **{name: value})  # type: ignore[arg-type]
         if isinstance(value, str):
             words = {value, *re.findall(r"\w+", value), *re.findall(r"`([^`]*)`", value)}
             columns += [column for column in data.columns if column in words]
             variables = {
-                key: request.caller[key] for key in re.findall(r"@(\w+)", value) if key in request.caller
+                key: spec.caller[key] for key in re.findall(r"@(\w+)", value) if key in spec.caller
             } | variables
         elif value is not None:
             raise NotAvailableError(
                 f"With Dask, {name} must be text or a Dask Series, not {type(value).__name__}."
             )
-    if isinstance(request.subset, str) and re.search(
-        r"\.(mean|median|quantile|min|max|std|sum|rank|shift|diff|duplicated|cum\w+)\(", request.subset
+    if isinstance(spec.subset, str) and re.search(
+        r"\.(mean|median|quantile|min|max|std|sum|rank|shift|diff|duplicated|cum\w+)\(", spec.subset
     ):
-        _refuse_whole_column([request.subset])
-    return replace(request, caller=variables), data[list(dict.fromkeys(columns))]
+        _refuse_whole_column([spec.subset])
+    return replace(spec, caller=variables), data[list(dict.fromkeys(columns))]
 
 
-def from_partitions(request: Request, data: Any) -> Parts:
-    request, data = _narrowed(request, data)
-    found, tally = _map_reduce(data, _Task(_survey, request), _add_surveys)
-    grid, event_code = request.settle(found, tally.excluded)
-    counts = _map_reduce(data, _Task(_count, request, grid, event_code), _add_counts)
+def from_partitions(spec: ModelSpec, data: Any) -> GriddedData:
+    spec, data = _narrowed(spec, data)
+    found, tally = _map_reduce(data, _Task(_survey, spec), _add_surveys)
+    grid, event_code = spec.settle(found, tally.excluded)
+    counts = _map_reduce(data, _Task(_count, spec, grid, event_code), _add_counts)
     spells = _joined(list(counts.shards.values()))
     counts.shards.clear()
     values: dict[str, Value] = {
@@ -195,4 +195,4 @@ def from_partitions(request: Request, data: Any) -> Parts:
         for column, (code, factor) in enumerate(counts.factors.items())
     }
     table = EventTable.of(grid, spells, counts.tally, counts.censored_at_stop)
-    return request.assemble(request.scope(data._meta), event_code, table, spells, values, {}, [])
+    return spec.assemble(spec.scope(data._meta), event_code, table, spells, values, {}, [])

@@ -19,7 +19,7 @@ from tfhazards_sm.errors import DataError, first_bad, listing
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.formula.rows import factor_codes
 from tfhazards_sm.formula.scope import Scope, per_row
-from tfhazards_sm.formula.times import plain
+from tfhazards_sm.formula.times import numpy_backed
 
 MOST_COLUMNS = 500
 Transforms = dict[str, dict[str, Any]]  # the attributes of each stateful transform in a factor
@@ -151,7 +151,7 @@ class Factor:
     @staticmethod
     def _data(scope: Scope) -> dict[str, Any]:
         columns = {
-            name: column if isinstance(column.dtype, pd.CategoricalDtype) else plain(column)
+            name: column if isinstance(column.dtype, pd.CategoricalDtype) else numpy_backed(column)
             for name, column in scope.columns.items()
         }
         return columns | {"Q": (scope.variables | columns).__getitem__}

@@ -71,8 +71,8 @@ def quote(text: str) -> str:
 
     def replacement(match: re.Match[str]) -> str:
         if match["column"] is not None:
-            plain = match["column"].isidentifier() and not keyword.iskeyword(match["column"])
-            return match["column"] if plain else f"Q({match['column']!r})"
+            bare = match["column"].isidentifier() and not keyword.iskeyword(match["column"])
+            return match["column"] if bare else f"Q({match['column']!r})"
         return repr(match[0]) if match["unit"] else match[0]
 
     return _TOKEN.sub(replacement, text.replace("\n", " ").replace("\r", " "))

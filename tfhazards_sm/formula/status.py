@@ -9,7 +9,7 @@ import pandas as pd
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, listing
-from tfhazards_sm.formula.times import plain
+from tfhazards_sm.formula.times import numpy_backed
 
 _WORDS = {"true": 1, "t": 1, "yes": 1, "y": 1, "false": 0, "f": 0, "no": 0, "n": 0}
 
@@ -25,7 +25,7 @@ def _number(value: Any) -> float:
 
 def status_codes(column: pd.Series) -> tuple[Array, dict[Any, float]]:
     """The status as small numbers, and the number that each distinct value stands for."""
-    column = plain(column)
+    column = numpy_backed(column)
     if column.dtype.kind == "b":
         flags = column.to_numpy()
         present = [(False, not flags.all()), (True, flags.any())]

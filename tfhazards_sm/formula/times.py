@@ -20,7 +20,7 @@ from tfhazards_sm.text.spans import CHOICES, DAY, SECONDS, stopwatch_seconds
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
-def plain(column: pd.Series) -> pd.Series:
+def numpy_backed(column: pd.Series) -> pd.Series:
     """The same values in a numpy dtype where there is one; the column has none missing."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(column.dtype.categories.dtype)
@@ -126,7 +126,7 @@ def instants(
     need_clock: bool = True,
 ) -> Instants:
     """Read arrivals as local times. Unless `strict`, values with no zone are taken to be in `tz`."""
-    column = plain(column)
+    column = numpy_backed(column)
     kind = column.dtype.kind
     if not len(column):
         return Instants(np.zeros(0, np.int64), 1, dated=True)
@@ -146,7 +146,7 @@ def instants(
 
 def waits(column: pd.Series, unit: str | None, form: str | None = None) -> Array:
     """Read waits as numbers in `unit`. They must be finite and not negative."""
-    column = plain(column)
+    column = numpy_backed(column)
     values: Array
     seconds: Array | None = None
     if column.dtype.kind in "iuf":
@@ -199,7 +199,7 @@ def waits(column: pd.Series, unit: str | None, form: str | None = None) -> Array
 
 def cohort_values(column: pd.Series, dates: bool) -> Array:
     """Read the values of a cohort axis: numbers, or dates as seconds since 1970."""
-    column = plain(column)
+    column = numpy_backed(column)
     if not len(column):
         return np.zeros(0)
     numbers = column if column.dtype.kind in "iuf" else None

@@ -34,8 +34,8 @@ def cluster_codes(model: TFHazards, groups: Any, purpose: str) -> tuple[Array, i
         labels = pd.Series(spells.day)
     else:
         model._row_index("Grouping by labels")
-        assert model._parts.origin is not None
-        labels = model._parts.origin.labels(groups, "groups").rename("groups")
+        assert model._parts.source_rows is not None
+        labels = model._parts.source_rows.labels(groups, "groups").rename("groups")
         if labels.isna().any():
             raise first_bad(labels, labels.isna(), "every call used needs a label.")
     codes, distinct = pd.factorize(labels, sort=True)

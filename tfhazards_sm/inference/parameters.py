@@ -79,9 +79,9 @@ class ParameterResults(LikelihoodModelResults):
     def _with_arrays(self, cov_p: Any) -> LikelihoodModelResults:
         """Plain results for statsmodels' own tests, which index the parameters as an array."""
         cov = self.normalized_cov_params if cov_p is None else np.asarray(cov_p)
-        plain = LikelihoodModelResults(self.model, self.params.to_numpy(), cov)
-        plain.df_resid = self.df_resid
-        return plain
+        base = LikelihoodModelResults(self.model, self.params.to_numpy(), cov)
+        base.df_resid = self.df_resid
+        return base
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear hypotheses one by one, such as `"C(priority)[T.2] = 0"`, as in statsmodels."""
@@ -108,7 +108,7 @@ class ParameterResults(LikelihoodModelResults):
     ) -> WaldTestResults:
         """Test, for each covariate term, that all its effects are 0, as in statsmodels."""
         posterior_of(self._solution)
-        owners = np.array(self.model._parts.recipe.design.terms, dtype=object)
+        owners = np.array(self.model._parts.reader.design.terms, dtype=object)
         if not len(owners) and not extra_constraints:
             raise NotAvailableError("The formula has no covariate terms to test.")
         rows = np.eye(len(owners), len(self.params))

@@ -49,7 +49,7 @@ class RankSelection:
 
 def possible_ranks(model: TFHazards, max_rank: int) -> range:
     check_count("max_rank", max_rank)
-    if model._parts.recipe.formula.arrival is None:
+    if model._parts.reader.formula.arrival is None:
         raise NotAvailableError(
             "A rank needs two axes, and the formula has only dur(). Add tod() or cohort()."
         )

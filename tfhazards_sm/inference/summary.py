@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def _heading(res: TFHazardsResults) -> Block:
-    table, formula = res.model.table, res.model._parts.recipe.formula
+    table, formula = res.model.table, res.model._parts.reader.formula
     rows = wrapped("Formula:", formula.text)
     if formula.arrival is not None:
         rows += wrapped("Arrival:", f"{table.grid.arrival.describe()} ({table.grid.arrival.size:,} bins)")
@@ -77,11 +77,11 @@ def _layers(res: TFHazardsResults) -> Block:
 
 
 def _notes(res: TFHazardsResults) -> list[str]:
-    recipe, solution = res.model._parts.recipe, res._solution
+    reader, solution = res.model._parts.reader, res._solution
     notes = []
     if not res.converged:
         notes.append("Warning: the fit did not converge, so these figures may be wrong.")
-    unit = recipe.grid.duration.unit
+    unit = reader.grid.duration.unit
     notes.append(
         f"Hazards are per {'1 ' + unit if unit else 'unit of the wait'}"
         + (", for covariates at 0 or their reference level." if len(solution.effects) else ".")
@@ -90,9 +90,9 @@ def _notes(res: TFHazardsResults) -> list[str]:
         notes.append(
             "Made from a table: the formula names the columns that predict reads, and BIC counts events."
         )
-    if recipe.event_code == 2:
-        notes.append(f"The status {recipe.formula.status} is coded 1/2: as in R, 2 is the event.")
-    if recipe.grid.duration.zero_bin:
+    if reader.event_code == 2:
+        notes.append(f"The status {reader.formula.status} is coded 1/2: as in R, 2 is the event.")
+    if reader.grid.duration.zero_bin:
         notes.append(
             "The first duration bin holds the waits of 0: its hazard times the bin width is their share."
         )
@@ -124,7 +124,7 @@ def _notes(res: TFHazardsResults) -> list[str]:
 
 def summarize(res: TFHazardsResults, alpha: float, title: str | None) -> Report:
     check_alpha(alpha)
-    formula, solution = res.model._parts.recipe.formula, res._solution
+    formula, solution = res.model._parts.reader.formula, res._solution
     blocks = [_heading(res), _figures(res), _layers(res)]
     if len(solution.effects):
         errors = limits = None

@@ -16,8 +16,8 @@ import pandas as pd
 
 from tfhazards_sm._version import __version__
 from tfhazards_sm.errors import FileFormatError, NotAvailableError
-from tfhazards_sm.fit.build import Parts
-from tfhazards_sm.fit.recipe import Recipe, is_constant
+from tfhazards_sm.fit.build import GriddedData
+from tfhazards_sm.fit.reader import RowReader, is_constant
 from tfhazards_sm.formula.covariates import Design
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
 from tfhazards_sm.formula.parse import parse
@@ -76,29 +76,29 @@ def _fields(record: Any, *left_out: str) -> Any:
 
 
 def _describe(res: TFHazardsResults) -> dict[str, Any]:
-    recipe = res.model._parts.recipe
+    reader = res.model._parts.reader
     return {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "formula": recipe.formula.text,
+        "formula": reader.formula.text,
         "arrival": {
-            "kind": "clock" if isinstance(recipe.grid.arrival, ClockAxis) else "cohort",
-            "axis": _fields(recipe.grid.arrival),
-            "options": _fields(recipe.options.arrival),
+            "kind": "clock" if isinstance(reader.grid.arrival, ClockAxis) else "cohort",
+            "axis": _fields(reader.grid.arrival),
+            "options": _fields(reader.options.arrival),
         },
-        "duration": {"axis": _fields(recipe.grid.duration), "options": _fields(recipe.options.duration)},
-        "event_code": recipe.event_code,
-        "columns": recipe.columns,
-        "variables": {name: value for name, value in recipe.variables.items() if is_constant(value)},
-        "whole_column": recipe.whole_column,
-        "design": _fields(recipe.design),
+        "duration": {"axis": _fields(reader.grid.duration), "options": _fields(reader.options.duration)},
+        "event_code": reader.event_code,
+        "columns": reader.columns,
+        "variables": {name: value for name, value in reader.variables.items() if is_constant(value)},
+        "whole_column": reader.whole_column,
+        "design": _fields(reader.design),
         "table": _fields(res.model.table, "grid"),
         "settings": _fields(res._settings, "quick"),
         "solution": _fields(res._solution, "posterior", "state"),
         "posterior": _fields(res._solution.posterior),
         "llf": res.llf,
-        "weighted_time": res._weighted_time if recipe.design.names else None,
+        "weighted_time": res._weighted_time if reader.design.names else None,
         "n_groups": res.n_groups,
     }
 
@@ -110,7 +110,7 @@ def _rebuild(saved: dict[str, Any]) -> TFHazardsResults:
     options = Options(
         arrival["options"] and options_type(**arrival["options"]), DurationOptions(**duration["options"])
     )
-    recipe = Recipe(
+    reader = RowReader(
         parse(saved["formula"]),
         options,
         grid,
@@ -125,7 +125,7 @@ def _rebuild(saved: dict[str, Any]) -> TFHazardsResults:
     weighted_time = table.time if saved["weighted_time"] is None else saved["weighted_time"]
     if {array.shape for array in (table.counts, table.time, weighted_time, solution.hazard)} != {grid.shape}:
         raise ValueError("its arrays do not match its grid")
-    model = TFHazards(Parts(recipe, table), settings.rank)
+    model = TFHazards(GriddedData(reader, table), settings.rank)
     return TFHazardsResults(model, solution, settings, saved["llf"], weighted_time, saved["n_groups"])
 
 

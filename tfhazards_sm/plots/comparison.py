@@ -97,8 +97,8 @@ def groups(result: GroupResults, ax: Any, bands: bool) -> Figure:
 
 
 def incidence(result: CumulativeIncidence, at: Any, ax: Any) -> Figure:
-    grid = result._recipe.grid
-    row = grid.arrival.size // 2 if at is None else result._recipe.row_at(at)
+    grid = result._reader.grid
+    row = grid.arrival.size // 2 if at is None else result._reader.row_at(at)
     figure, (by_wait, by_arrival) = canvas.panels(ax, 1, 2, (9.5, 3.6))
     stack = np.array([frame.to_numpy() for frame in (*result.values(), result.waiting)])
     colors = [*map(canvas.color, range(len(result))), "#dddddd"]

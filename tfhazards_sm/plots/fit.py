@@ -78,7 +78,7 @@ def component(
 
 
 def components(res: TFHazardsResults, ax: Any, bands: Any, alpha: float, simultaneous: bool) -> Figure:
-    if res.model._parts.recipe.formula.arrival is None:
+    if res.model._parts.reader.formula.arrival is None:
         return component(res, "duration", ax, bands, alpha, simultaneous)
     figure, axes = canvas.panels(ax, 1, 2, (9.5, 3.4))
     for what, panel in zip(("duration", "arrival"), axes, strict=True):
@@ -87,7 +87,7 @@ def components(res: TFHazardsResults, ax: Any, bands: Any, alpha: float, simulta
 
 
 def overview(res: TFHazardsResults, ax: Any, bands: Any, alpha: float, simultaneous: bool) -> Figure:
-    if res.model._parts.recipe.formula.arrival is None:
+    if res.model._parts.reader.formula.arrival is None:
         return components(res, ax, bands, alpha, simultaneous)
     figure, axes = canvas.panels(ax, 1, 3, (13.0, 3.7))
     surface(res, axes[0], "heatmap")
@@ -141,7 +141,7 @@ def slices(res: TFHazardsResults, at: Any, ax: Any, bands: Any, alpha: float) ->
     if at is None:
         rows = sorted({m // 6, m // 2, 5 * m // 6})
     else:
-        rows = [res.model._parts.recipe.row_at(value) for value in (at if np.ndim(at) else [at])]
+        rows = [res.model._parts.reader.row_at(value) for value in (at if np.ndim(at) else [at])]
     figure, (ax,) = canvas.panels(ax, 1, 1, (6.5, 3.8))
     limits, words = _limits(res, "hazard", bands, alpha, False)
     for place, row in enumerate(rows):

@@ -67,7 +67,7 @@ class Located:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class RowReader:
     """`columns` and `variables` are the names that came from the frame and from the caller.
 
     `whole_column` lists expressions, such as `x - x.mean()`, that would mean something else
