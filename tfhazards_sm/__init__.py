@@ -18,10 +18,9 @@ if TYPE_CHECKING:
     from tfhazards_sm.comparison.compare import compare
     from tfhazards_sm.comparison.groups import fit_groups
     from tfhazards_sm.comparison.incidence import cumulative_incidence
-    from tfhazards_sm.io.archive import load
     from tfhazards_sm.io.read import read_calls
     from tfhazards_sm.model import TFHazards
-    from tfhazards_sm.results import TFHazardsResults
+    from tfhazards_sm.results import TFHazardsResults, load
     from tfhazards_sm.solvers.tfsvd import tfsvd
 
 __all__ = [
@@ -52,7 +51,7 @@ _HOMES = {
     "compare": "comparison.compare",
     "cumulative_incidence": "comparison.incidence",
     "fit_groups": "comparison.groups",
-    "load": "io.archive",
+    "load": "results",
     "read_calls": "io.read",
     "tfsvd": "solvers.tfsvd",
 }

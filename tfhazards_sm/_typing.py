@@ -1,7 +1,23 @@
-"""Type aliases."""
+"""Type aliases. The quoted ones cost a bootstrap worker no import."""
 
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from numpy.typing import NDArray
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+if TYPE_CHECKING:
+    import datetime as dt
+
+    import pandas as pd
+    from matplotlib.axes import Axes
 
 Array: TypeAlias = NDArray[Any]
+Seed: TypeAlias = "int | np.integer | np.random.SeedSequence | np.random.Generator | None"
+Panels: TypeAlias = "Axes | Sequence[Axes] | Array | None"  # one axes to divide, or one for each panel
+Data: TypeAlias = "pd.DataFrame | pd.Series | Mapping[str, object] | Array"  # a frame, or what makes one
+PerRow: TypeAlias = "ArrayLike | pd.Series"  # a value for each row, or text that gives them
+Span: TypeAlias = "float | str | dt.timedelta"
+Moment: TypeAlias = "float | str | dt.time | dt.date | dt.timedelta"  # a point of the arrival axis
+Variables: TypeAlias = Mapping[str, Any]  # the caller's, by name
+Smoothing: TypeAlias = "float | Sequence[Smoothing] | Array | None"

@@ -66,10 +66,8 @@ def log_additive(source: TFHazards | TFHazardsResults) -> TFHazardsResults:
 
     This is the rank-one model with a single smoothing parameter for each axis.
     """
-    parts = _model_of(source)._parts
-    return TFHazards(
-        replace(parts, reader=replace(parts.reader, formula=as_additive(parts.reader.formula)))
-    ).fit()
+    data = _model_of(source).record
+    return TFHazards(replace(data, reader=replace(data.reader, formula=as_additive(data.formula)))).fit()
 
 
 def aggregated(source: TFHazards | TFHazardsResults, bandwidth: float | None = None) -> Baseline:

@@ -2,31 +2,33 @@
 
 from __future__ import annotations
 
-from copy import copy
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import warn
+from tfhazards_sm import model as models
+from tfhazards_sm._typing import Data
+from tfhazards_sm.errors import check_choice
+from tfhazards_sm.fit.distribution import WaitDistribution, distributions
+from tfhazards_sm.fit.predict import Prediction, holdout_loglike
+from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.inference import analytic, residuals
-from tfhazards_sm.inference.bands import Band, layer_index
+from tfhazards_sm.inference.bands import COMPONENTS, drawing, layer_index
+from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap, bootstrap_drawing
 from tfhazards_sm.inference.parameters import ParameterResults
+from tfhazards_sm.inference.scree import Scree, scree
 from tfhazards_sm.inference.summary import summarize
-from tfhazards_sm.prediction import Prediction, PredictionResults
-from tfhazards_sm.solvers.sample import Settings, Solution
+from tfhazards_sm.io import archive
+from tfhazards_sm.plots import fit as plots
+from tfhazards_sm.prediction import PredictionResults
 from tfhazards_sm.solvers.threads import one_blas_thread
 from tfhazards_sm.tables.report import Report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from tfhazards_sm.fit.distribution import WaitDistribution
-    from tfhazards_sm.inference.bootstrap import Bootstrap
-    from tfhazards_sm.inference.scree import Scree
-    from tfhazards_sm.model import TFHazards
 
 
 class TFHazardsResults(ParameterResults):
@@ -47,87 +49,79 @@ class TFHazardsResults(ParameterResults):
         The (arrival, duration) smoothing parameters of each layer, as `fit` takes them.
     """
 
-    def __init__(
-        self,
-        model: TFHazards,
-        solution: Solution,
-        settings: Settings,
-        llf: float,
-        weighted_time: Array,
-        n_groups: int | None = None,
-    ) -> None:
-        super().__init__(model, solution)
-        self._settings, self._llf, self._weighted_time, self.n_groups = settings, llf, weighted_time, n_groups
-        self._grid = model.table.grid
-        self.method, self.rank, self.nobs = settings.method, settings.rank, model.nobs
-        self.cov_type = "cluster" if n_groups else "nonrobust"
+    model: models.TFHazards
+
+    def __init__(self, model: models.TFHazards, record: Fit) -> None:
+        super().__init__(model, record)
+        solution, self.n_groups = record.solution, record.n_groups
+        self.method, self.rank, self.nobs = record.settings.method, record.settings.rank, model.nobs
+        self.cov_type = "cluster" if record.n_groups else "nonrobust"
         self.converged, self.iterations = solution.converged, solution.iterations
         self.mle_retvals = {"converged": self.converged, "iterations": self.iterations}
         self.smoothing = list(solution.smoothing)
         self.edf = self.df_model = solution.edf
-        self.df_resid = self.nobs - self.edf
-        self.aic = -2 * llf + 2 * self.edf
-        self.bic = -2 * llf + float(np.log(self.nobs)) * self.edf
+        self.df_resid, self.aic, self.bic = self.nobs - self.edf, record.aic, record.bic
 
     def __repr__(self) -> str:
         return f"<TFHazardsResults: {self.model.formula}, rank {self.rank}, {self.method}>"
 
     @property
     def llf(self) -> float:
-        return self._llf
+        return self.record.llf
 
     @property
     def hazard(self) -> pd.DataFrame:
         """The m x p surface, labelled like `model.table.rates`."""
-        return self._grid.frame(self._solution.hazard / self._width)
+        return self.record.grid.frame(self.record.hazard)
 
     @property
     def arrival_factors(self) -> pd.DataFrame:
         """U, one column a layer. The first has mean 1: it is the hazard relative to the average bin."""
-        return pd.DataFrame(self._factors.u, self._grid.arrival.labels, layer_index(self.rank), copy=True)
+        return pd.DataFrame(
+            self.record.factors.u, self.record.grid.arrival.labels, layer_index(self.rank), copy=True
+        )
 
     @property
     def duration_factors(self) -> pd.DataFrame:
         """V, one column a layer. At rank one it is the hazard averaged over the arrival bins."""
-        return pd.DataFrame(self._factors.v, self._grid.duration.labels, layer_index(self.rank), copy=True)
+        return pd.DataFrame(
+            self.record.factors.v, self.record.grid.duration.labels, layer_index(self.rank), copy=True
+        )
 
     @property
     def history(self) -> pd.DataFrame:
         """One row an iteration: `primal`, `dual` and `rho` for admm; `loglike_gain` and `change` for reml."""
-        return pd.DataFrame(self._solution.history, pd.RangeIndex(1, self.iterations + 1, name="iteration"))
-
-    @property
-    def _expected(self) -> Array:
-        return self._weighted_time * self._solution.hazard
+        return pd.DataFrame(
+            self.record.solution.history, pd.RangeIndex(1, self.iterations + 1, name="iteration")
+        )
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
         """The expected number of events in each cell."""
-        return self._grid.frame(self._expected)
+        return self.record.grid.frame(self.record.expected)
 
     @property
     def resid_pearson(self) -> pd.DataFrame:
         """(observed - expected) / sqrt(expected) by cell; NaN without exposure."""
-        return self._grid.frame(residuals.pearson(self.model.table.counts, self._expected))
+        return self.record.grid.frame(residuals.pearson(self.model.table.counts, self.record.expected))
 
     @property
     def resid_deviance(self) -> pd.DataFrame:
         """Signed roots of the Poisson deviance by cell; NaN without exposure."""
-        return self._grid.frame(residuals.deviance(self.model.table.counts, self._expected))
+        return self.record.grid.frame(residuals.deviance(self.model.table.counts, self.record.expected))
 
     @property
     def resid_martingale(self) -> pd.Series:
         """Each call's event indicator less its cumulative hazard, for the rows used."""
-        index, spells = self.model._row_index("resid_martingale"), self.model._spells("resid_martingale")
-        expected = np.exp(spells.x @ self._solution.effects) * spells.integrate(self._solution.hazard)
-        return pd.Series(spells.event - expected, index=index, name="martingale")
+        return residuals.martingale(self.record)
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Report:
         """One screen on the data, the fit and the effects, with `as_text`, `as_html` and `as_latex`."""
-        return summarize(self, alpha, title)
+        return summarize(self.record, alpha, title)
 
-    def _prediction(self, newdata: Any, which: str, times: Any) -> Prediction:
-        return Prediction(self.model, self._solution.hazard, self._solution.effects, newdata, which, times)
+    def _prediction(self, newdata: Data | None, which: str, times: ArrayLike | None) -> Prediction:
+        solution = self.record.solution
+        return Prediction(self.record.data, solution.hazard, solution.effects, newdata, which, times)
 
     def predict(self, newdata: Any = None, which: str = "hazard", times: Any = None) -> Any:
         """Predict for calls, given that they wait past the start of the duration axis.
@@ -152,8 +146,8 @@ class TFHazardsResults(ParameterResults):
         self, newdata: Any = None, which: str = "hazard", times: Any = None
     ) -> PredictionResults:
         """As `predict`, with standard errors; call `summary_frame()` on the result for intervals."""
-        analytic.posterior_of(self._solution)
-        return PredictionResults(self._prediction(newdata, which, times), self._solution)
+        analytic.posterior_of(self.record.solution)
+        return PredictionResults(self._prediction(newdata, which, times), self.record.solution)
 
     @one_blas_thread()
     def holdout_loglike(self, newdata: Any, freq_weights: Any = None) -> float:
@@ -161,22 +155,7 @@ class TFHazardsResults(ParameterResults):
 
         Calls outside the grid add nothing, as in `llf`. Rows with missing values give a warning.
         """
-        from tfhazards_sm.fit.build import no_rows
-        from tfhazards_sm.formula.rows import MISSING
-
-        binned = self.model._parts.reader.bin(newdata, freq_weights)
-        spells = binned.spells
-        if not len(spells):
-            raise no_rows(binned.tally.excluded)
-        if missing := binned.tally.excluded.get(MISSING):
-            warn(f"{missing:,.0f} calls with missing values are left out of the log-likelihood.")
-        per_call = spells.loglike(self._solution.hazard, self._solution.effects) - spells.event * np.log(
-            self._width
-        )
-        return float(spells.weights @ per_call)
-
-    def _band(self, what: str, alpha: float) -> Band:
-        return Band(what, alpha, self._grid, self._factors, self._solution.hazard / self._width)
+        return holdout_loglike(self.record, newdata, freq_weights)
 
     def conf_band(
         self, what: str, alpha: float = 0.05, simultaneous: bool = False, seed: Any = 0
@@ -197,9 +176,7 @@ class TFHazardsResults(ParameterResults):
         DataFrame
             `estimate`, `lower` and `upper`, for each bin (and layer, above rank one) or cell.
         """
-        return analytic.conf_band(
-            self._solution, self._width, self._band(what, alpha), what, alpha, simultaneous, seed
-        )
+        return analytic.conf_band(self.record, what, alpha, simultaneous, seed)
 
     def bootstrap(
         self,
@@ -228,9 +205,7 @@ class TFHazardsResults(ParameterResults):
         -------
         Bootstrap
         """
-        from tfhazards_sm.inference.bootstrap import bootstrap
-
-        return bootstrap(self, n_boot, groups, seed, n_jobs, progress)
+        return bootstrap(self.record, n_boot, groups, seed, n_jobs, progress)
 
     def scree(self, max_rank: int = 3, alpha: float = 0.01, seed: Any = 0) -> Scree:
         """Singular values of the raw rates, and of the residuals after each rank.
@@ -238,9 +213,7 @@ class TFHazardsResults(ParameterResults):
         A rank is enough when the leading singular value of its residuals lies below the
         1 - `alpha` quantile of those simulated from its fit, with `seed`.
         """
-        from tfhazards_sm.inference.scree import scree
-
-        return scree(self, max_rank, alpha, seed)
+        return scree(self.record, max_rank, alpha, seed)
 
     def get_distribution(
         self, at: Any = None, covariates: Any = None, before: float | None = None, after: float | None = None
@@ -261,33 +234,35 @@ class TFHazardsResults(ParameterResults):
         -------
         WaitDistribution
         """
-        from tfhazards_sm.fit.distribution import distributions
-
-        return distributions(self, [self.model._parts.reader.row_at(at)], covariates, before, after)[0]
+        return distributions(self.record, [self.record.data.reader.row_at(at)], covariates, before, after)[0]
 
     def remove_data(self) -> None:
         """Forget the rows. The table stays, so the fit still summarizes, predicts and plots."""
         # Other fits of the same model keep their rows.
-        self.model = copy(self.model)
-        self.model._forget_rows()
+        self.record = self.record.without_rows()
+        self.model = type(self.model)(self.record.data, self.rank)
 
     def save(self, path: str | PathLike[str], remove_data: bool = False) -> None:
         """Write the fit to an archive for `tfh.load`, with no pickle and never any rows.
 
         `remove_data` also drops the rows from this object, as in statsmodels.
         """
-        from tfhazards_sm.io.archive import save
-
-        save(self, path)
+        archive.save(self.record, path)
         if remove_data:
             self.remove_data()
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> TFHazardsResults:
         """The same as `tfh.load`."""
-        from tfhazards_sm.io.archive import load
-
         return load(path)
+
+    def _drawing(
+        self, bands: bool | Bootstrap | None, which: tuple[str, ...], alpha: float, simultaneous: bool = False
+    ) -> plots.Drawing:
+        if bands is None or isinstance(bands, bool):
+            source = self.conf_band if bands and self.record.solution.posterior else None
+            return drawing(self.record, source, which, alpha, simultaneous)
+        return bootstrap_drawing(self.record, bands, which, alpha, simultaneous)
 
     def plot(
         self, ax: Any = None, bands: Any = True, alpha: float = 0.05, simultaneous: bool = False
@@ -297,29 +272,25 @@ class TFHazardsResults(ParameterResults):
         `ax` is three axes, or one whose place is divided. `bands` is True for analytic bands
         where the fit has them, False for none, or a `Bootstrap`.
         """
-        from tfhazards_sm.plots.fit import overview
-
-        return overview(self, ax, bands, alpha, simultaneous)
+        return plots.overview(self._drawing(bands, COMPONENTS, alpha, simultaneous), ax)
 
     def plot_component(
         self, what: str, ax: Any = None, bands: Any = True, alpha: float = 0.05, simultaneous: bool = False
     ) -> Figure:
         """Draw the `"arrival"` or the `"duration"` factors, with `bands` as in `plot`."""
-        from tfhazards_sm.plots.fit import component
-
-        return component(self, what, ax, bands, alpha, simultaneous)
+        check_choice("what", what, COMPONENTS)
+        return plots.component(self._drawing(bands, (what,), alpha, simultaneous), what, ax)
 
     def plot_surface(self, ax: Any = None, kind: str = "heatmap") -> Figure:
         """Draw the surface as a `"heatmap"` or in `"3d"`, with the cells that have no exposure marked."""
-        from tfhazards_sm.plots.fit import surface
-
-        return surface(self, ax, kind)
+        return plots.surface(drawing(self.record), ax, kind)
 
     def plot_slices(self, at: Any = None, ax: Any = None, bands: Any = True, alpha: float = 0.05) -> Figure:
         """Draw the hazard against the wait at some arrival times, such as `["09:00", "17:00"]`."""
-        from tfhazards_sm.plots.fit import slices
-
-        return slices(self, at, ax, bands, alpha)
+        rows = (
+            None if at is None else [self.record.data.reader.row_at(a) for a in (at if np.ndim(at) else [at])]
+        )
+        return plots.slices(self._drawing(bands, ("hazard",), alpha), rows, ax)
 
     def plot_histograms(self, ax: Any = None) -> Figure:
         """Draw the histograms of waits and of arrivals, on two axes."""
@@ -327,6 +298,19 @@ class TFHazardsResults(ParameterResults):
 
     def plot_diagnostics(self, ax: Any = None) -> Figure:
         """Draw four checks of fit: residuals by block, their normal plot, and by each axis."""
-        from tfhazards_sm.plots.diagnostics import diagnostics
+        return residuals.plot(self.record, ax)
 
-        return diagnostics(self, ax)
+
+def load(path: str | PathLike[str]) -> TFHazardsResults:
+    """Read a fit written by `res.save`.
+
+    Loading runs nothing from the file. Prediction evaluates the expressions in its formula, as
+    any formula's are: read `res.model.formula` first if you do not trust the file's source.
+
+    Returns
+    -------
+    TFHazardsResults
+        Without the rows of the data, so what needs them, such as the bootstrap, says so.
+    """
+    fit = archive.load(path)
+    return TFHazardsResults(models.TFHazards(fit.data, fit.settings.rank), fit)

@@ -7,12 +7,9 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
 
 import tfhazards_sm as tfh
-from tfhazards_sm.errors import check_count
 
 DEMO_FORMULA = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s, start=1s, stop=300s)"
 _READING = ("encoding", "sep", "decimal", "dayfirst", "header", "sheet", "arrival", "on_bad_lines")
@@ -38,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="write all the results here, as fit does, and not just a figure",
     )
-    demo.set_defaults(run=_demo)
+    demo.set_defaults(formula=DEMO_FORMULA)
 
     fit = commands.add_parser("fit", help="fit a formula to call logs")
     fit.add_argument("files", nargs="+", metavar="FILE", help="call logs: delimited text, xlsx or Parquet")
@@ -78,76 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     reading.add_argument(
         "--on-bad-lines", choices=["error", "warn"], default="error", help="warn leaves ragged rows out"
     )
-    fit.set_defaults(run=_fit)
     return parser
-
-
-def _demo(options: argparse.Namespace) -> None:
-    from tfhazards_sm.cli.folder import staged, write_fit
-
-    print("Fitting 100,000 simulated calls.\n")
-    res = tfh.TFHazards.from_formula(DEMO_FORMULA, tfh.datasets.simulate_calls(seed=0)).fit()
-    print(res.summary())
-    if options.out:
-        with staged(options.out) as draft:
-            write_fit(draft, res, str(res.summary()))
-    else:
-        res.plot().savefig("tfhazards-demo.png", dpi=150)
-    print(f"\nWrote {options.out or 'tfhazards-demo.png'}")
-
-
-def _calls(options: argparse.Namespace) -> Any:
-    import pandas as pd
-
-    from tfhazards_sm.io.read import read_lines, tidy_name
-
-    if len({Path(file).resolve() for file in options.files}) < len(options.files):
-        raise tfh.FileFormatError("A file is named twice, so its calls would count twice.")
-    frames = [
-        read_lines(file, **{name: getattr(options, name) for name in _READING}) for file in options.files
-    ]
-    # The formula may spell a column as the file does, capitals and spaces included.
-    words = re.findall(r"`([^`]*)`|([^\W\d]\w*)", f"{options.formula} {options.query or ''}")
-    used = {
-        word: tidy_name(word)
-        for word in map("".join, words)
-        if any(tidy_name(word) in frame for frame in frames)
-    }
-    for file, frame in zip(options.files, frames, strict=True):
-        if lacking := [name for name in used.values() if name not in frame]:
-            raise tfh.FileFormatError(f"{file} has no column {lacking[0]!r}, which another of the files has.")
-    for frame in frames:
-        # pandas 2.1 cannot join timestamps of different resolutions.
-        for place, dtype in enumerate(frame.dtypes):
-            if dtype.kind in "mM":
-                frame.isetitem(place, frame.iloc[:, place].dt.as_unit("us"))
-    calls = pd.concat(frames) if len(frames) > 1 else frames[0]
-    return calls.assign(**{word: calls[name] for word, name in used.items() if word != name})
-
-
-def _fit(options: argparse.Namespace) -> None:
-    from tfhazards_sm.cli.folder import staged, write_fit
-    from tfhazards_sm.formula.parse import parse
-
-    parse(options.formula)  # before a long read
-    check_count("--seed", options.seed, 0)
-    with staged(options.out) if options.out else nullcontext() as draft:
-        model = tfh.TFHazards.from_formula(
-            options.formula, _calls(options), options.rank, subset=options.query
-        )
-        res, boot = model.fit(options.method), None
-        if options.bootstrap is not None:
-            days = model._spells("The bootstrap").day
-            boot = res.bootstrap(
-                options.bootstrap,
-                "day" if days is not None and days.min() < days.max() else None,
-                options.seed,
-            )
-        comparison = tfh.compare(res, seed=options.seed) if options.compare else None
-        text = "\n\n".join(str(part.summary()) for part in (res, boot, comparison) if part is not None)
-        if draft:
-            write_fit(draft, res, text, boot, comparison)
-    print(text + (f"\n\nWrote {options.out}" if options.out else ""))
 
 
 def _with_flags(message: object) -> str:
@@ -162,7 +90,10 @@ def _with_flags(message: object) -> str:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 2 for a user's mistake."""
     options = _parser().parse_args(arguments)
+    options.reading = {name: value for name, value in vars(options).items() if name in _READING}
     import matplotlib
+
+    from tfhazards_sm.cli import commands  # loads pandas and statsmodels, which --help should not wait for
 
     matplotlib.use("Agg")
     if hasattr(sys.stdout, "reconfigure"):
@@ -173,7 +104,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             f"tfhazards: warning: {_with_flags(message)}", file=sys.stderr
         )
         try:
-            options.run(options)
+            getattr(commands, options.command)(options)
         except (tfh.TFHazardsError, OSError) as error:
             print(f"tfhazards: error: {_with_flags(error)}", file=sys.stderr)
             return 2

@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from tfhazards_sm.errors import TFHazardsError
+from tfhazards_sm.inference.bands import Band
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.tables.report import spreadsheet_text
 
@@ -63,9 +64,9 @@ def write_fit(
         if source is not None:
             table = source.conf_band(what)
         else:
-            table = res._band(what, 0.05).frame(0.0, 0.0)[["estimate"]]
+            table = Band(res.record, what, 0.05).frame(0.0, 0.0)[["estimate"]]
         table.to_csv(folder / f"{what}.csv")
-    if names := res.model._effect_names:
+    if names := res.record.data.effect_names:
         effects = res.params[names].to_frame("coef").rename_axis("term")
         if source is not None:
             effects["std_err"], effects[["lower", "upper"]] = (

@@ -13,7 +13,9 @@ import pandas as pd
 from tfhazards_sm import baselines
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, TFHazardsError
+from tfhazards_sm.fit.solving import sample_of
 from tfhazards_sm.inference.crossval import Folds, Refit
+from tfhazards_sm.plots import comparison as plots
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.solvers.kernel import aggregated_hazard
 from tfhazards_sm.solvers.sample import Sample
@@ -73,7 +75,7 @@ class Comparison:
         ]
         if np.isinf(self.table["cv_deviance"]).any():
             notes.append("inf: a held-out event fell in a cell to which the model gives no hazard.")
-        if first.model._effect_names:
+        if first.record.data.effect_names:
             notes.append("The aggregated hazard and the raw MLE ignore the covariates.")
         header = ["", "Log-lik.", "edf", "AIC", "BIC", "CV dev.", "diff", "se", "Time (s)"]
         return Report("Model Comparison", [Block(heading, aligns="ll"), Block(rows, header)], notes)
@@ -83,9 +85,15 @@ class Comparison:
 
         `ax` is two axes for the components, then one for each model.
         """
-        from tfhazards_sm.plots.comparison import comparison
-
-        return comparison(self, ax)
+        table = next(iter(self.fits.values())).model.table
+        # Models with covariates are shown for the average caller, as those without them are.
+        hazards = {}
+        for name, fit in self.fits.items():
+            hazard = fit.hazard.to_numpy()
+            if name not in (AGGREGATED, RAW) and fit.record.data.effect_names:
+                hazard = hazard * fit.record.expected.sum() / np.vdot(table.time, fit.record.solution.hazard)
+            hazards[name] = hazard
+        return plots.comparison(hazards, table, ax)
 
 
 def check_same_calls(results: dict[str, Any], same_events: bool) -> None:
@@ -120,7 +128,7 @@ def _names(results: tuple[TFHazardsResults, ...], names: list[str] | None) -> li
             )
             details += ["ADMM"] * (res.method == "admm") + [
                 "additive"
-            ] * res.model._parts.reader.formula.additive
+            ] * res.record.data.reader.formula.additive
             names.append("tF-Hazards" + (f" ({', '.join(details)})" if details else ""))
         names = [f"{name} #{place}" if names.count(name) > 1 else name for place, name in enumerate(names, 1)]
     if len(names) != len(results) or len({*names, LOG_ADDITIVE, AGGREGATED, RAW}) != len(results) + 3:
@@ -163,11 +171,13 @@ def compare(
 
     fits: dict[str, Any] = dict(zip(_names(results, names), results, strict=True))
     seed = np.random.default_rng(seed).integers(2**63)
-    splits = {name: Folds(res.model, folds, seed) for name, res in fits.items()}
+    splits = {name: Folds(res.record.data, folds, seed) for name, res in fits.items()}
     first, split = results[0], next(iter(splits.values()))
     if len({(other.unit, other.parts) for other in splits.values()}) > 1:
         raise DataError("The fits cannot share folds: they were not all made from rows with the same dates.")
-    seconds = {name: _timed(solve, res.model._sample(), res._settings)[1] for name, res in fits.items()}
+    seconds = {
+        name: _timed(solve, sample_of(res.record.data), res.record.settings)[1] for name, res in fits.items()
+    }
     for name, baseline in (
         (LOG_ADDITIVE, baselines.log_additive),
         (AGGREGATED, baselines.aggregated),
@@ -177,12 +187,14 @@ def compare(
 
     scores = {}
     for name, own_split in {**splits, LOG_ADDITIVE: split}.items():
-        refit = Refit(fits[name]._settings)
+        refit = Refit(fits[name].record.settings)
         (scores[name],) = own_split.score([refit])
         refit.report(name)
 
     def pooled(sample: Sample) -> tuple[Array, Array]:
-        return aggregated_hazard(sample.events, sample.exposure, first._settings.zero_bin)[0], np.zeros(0)
+        return aggregated_hazard(sample.events, sample.exposure, first.record.settings.zero_bin)[0], np.zeros(
+            0
+        )
 
     def cellwise(sample: Sample) -> tuple[Array, Array]:
         return sample.events / np.where(sample.exposure > 0, sample.exposure, np.inf), np.zeros(0)

@@ -16,7 +16,9 @@ from tfhazards_sm.formula.covariates import sorted_levels
 from tfhazards_sm.formula.rows import is_missing, outside_subset
 from tfhazards_sm.formula.scope import as_frame, per_row
 from tfhazards_sm.grid.survey import survey
+from tfhazards_sm.inference.bands import drawing
 from tfhazards_sm.model import TFHazards
+from tfhazards_sm.plots import comparison as plots
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.tables.figures import count, number
 from tfhazards_sm.tables.report import Block, Report, wrapped
@@ -60,7 +62,7 @@ class GroupResults(Mapping[Any, TFHazardsResults]):
         """One row a fitted group: `calls`, `events`, overall `rate`, `edf`, `llf` and `converged`."""
         rows = []
         for res in self.values():
-            events, time = res.model.table.counts.sum(), res.model.table.time.sum() * res._width
+            events, time = res.model.table.counts.sum(), res.model.table.time.sum() * res.record.width
             rows.append([res.nobs, events, events / time, res.edf, res.llf, res.converged])
         index = pd.Index(list(self), name=self.by, tupleize_cols=False)
         return pd.DataFrame(rows, index=index, columns=["calls", "events", "rate", "edf", "llf", "converged"])
@@ -73,7 +75,7 @@ class GroupResults(Mapping[Any, TFHazardsResults]):
                 count(row.calls),
                 count(row.events),
                 f"{row.rate:.3g}",
-                "{} x {}".format(*self[group]._grid.shape),
+                "{} x {}".format(*self[group].record.grid.shape),
                 f"{row.edf:.1f}",
                 number(row.llf, 1),
                 "yes" if row.converged else "NO",
@@ -81,7 +83,7 @@ class GroupResults(Mapping[Any, TFHazardsResults]):
             for group, row in self.table.iterrows()
         ]
         first = next(iter(self.values()))
-        notes = [f"Rate is events per {first._grid.duration.unit or 'unit'} of waiting."]
+        notes = [f"Rate is events per {first.record.grid.duration.unit or 'unit'} of waiting."]
         notes += [f"Not fitted: {group} ({reason})" for group, reason in self.skipped.items()]
         if self.n_unlabelled:
             notes.append(f"{self.n_unlabelled:,} rows have no {self.by} and are left out.")
@@ -94,9 +96,14 @@ class GroupResults(Mapping[Any, TFHazardsResults]):
 
     def plot(self, ax: Any = None, bands: bool = True) -> Figure:
         """Draw each group's two components in a row of two axes; returns the figure."""
-        from tfhazards_sm.plots.comparison import groups
-
-        return groups(self, ax, bands)
+        drawings = [
+            (
+                f"{self.by} = {group}: {res.model.table.counts.sum():,.0f} events in {res.nobs:,} calls",
+                drawing(res.record, res.conf_band if bands and res.method == "reml" else None),
+            )
+            for group, res in self.items()
+        ]
+        return plots.groups(drawings, ax)
 
 
 def _grouping(data: pd.DataFrame, by: Any) -> tuple[str, Array, list[Any]]:

@@ -11,6 +11,7 @@ import pandas as pd
 from tfhazards_sm.comparison.compare import check_same_calls
 from tfhazards_sm.errors import DataError, TFHazardsError
 from tfhazards_sm.fit.reader import RowReader
+from tfhazards_sm.plots import comparison as plots
 from tfhazards_sm.results import TFHazardsResults
 
 if TYPE_CHECKING:
@@ -44,9 +45,9 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
     def plot(self, at: Any = None, ax: Any = None) -> Figure:
         """Stack the outcomes by wait for arrivals `at` one time (by default the middle of the
         axis), and by arrival time at the longest wait, on two axes; returns the figure."""
-        from tfhazards_sm.plots.comparison import incidence
-
-        return incidence(self, at, ax)
+        grid = self._reader.grid
+        row = grid.arrival.size // 2 if at is None else self._reader.row_at(at)
+        return plots.incidence(grid, self._causes, self.waiting, row, ax)
 
 
 def cumulative_incidence(*, covariates: Any = None, **causes: TFHazardsResults) -> CumulativeIncidence:
@@ -73,7 +74,7 @@ def cumulative_incidence(*, covariates: Any = None, **causes: TFHazardsResults) 
         )
     check_same_calls(causes, same_events=False)
     first = next(iter(causes.values()))
-    grid, endings = first._grid, first.model.table.endings
+    grid, endings = first.record.grid, first.model.table.endings
     tables = np.array([res.model.table.counts for res in causes.values()])
     if len(np.unique(tables, axis=0)) < len(tables) or (
         endings is not None and (tables.sum(axis=(0, 1)) > endings * (1 + 1e-9)).any()
@@ -82,9 +83,9 @@ def cumulative_incidence(*, covariates: Any = None, **causes: TFHazardsResults) 
 
     widths = np.diff(grid.duration.edges) / grid.duration.width
     hazards = {
-        cause: res._solution.hazard
+        cause: res.record.solution.hazard
         * widths
-        * res.model._parts.reader.relative_risk(covariates, res._solution.effects)
+        * res.record.data.reader.relative_risk(covariates, res.record.solution.effects)
         for cause, res in causes.items()
     }
     total = np.sum(list(hazards.values()), axis=0)
@@ -96,4 +97,4 @@ def cumulative_incidence(*, covariates: Any = None, **causes: TFHazardsResults) 
     frames = {
         cause: grid.frame(np.cumsum(ends_here * hazard / total, axis=1)) for cause, hazard in hazards.items()
     }
-    return CumulativeIncidence(frames, grid.frame(waiting), first.model._parts.reader)
+    return CumulativeIncidence(frames, grid.frame(waiting), first.record.data.reader)

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, check_choice, first_bad
 from tfhazards_sm.fit.estimability import level_without_events, uses_the_wait
 from tfhazards_sm.fit.reader import RowReader, worth_keeping
+from tfhazards_sm.fit.records import GriddedData, SourceRows
 from tfhazards_sm.formula.covariates import Categories, Design, Factor, Transforms, Value, missing_in, take
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options, read_options
 from tfhazards_sm.formula.parse import Formula, parse
 from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, all_codes, factor_codes, is_missing, read_rows
-from tfhazards_sm.formula.scope import Scope, caller_variables, per_row
+from tfhazards_sm.formula.scope import Scope, caller_variables
 from tfhazards_sm.formula.status import event_code
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, Grid
 from tfhazards_sm.grid.binning import Binned, bin_rows
@@ -25,31 +25,6 @@ from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import Survey, check_stated_size, survey
 from tfhazards_sm.grid.table import EventTable
 from tfhazards_sm.solvers.threads import one_blas_thread
-
-
-@dataclass(frozen=True)
-class SourceRows:
-    """The index of the user's frame, and which of its rows became spells."""
-
-    index: pd.Index
-    used: Array
-
-    def labels(self, values: Any, name: str) -> pd.Series:
-        """One value a spell, from one for each row of the frame or for each row used."""
-        if np.ndim(values) == 1 and len(values) == self.used.sum() != len(self.index):
-            return per_row(values, self.index[self.used], name)
-        return per_row(values, self.index, name).iloc[self.used]
-
-
-@dataclass(frozen=True)
-class GriddedData:
-    """`unfit_reason` says why the covariates cannot be fitted, if they cannot."""
-
-    reader: RowReader
-    table: EventTable
-    spells: Spells | None = None
-    source_rows: SourceRows | None = None
-    unfit_reason: str | None = None
 
 
 @dataclass(frozen=True)

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import TFHazardsError, check_rate
-
-if TYPE_CHECKING:
-    from tfhazards_sm.results import TFHazardsResults
+from tfhazards_sm.fit.records import Fit
 
 STABLE_EVENTS = 100
 
@@ -113,39 +110,22 @@ class WaitDistribution:
         factor = check_rate("factor", factor)
         return WaitDistribution(self.knots, self.rates * factor, 1 - (1 - self.at_zero) ** factor)
 
-    @cached_property
-    def _breaks(self) -> Array:
-        """The knots, and more wherever sf falls steeply between them."""
-        steps = self._inverse(np.arange(2.0, 42.0, 2.0))
-        return np.union1d(self.knots, steps[np.isfinite(steps)])
-
-    def _on_panels(self, x: Array) -> tuple[Array, Array]:
-        """The cdf, and the integral of sf from 0, where each row of x lies between two knots."""
-        piece = self._piece(x[:, x.shape[1] // 2])[:, None]
-        past = x - self.knots[piece]
-        step = np.minimum(-self.rates[piece] * past, -1e-300)
-        ended = -np.expm1(step)
-        share = self._sf[piece] * ended
-        return share - np.expm1(-self._cumhazard[piece]), self._area[piece] - past * (share / step)
-
 
 def _stable_bins(events: Array) -> int:
     return int(np.searchsorted(np.cumsum(events), STABLE_EVENTS)) + 1
 
 
 def distributions(
-    res: TFHazardsResults, rows: Any, covariates: Any, before: float | None, after: float | None
+    fit: Fit, rows: Any, covariates: Any, before: float | None, after: float | None
 ) -> list[WaitDistribution]:
     """The distribution of each of some arrival bins."""
-    axis = res._grid.duration
-    hazard = res._solution.hazard[rows] * res.model._parts.reader.relative_risk(
-        covariates, res._solution.effects
-    )
+    axis = fit.grid.duration
+    hazard = fit.solution.hazard[rows] * fit.data.reader.relative_risk(covariates, fit.solution.effects)
     first = int(axis.zero_bin)
     at_zero = np.minimum(hazard[:, 0], 1 - 1e-12) * first
     rates, events, knots = (
         hazard[:, first:] / axis.width,
-        res.model.table.counts.sum(axis=0)[first:],
+        fit.table.counts.sum(axis=0)[first:],
         axis.edges[first:],
     )
 
@@ -153,7 +133,7 @@ def distributions(
         if given is not None:
             return np.full(len(rates), check_rate(name, given, may_be_zero=True))
         # Bins that no call reached hold only extrapolation, and have no say.
-        reached = res.model.table.time.sum(axis=0)[first:][nearest_first] > 0
+        reached = fit.table.time.sum(axis=0)[first:][nearest_first] > 0
         reached |= not reached.any()
         return rates[:, nearest_first][:, reached][:, : _stable_bins(events[nearest_first][reached])].mean(
             axis=1

@@ -6,15 +6,13 @@ wait, and with covariates T is weighted by each call's exp(x'beta).
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import TFHazardsError
-from tfhazards_sm.grid.spells import Spells
-from tfhazards_sm.grid.table import EventTable
+from tfhazards_sm.fit.records import GriddedData
 
 
 def table_loglike(events: Array, exposure: Array, hazard: Array) -> float:
@@ -25,8 +23,8 @@ def table_loglike(events: Array, exposure: Array, hazard: Array) -> float:
     return float(events[seen] @ np.log(hazard[seen]) - np.vdot(exposure, hazard))
 
 
-def unpack(params: Any, shape: tuple[int, int], rank: int, n_effects: int) -> tuple[Array, Array, Array]:
-    values, (m, p) = np.asarray(params, dtype=float), shape
+def unpack(params: ArrayLike, data: GriddedData, rank: int) -> tuple[Array, Array, Array]:
+    values, (m, p), n_effects = np.asarray(params, dtype=float), data.table.grid.shape, len(data.effect_names)
     if values.shape != (n_effects + (m + p) * rank,):
         raise TFHazardsError(
             f"params must hold {n_effects} effects, then U ({m} x {rank}) and V ({p} x {rank}) row by row; "
@@ -37,9 +35,10 @@ def unpack(params: Any, shape: tuple[int, int], rank: int, n_effects: int) -> tu
 
 
 class Likelihood:
-    """The likelihood at fixed effects; `spells` are needed only if there are any."""
+    """The likelihood at fixed effects."""
 
-    def __init__(self, table: EventTable, spells: Spells | None, beta: Array) -> None:
+    def __init__(self, data: GriddedData, beta: Array) -> None:
+        table, spells = data.table, data.spells_for("A likelihood with covariates") if len(beta) else None
         self.events, self.width, self.spells = table.counts, table.grid.duration.width, spells
         self.exposure, self.event_sum = table.time * self.width, np.zeros(0)
         if spells is not None:

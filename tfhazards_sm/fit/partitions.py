@@ -13,13 +13,13 @@ from functools import reduce
 from operator import add
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 
 from tfhazards_sm.errors import DataError, NotAvailableError
-from tfhazards_sm.fit.build import GriddedData, ModelSpec
+from tfhazards_sm.fit.build import ModelSpec
 from tfhazards_sm.fit.reader import worth_keeping
+from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.formula.covariates import Categories, Value, level_key, sorted_levels
 from tfhazards_sm.formula.rows import Rows
 from tfhazards_sm.grid.axes import Grid
@@ -147,6 +147,8 @@ class _Task:
 
 
 def _map_reduce(data: Any, task: _Task, combine: Callable[[list[Any]], Any]) -> Any:
+    import dask
+
     level = [dask.delayed(task)(partition) for partition in data.to_delayed()]
     while len(level) > 1:
         level = [

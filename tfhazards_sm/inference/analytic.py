@@ -7,14 +7,14 @@ time, so no matrix of size (m + p)^2 is formed unless it is asked for.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import Array, Seed
 from tfhazards_sm.errors import NotAvailableError
+from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.inference.bands import Band, largest_standardized
 from tfhazards_sm.solvers.factors import linearize
 from tfhazards_sm.solvers.posterior import Posterior
@@ -50,8 +50,9 @@ def layer_errors(
         yield effects, log_left * solution.left, log_right * solution.right
 
 
-def parameter_errors(solution: Solution, width: float) -> Iterator[Array]:
+def parameter_errors(fit: Fit) -> Iterator[Array]:
     """Batches of rows of a root of the covariance of (effects, U, V)."""
+    solution, width = fit.solution, fit.width
     for effects, d_left, d_right in layer_errors(solution):
         du, dv = linearize(solution.left, solution.right, d_left, d_right)
         yield np.hstack([effects, du.reshape(len(du), -1), dv.reshape(len(dv), -1) / width])
@@ -75,9 +76,8 @@ def _surface_variance(solution: Solution) -> Array:
 
 
 @one_blas_thread()
-def conf_band(
-    solution: Solution, width: float, band: Band, what: str, alpha: float, simultaneous: bool, seed: Any
-) -> pd.DataFrame:
+def conf_band(fit: Fit, what: str, alpha: float, simultaneous: bool, seed: Seed) -> pd.DataFrame:
+    solution, width, band = fit.solution, fit.width, Band(fit, what, alpha)
     left, right = solution.left, solution.right
     scale = np.where(band.positive, band.estimate, 1.0) * (1.0 if what == "arrival" else width)
 

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import check_alpha, check_choice
-from tfhazards_sm.grid.axes import Grid
-from tfhazards_sm.solvers.factors import Factors
+from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.plots.fit import Drawing
 
+COMPONENTS = ("arrival", "duration")
 WIDEST = 300.0  # on the log scale, so that limits stay positive and finite
 
 
@@ -20,10 +23,13 @@ def layer_index(rank: int) -> pd.Index:
 class Band:
     """One quantity, flattened row by row. Its positive entries are handled on the log scale."""
 
-    def __init__(self, what: str, alpha: float, grid: Grid, factors: Factors, hazard: Array) -> None:
+    def __init__(self, fit: Fit, what: str, alpha: float) -> None:
         check_choice("what", what, ("arrival", "duration", "hazard"))
         check_alpha(alpha)
-        values = {"arrival": factors.u, "duration": factors.v, "hazard": hazard}[what]
+        grid, values = (
+            fit.grid,
+            {"arrival": fit.factors.u, "duration": fit.factors.v, "hazard": fit.hazard}[what],
+        )
         self.estimate = values.ravel()
         if what == "hazard":
             self.positive = np.ones(values.size, bool)
@@ -55,3 +61,23 @@ class Band:
 def largest_standardized(errors: Array, spread: Array) -> Array:
     """Each draw's largest error in standard errors, over the entries that vary at all."""
     return np.abs(errors / np.where(spread > 1e-12 * spread.max(), spread, np.inf)).max(axis=1)
+
+
+def drawing(
+    fit: Fit,
+    conf_band: Callable[[str, float, bool], pd.DataFrame] | None = None,
+    which: tuple[str, ...] = COMPONENTS,
+    alpha: float = 0.05,
+    simultaneous: bool = False,
+    by: str = "",
+) -> Drawing:
+    """What the plots need of a fit, with the bands in `which` if there is a source of them."""
+    return Drawing(
+        fit.grid,
+        fit.hazard,
+        {"arrival": fit.factors.u, "duration": fit.factors.v},
+        fit.table.time > 0,
+        fit.data.formula.arrival is not None,
+        {what: conf_band(what, alpha, simultaneous) for what in which} if conf_band else {},
+        f", {100 * (1 - alpha):g}% {'simultaneous ' if simultaneous else ''}band{by}" if conf_band else "",
+    )

@@ -15,8 +15,10 @@ from tqdm import tqdm
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, TFHazardsError, check_alpha, check_count, warn
-from tfhazards_sm.inference.bands import largest_standardized
+from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.inference.bands import COMPONENTS, Band, drawing, largest_standardized
 from tfhazards_sm.inference.clusters import cluster_codes
+from tfhazards_sm.plots.fit import Drawing, components
 from tfhazards_sm.solvers.resample import Replicate, Resampler
 from tfhazards_sm.tables.figures import effects_block
 from tfhazards_sm.tables.report import Block, Report, wrapped
@@ -24,7 +26,6 @@ from tfhazards_sm.tables.report import Block, Report, wrapped
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from tfhazards_sm.results import TFHazardsResults
 
 WORTH_PROCESSES = 0.8  # seconds of work, below which starting workers costs more than it saves
 PROGRESS_AFTER = 3.0
@@ -47,19 +48,17 @@ class Bootstrap:
         One row for each replicate that succeeded.
     """
 
-    def __init__(
-        self, results: TFHazardsResults, replicates: list[Replicate | str], unit: str, n_groups: int | None
-    ) -> None:
-        self._results, self._unit, self.n_groups = results, unit, n_groups
+    def __init__(self, fit: Fit, replicates: list[Replicate | str], unit: str, n_groups: int | None) -> None:
+        self._fit, self._unit, self.n_groups = fit.without_rows(), unit, n_groups
         self.failures = dict(Counter(item for item in replicates if isinstance(item, str)))
         self.n_boot, self.n_failed = len(replicates), sum(self.failures.values())
         good = [item for item in replicates if not isinstance(item, str)]
         if len(good) < 2:
             raise DataError(f"The bootstrap gave no usable result: {self._failure_note()}")
         effects, self._u, v, floor = (np.array(values) for values in zip(*good, strict=True))
-        self._v, self._floor = v / results._width, floor / results._width
+        self._v, self._floor = v / fit.width, floor / fit.width
         flat = np.hstack([effects, self._u.reshape(len(good), -1), self._v.reshape(len(good), -1)])
-        self.params = pd.DataFrame(flat, columns=results.params.index)
+        self.params = pd.DataFrame(flat, columns=fit.params.index)
 
     def __repr__(self) -> str:
         return f"<Bootstrap: {self.n_boot} replicates by {self._unit}, {self.n_failed} failed>"
@@ -87,20 +86,18 @@ class Bootstrap:
     @property
     def bse(self) -> pd.Series:
         """Standard errors of the fit's `params`."""
-        return pd.Series(
-            self._spread((self.params - self._results.params).to_numpy()), index=self.params.columns
-        )
+        return pd.Series(self._spread((self.params - self._fit.params).to_numpy()), index=self.params.columns)
 
     def conf_int(self, alpha: float = 0.05, percentile: bool = False) -> pd.DataFrame:
         """Intervals for the fit's `params`, in statsmodels' two columns."""
         check_alpha(alpha)
-        estimate = self._results.params.to_numpy()
+        estimate = self._fit.params.to_numpy()
         limits = estimate + self._limits(self.params.to_numpy() - estimate, alpha, percentile)
         return pd.DataFrame(limits.T, index=self.params.columns)
 
     def _values(self, what: str) -> Iterator[tuple[slice, Array]]:
         """Replicates of a quantity, a stretch of its entries at a time: all the surfaces may not fit."""
-        n, (m, p) = len(self._u), self._results._grid.shape
+        n, (m, p) = len(self._u), self._fit.grid.shape
         if what != "hazard":
             yield slice(None), (self._u if what == "arrival" else self._v).reshape(n, -1)
             return
@@ -112,7 +109,7 @@ class Bootstrap:
         self, what: str, alpha: float = 0.05, simultaneous: bool = False, percentile: bool = False
     ) -> pd.DataFrame:
         """A band for `"arrival"`, `"duration"` or `"hazard"`, laid out as the fit's `conf_band`."""
-        band = self._results._band(what, alpha)
+        band = Band(self._fit, what, alpha)
         if simultaneous and percentile:
             raise TFHazardsError(
                 "Percentile bands are pointwise: choose simultaneous or percentile, not both."
@@ -130,18 +127,18 @@ class Bootstrap:
 
     def summary(self, alpha: float = 0.05) -> Report:
         """How the data were resampled, the typical errors of the factors, and the effects' intervals."""
-        res = self._results
+        fit = self._fit
         check_alpha(alpha)
         clusters = f" ({self.n_groups:,} of them)" if self.n_groups else ""
-        heading = wrapped("Formula:", res.model.formula)
+        heading = wrapped("Formula:", fit.data.formula.text)
         heading += [
             ["Resampled:", f"{self._unit}s{clusters}"],
             ["Replicates:", f"{self.n_boot:,}, of which {self.n_failed:,} failed"],
         ]
         rows = []
         for what, replicates, estimate in (
-            ("arrival", self._u, res._factors.u),
-            ("duration", self._v, res._factors.v),
+            ("arrival", self._u, fit.factors.u),
+            ("duration", self._v, fit.factors.v),
         ):
             relative = self._spread(replicates[:, :, 0] / estimate[:, 0] - 1)
             rows.append(
@@ -152,11 +149,11 @@ class Bootstrap:
             Block(rows, ["Relative standard error, layer 1", "Median bin", "Worst bin"]),
         ]
         notes = [f"Warning: {self._failure_note()}"] if self.n_failed else []
-        if q := len(res.model._effect_names):
+        if q := len(fit.data.effect_names):
             errors, limits = self.bse.to_numpy()[:q], self.conf_int(alpha).to_numpy()[:q]
             freedom = self.n_groups - 1 if self.n_groups else None
             blocks.append(
-                effects_block(res.model._effect_names, res._solution.effects, errors, limits, alpha, freedom)
+                effects_block(fit.data.effect_names, fit.solution.effects, errors, limits, alpha, freedom)
             )
             notes.append("HR is the hazard ratio, exp(coef), and the interval is for it.")
         if not self.n_groups:
@@ -168,9 +165,15 @@ class Bootstrap:
 
     def plot(self, ax: Any = None, alpha: float = 0.05, simultaneous: bool = False) -> Figure:
         """Draw both components with their bands, on two axes; returns the figure."""
-        from tfhazards_sm.plots.fit import components
+        return components(bootstrap_drawing(self._fit, self, COMPONENTS, alpha, simultaneous), ax)
 
-        return components(self._results, ax, self, alpha, simultaneous)
+
+def bootstrap_drawing(
+    fit: Fit, boot: Bootstrap, which: tuple[str, ...], alpha: float, simultaneous: bool
+) -> Drawing:
+    if not isinstance(boot, Bootstrap) or boot._fit.solution is not fit.solution:
+        raise TFHazardsError("bands must be True, False, or the result of this fit's bootstrap().")
+    return drawing(fit, boot.conf_band, which, alpha, simultaneous, f" by {boot._unit}")
 
 
 def _batches(resampler: Resampler, seeds: list[Any], n_jobs: int | None) -> Iterator[list[Replicate | str]]:
@@ -185,15 +188,13 @@ def _batches(resampler: Resampler, seeds: list[Any], n_jobs: int | None) -> Iter
     yield from joblib.Parallel(n_jobs, return_as="generator", batch_size=1)(tasks)
 
 
-def bootstrap(
-    res: TFHazardsResults, n_boot: int, groups: Any, seed: Any, n_jobs: int | None, progress: bool
-) -> Bootstrap:
+def bootstrap(fit: Fit, n_boot: int, groups: Any, seed: Any, n_jobs: int | None, progress: bool) -> Bootstrap:
     check_count("n_boot", n_boot, 2)
     if n_jobs == 0:
         raise TFHazardsError("n_jobs cannot be 0: use 1 for no parallel work, or -1 for all cores.")
-    spells = res.model._spells("The bootstrap")
-    codes, n_groups = (None, None) if groups is None else cluster_codes(res.model, groups, "The bootstrap")
-    resampler = Resampler.of(spells, codes, res._settings, res._solution.state, res._factors)
+    spells = fit.data.spells_for("The bootstrap")
+    codes, n_groups = (None, None) if groups is None else cluster_codes(fit.data, groups, "The bootstrap")
+    resampler = Resampler.of(spells, codes, fit.settings, fit.solution.state, fit.factors)
     seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2).tolist()).spawn(n_boot)
     replicates: list[Replicate | str] = []
     with tqdm(
@@ -203,7 +204,7 @@ def bootstrap(
             replicates += batch
             bar.update(len(batch))
     result = Bootstrap(
-        res, replicates, "call" if groups is None else "day" if isinstance(groups, str) else "group", n_groups
+        fit, replicates, "call" if groups is None else "day" if isinstance(groups, str) else "group", n_groups
     )
     if result.n_failed:
         warn(result._failure_note())

@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import Array, PerRow
 from tfhazards_sm.errors import DataError, NotAvailableError, first_bad
+from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.inference.analytic import posterior_of
-from tfhazards_sm.solvers.sample import Solution
-
-if TYPE_CHECKING:
-    from tfhazards_sm.model import TFHazards
 
 
-def cluster_codes(model: TFHazards, groups: Any, purpose: str) -> tuple[Array, int]:
+def cluster_codes(data: GriddedData, groups: Any, purpose: str) -> tuple[Array, int]:
     """Each spell's cluster, numbered from 0, and the number of clusters."""
-    spells = model._spells(purpose)
+    spells = data.spells_for(purpose)
     if isinstance(groups, str):
         if groups != "day":
             raise DataError(
@@ -33,9 +30,7 @@ def cluster_codes(model: TFHazards, groups: Any, purpose: str) -> tuple[Array, i
             )
         labels = pd.Series(spells.day)
     else:
-        model._row_index("Grouping by labels")
-        assert model._parts.source_rows is not None
-        labels = model._parts.source_rows.labels(groups, "groups").rename("groups")
+        labels = data.rows_for("Grouping by labels").labels(groups, "groups").rename("groups")
         if labels.isna().any():
             raise first_bad(labels, labels.isna(), "every call used needs a label.")
     codes, distinct = pd.factorize(labels, sort=True)
@@ -44,16 +39,17 @@ def cluster_codes(model: TFHazards, groups: Any, purpose: str) -> tuple[Array, i
     return codes, len(distinct)
 
 
-def cluster_robust(model: TFHazards, solution: Solution, groups: Any) -> tuple[Solution, int]:
+def cluster_robust(fit: Fit, groups: PerRow) -> Fit:
     """Give the effects a sandwich covariance, from each cluster's influence on them."""
+    data, solution = fit.data, fit.solution
     posterior = posterior_of(solution)
     if not posterior.n_effects:
         raise NotAvailableError(
             'cov_type="cluster" applies to the effects of covariates, and the formula has none. '
             "For the surface, use res.bootstrap(groups=...)."
         )
-    codes, count = cluster_codes(model, groups, "A cluster-robust covariance")
-    spells, hazard = model._spells("A cluster-robust covariance"), solution.hazard
+    codes, count = cluster_codes(data, groups, "A cluster-robust covariance")
+    spells, hazard = data.spells_for("A cluster-robust covariance"), solution.hazard
     left, right = solution.left, solution.right
     risk = np.exp(spells.x @ solution.effects)
     residual = spells.event - risk * spells.integrate(hazard)
@@ -68,4 +64,6 @@ def cluster_robust(model: TFHazards, solution: Solution, groups: Any) -> tuple[S
             np.bincount(codes, spells.weights * (residual * (spells.x @ on_effects) + through_surface))
         )
     cov = np.atleast_2d(np.cov(sums)) * count
-    return replace(solution, posterior=posterior.replacing_effects_cov(cov)), count
+    return replace(
+        fit, solution=replace(solution, posterior=posterior.replacing_effects_cov(cov)), n_groups=count
+    )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -12,12 +12,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, check_count, warn
+from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.sample import Sample, Settings
 from tfhazards_sm.solvers.solve import solve
-
-if TYPE_CHECKING:
-    from tfhazards_sm.model import TFHazards
 
 # From a training sample to the hazard per bin, and the effects of as many covariates as it uses.
 Estimator = Callable[[Sample], tuple[Array, Array]]
@@ -65,15 +63,15 @@ class Folds:
     A model with only a table has its events dealt at random, and its exposure shared evenly.
     """
 
-    def __init__(self, model: TFHazards, folds: int, seed: Any) -> None:
+    def __init__(self, data: GriddedData, folds: int, seed: Any) -> None:
         check_count("folds", folds, 2)
-        self.table, self.count, self.seed = model.table, folds, seed
+        self.table, self.count, self.seed = data.table, folds, seed
         self.spells, self.parts, self.unit = None, folds * PARTS_PER_FOLD, "event"
-        if model.table.endings is None:
-            if (model.table.counts % 1).any():
+        if data.table.endings is None:
+            if (data.table.counts % 1).any():
                 raise DataError("Cross-validation of a table needs whole numbers of events.")
             return
-        spells = model._spells("Cross-validation")
+        spells = data.spells_for("Cross-validation")
         days, part = np.unique(spells.day if spells.day is not None else [0], return_inverse=True)
         if len(days) >= 3:
             spells, self.parts, self.unit = replace(spells, day=part), len(days), "day"

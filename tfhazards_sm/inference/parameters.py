@@ -3,35 +3,27 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
-from statsmodels.base.model import LikelihoodModelResults, Results
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults, Results
 from statsmodels.stats.contrast import WaldTestResults
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import NotAvailableError, check_alpha
+from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.inference.analytic import parameter_errors, posterior_of
-from tfhazards_sm.solvers.factors import identify
-from tfhazards_sm.solvers.sample import Solution
 from tfhazards_sm.solvers.threads import one_blas_thread
-
-if TYPE_CHECKING:
-    from tfhazards_sm.model import TFHazards
 
 
 class ParameterResults(LikelihoodModelResults):
     """Labelled results with no wrapper, and with a covariance that is computed when first needed."""
 
-    model: TFHazards
-
-    def __init__(self, model: TFHazards, solution: Solution) -> None:
-        self._solution, self._width = solution, model.table.grid.duration.width
-        self._factors = identify(solution.left, solution.right / self._width)
-        values = np.concatenate([solution.effects, self._factors.u.ravel(), self._factors.v.ravel()])
-        Results.__init__(self, model, pd.Series(values, index=model.data.xnames))
+    def __init__(self, model: LikelihoodModel, record: Fit) -> None:
+        self.record = record
+        Results.__init__(self, model, record.params)
         self.scale, self.use_t = 1.0, False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -39,14 +31,14 @@ class ParameterResults(LikelihoodModelResults):
 
     @cached_property
     def normalized_cov_params(self) -> Array:
-        root = np.vstack(list(parameter_errors(self._solution, self._width)))
+        root = np.vstack(list(parameter_errors(self.record)))
         return root.T @ root
 
     @cached_property
     @one_blas_thread()
     def bse(self) -> pd.Series:
         """Standard errors of `params`."""
-        variance = sum((batch**2).sum(axis=0) for batch in parameter_errors(self._solution, self._width))
+        variance = sum((batch**2).sum(axis=0) for batch in parameter_errors(self.record))
         return pd.Series(np.sqrt(variance), index=self.params.index)
 
     @property
@@ -107,8 +99,8 @@ class ParameterResults(LikelihoodModelResults):
         scalar: bool = True,
     ) -> WaldTestResults:
         """Test, for each covariate term, that all its effects are 0, as in statsmodels."""
-        posterior_of(self._solution)
-        owners = np.array(self.model._parts.reader.design.terms, dtype=object)
+        posterior_of(self.record.solution)
+        owners = np.array(self.record.data.reader.design.terms, dtype=object)
         if not len(owners) and not extra_constraints:
             raise NotAvailableError("The formula has no covariate terms to test.")
         rows = np.eye(len(owners), len(self.params))

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from tfhazards_sm.errors import NotAvailableError, check_count
+from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.inference.crossval import Folds, Refit
+from tfhazards_sm.plots.diagnostics import rank_selection
 from tfhazards_sm.solvers.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from tfhazards_sm.model import TFHazards
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,35 +42,29 @@ class RankSelection:
 
     def plot(self, ax: Any = None) -> Figure:
         """Draw each rank's cross-validated deviance, AIC and BIC above the best; returns the figure."""
-        from tfhazards_sm.plots.diagnostics import rank_selection
-
-        return rank_selection(self, ax)
+        return rank_selection(self.table, self.suggested_rank, self.folds, ax)
 
 
-def possible_ranks(model: TFHazards, max_rank: int) -> range:
+def possible_ranks(data: GriddedData, max_rank: int) -> range:
     check_count("max_rank", max_rank)
-    if model._parts.reader.formula.arrival is None:
+    if data.formula.arrival is None:
         raise NotAvailableError(
             "A rank needs two axes, and the formula has only dur(). Add tod() or cohort()."
         )
-    return range(1, min(max_rank, *model.table.grid.shape) + 1)
+    return range(1, min(max_rank, *data.table.grid.shape) + 1)
 
 
 @one_blas_thread()
-def select_rank(
-    model: TFHazards, max_rank: int, folds: int, seed: Any, fit_options: dict[str, Any]
-) -> RankSelection:
-    ranks = possible_ranks(model, max_rank)
-    split = Folds(model, folds, seed)
-    fits = [type(model)(model._parts, rank).fit(**fit_options) for rank in ranks]
-    refits = [Refit(fit._settings) for fit in fits]
+def select_rank(fits: list[Fit], split: Folds) -> RankSelection:
+    ranks = [fit.settings.rank for fit in fits]
+    refits = [Refit(fit.settings) for fit in fits]
     scores = split.score(list(refits))
     for rank, refit in zip(ranks, refits, strict=True):
         refit.report(f"Rank {rank}")
     best = min(scores, key=lambda score: score.total)
     table = pd.DataFrame(
         [
-            [fit.llf, fit.edf, fit.aic, fit.bic, *score.against(best), fit.converged]
+            [fit.llf, fit.solution.edf, fit.aic, fit.bic, *score.against(best), fit.solution.converged]
             for fit, score in zip(fits, scores, strict=True)
         ],
         index=pd.Index(ranks, name="rank"),

@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
+import pandas as pd
 from scipy import special
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import Array, Panels
+from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.plots.diagnostics import diagnostics
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 ARRIVAL_BLOCKS, DURATION_BLOCKS = 12, 20
 
@@ -41,3 +49,17 @@ def block_starts(expected: Array) -> tuple[Array, Array]:
 
 def block_sums(values: Array, starts: tuple[Array, Array]) -> Array:
     return np.add.reduceat(np.add.reduceat(values, starts[0], axis=0), starts[1], axis=1)
+
+
+def martingale(fit: Fit) -> pd.Series:
+    index, spells = fit.data.rows_for("resid_martingale").used_index, fit.data.spells_for("resid_martingale")
+    expected = np.exp(spells.x @ fit.solution.effects) * spells.integrate(fit.solution.hazard)
+    return pd.Series(spells.event - expected, index=index, name="martingale")
+
+
+def plot(fit: Fit, ax: Panels) -> Figure:
+    observed, expected = fit.table.counts, fit.expected
+    starts = block_starts(expected)
+    blocks = deviance(block_sums(observed, starts), block_sums(expected, starts))
+    margins = [pearson(observed.sum(summed), expected.sum(summed)) for summed in (0, 1)]
+    return diagnostics(fit.grid, starts, blocks, margins, ax)

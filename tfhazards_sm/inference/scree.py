@@ -10,8 +10,10 @@ import pandas as pd
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import check_alpha, warn
+from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.inference.rank import possible_ranks
 from tfhazards_sm.inference.residuals import block_starts, block_sums
+from tfhazards_sm.plots import diagnostics
 from tfhazards_sm.solvers.sample import Sample
 from tfhazards_sm.solvers.solve import solve
 from tfhazards_sm.solvers.threads import one_blas_thread
@@ -19,7 +21,6 @@ from tfhazards_sm.solvers.threads import one_blas_thread
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from tfhazards_sm.results import TFHazardsResults
 
 SIMULATIONS = 500
 LEADING = 5
@@ -55,9 +56,7 @@ class Scree:
 
     def plot(self, ax: Any = None) -> Figure:
         """Draw the raw scree and the residual scree, on two axes; returns the figure."""
-        from tfhazards_sm.plots.diagnostics import scree
-
-        return scree(self, ax)
+        return diagnostics.scree(self.raw, self.residuals, self.suggested_rank, ax)
 
 
 def _raw_scree(events: Array, exposure: Array) -> pd.DataFrame:
@@ -85,18 +84,18 @@ def _residual_values(observed: Array, expected: Array) -> Array:
 
 
 @one_blas_thread()
-def scree(res: TFHazardsResults, max_rank: int, alpha: float, seed: Any) -> Scree:
+def scree(fit: Fit, max_rank: int, alpha: float, seed: Any) -> Scree:
     check_alpha(alpha)
-    ranks = possible_ranks(res.model, max_rank)
+    ranks = possible_ranks(fit.data, max_rank)
     # With covariates, their effects are held at the estimate, so that tables are enough.
-    events, time = res.model.table.counts, res._weighted_time
-    rng, starts = np.random.default_rng(seed), block_starts(res._expected)
+    events, time = fit.table.counts, fit.weighted_time
+    rng, starts = np.random.default_rng(seed), block_starts(fit.expected)
     observed = block_sums(events, starts)
     frames, pvalues = {}, []
     for rank in ranks:
-        solution = res._solution
-        if rank != res.rank:
-            solution = solve(Sample(events, time), replace(res._settings.at_rank(rank), quick=True))
+        solution = fit.solution
+        if rank != fit.settings.rank:
+            solution = solve(Sample(events, time), replace(fit.settings.at_rank(rank), quick=True))
         expected = block_sums(time * solution.hazard, starts)
         seen = _residual_values(observed[None], expected)[0]
         simulated = _residual_values(rng.poisson(expected, (SIMULATIONS, *expected.shape)), expected)
@@ -107,7 +106,7 @@ def scree(res: TFHazardsResults, max_rank: int, alpha: float, seed: Any) -> Scre
         pvalues.append((1 + (simulated[:, 0] >= seen[0]).sum()) / (1 + SIMULATIONS))
     residuals = pd.concat(frames, names=["rank", "position"])
     leading = residuals.xs(1, level="position")
-    raw = _raw_scree(events, res.model.table.time * res._width)
+    raw = _raw_scree(events, fit.table.time * fit.width)
     table = raw.iloc[: len(ranks), :2].assign(
         residual=leading["observed"], threshold=leading["upper"], pvalue=pvalues
     )

@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 from itertools import zip_longest
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import check_alpha
+from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.tables.figures import count, effects_block, number
 from tfhazards_sm.tables.report import Block, Report, wrapped
 
-if TYPE_CHECKING:
-    from tfhazards_sm.results import TFHazardsResults
 
-
-def _heading(res: TFHazardsResults) -> Block:
-    table, formula = res.model.table, res.model._parts.reader.formula
+def _heading(fit: Fit) -> Block:
+    table, formula = fit.table, fit.data.formula
     rows = wrapped("Formula:", formula.text)
     if formula.arrival is not None:
         rows += wrapped("Arrival:", f"{table.grid.arrival.describe()} ({table.grid.arrival.size:,} bins)")
@@ -26,8 +23,8 @@ def _heading(res: TFHazardsResults) -> Block:
     return Block(rows, aligns="ll")
 
 
-def _figures(res: TFHazardsResults) -> Block:
-    table = res.model.table
+def _figures(fit: Fit) -> Block:
+    table = fit.table
     events = table.counts.sum()
     left = [["Events:", count(events)]]
     if table.endings is not None:
@@ -40,25 +37,25 @@ def _figures(res: TFHazardsResults) -> Block:
             *([f"  {reason}", count(calls)] for reason, calls in table.excluded.items()),
         ]
     right = [
-        ["Method:", res.method.upper()],
-        ["Converged:", f"{'yes' if res.converged else 'NO'} ({res.iterations} iterations)"],
-        ["Rank:", str(res.rank)],
-        ["Effective df (edf):", f"{res.edf:.1f}"],
-        ["Log-Likelihood:", number(res.llf, 1)],
-        ["AIC:", number(res.aic, 1)],
-        ["BIC:", number(res.bic, 1)],
+        ["Method:", fit.settings.method.upper()],
+        ["Converged:", f"{'yes' if fit.solution.converged else 'NO'} ({fit.solution.iterations} iterations)"],
+        ["Rank:", str(fit.settings.rank)],
+        ["Effective df (edf):", f"{fit.solution.edf:.1f}"],
+        ["Log-Likelihood:", number(fit.llf, 1)],
+        ["AIC:", number(fit.aic, 1)],
+        ["BIC:", number(fit.bic, 1)],
     ]
     return Block([a + b for a, b in zip_longest(left, right, fillvalue=["", ""])], aligns="lrlr")
 
 
-def _layers(res: TFHazardsResults) -> Block:
+def _layers(fit: Fit) -> Block:
     def smoothing(values: Array, bins: int) -> str:
         if bins < 3:
             return "-"
         low, high = np.min(values), np.max(values)
         return f"{low:.3g}" if low == high else f"{low:.2g} to {high:.2g}"
 
-    (m, p), solution = res.model.table.grid.shape, res._solution
+    (m, p), solution = fit.table.grid.shape, fit.solution
     totals = np.linalg.norm(solution.left, axis=0) * np.linalg.norm(solution.right, axis=0)
     rows = []
     for place, layer in enumerate(np.argsort(-totals)):
@@ -66,7 +63,7 @@ def _layers(res: TFHazardsResults) -> Block:
         rows.append(
             [
                 str(place + 1),
-                f"{res._factors.shares[place]:.1%}",
+                f"{fit.factors.shares[place]:.1%}",
                 smoothing(np.asarray(arrival), m),
                 f"{edf[0]:.1f}",
                 smoothing(duration, p),
@@ -76,17 +73,17 @@ def _layers(res: TFHazardsResults) -> Block:
     return Block(rows, ["Layer", "Share", "Arrival smoothing", "edf", "Duration smoothing", "edf"])
 
 
-def _notes(res: TFHazardsResults) -> list[str]:
-    reader, solution = res.model._parts.reader, res._solution
+def _notes(fit: Fit) -> list[str]:
+    reader, solution = fit.data.reader, fit.solution
     notes = []
-    if not res.converged:
+    if not fit.solution.converged:
         notes.append("Warning: the fit did not converge, so these figures may be wrong.")
     unit = reader.grid.duration.unit
     notes.append(
         f"Hazards are per {'1 ' + unit if unit else 'unit of the wait'}"
         + (", for covariates at 0 or their reference level." if len(solution.effects) else ".")
     )
-    if res.model.table.endings is None:
+    if fit.table.endings is None:
         notes.append(
             "Made from a table: the formula names the columns that predict reads, and BIC counts events."
         )
@@ -96,12 +93,12 @@ def _notes(res: TFHazardsResults) -> list[str]:
         notes.append(
             "The first duration bin holds the waits of 0: its hazard times the bin width is their share."
         )
-    if res.rank > 1:
+    if fit.settings.rank > 1:
         notes.append(
             "Shares are those of the orthogonal layers; "
             "smoothing and edf are those of the layers as fitted, largest first."
         )
-    for layer in np.flatnonzero(~res._factors.by_mean):
+    for layer in np.flatnonzero(~fit.factors.by_mean):
         notes.append(
             f"The arrival factor of layer {layer + 1} has a mean near 0, "
             "so it is scaled to a root mean square of 1."
@@ -115,23 +112,23 @@ def _notes(res: TFHazardsResults) -> list[str]:
             "HR is the hazard ratio, exp(coef)"
             + (", and the interval is for it." if solution.posterior else ".")
         )
-    if res.n_groups:
-        notes.append(f"Standard errors are robust to correlation within {res.n_groups:,} clusters.")
+    if fit.n_groups:
+        notes.append(f"Standard errors are robust to correlation within {fit.n_groups:,} clusters.")
     if solution.posterior is None:
         notes.append("ADMM's edf is approximate. For standard errors and intervals, use res.bootstrap().")
     return notes
 
 
-def summarize(res: TFHazardsResults, alpha: float, title: str | None) -> Report:
+def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
     check_alpha(alpha)
-    formula, solution = res.model._parts.reader.formula, res._solution
-    blocks = [_heading(res), _figures(res), _layers(res)]
+    formula, solution = fit.data.formula, fit.solution
+    blocks = [_heading(fit), _figures(fit), _layers(fit)]
     if len(solution.effects):
         errors = limits = None
         if solution.posterior is not None:
             errors = np.sqrt(np.diag(solution.posterior.effects_cov))
             limits = solution.effects[:, None] + np.outer(errors, special.ndtri([alpha / 2, 1 - alpha / 2]))
-        blocks.append(effects_block(res.model._effect_names, solution.effects, errors, limits, alpha))
+        blocks.append(effects_block(fit.data.effect_names, solution.effects, errors, limits, alpha))
     kind = (
         "Pooled Hazard"
         if formula.arrival is None
@@ -139,4 +136,4 @@ def summarize(res: TFHazardsResults, alpha: float, title: str | None) -> Report:
         if formula.additive
         else "tF-Hazards"
     )
-    return Report(title or f"{kind} Results", blocks, _notes(res))
+    return Report(title or f"{kind} Results", blocks, _notes(fit))

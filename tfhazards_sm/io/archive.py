@@ -16,15 +16,13 @@ import pandas as pd
 
 from tfhazards_sm._version import __version__
 from tfhazards_sm.errors import FileFormatError, NotAvailableError
-from tfhazards_sm.fit.build import GriddedData
 from tfhazards_sm.fit.reader import RowReader, is_constant
+from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.formula.covariates import Design
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
 from tfhazards_sm.formula.parse import parse
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, DurationAxis, Grid
 from tfhazards_sm.grid.table import EventTable
-from tfhazards_sm.model import TFHazards
-from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.solvers.posterior import Posterior
 from tfhazards_sm.solvers.sample import Settings, Solution
 
@@ -75,8 +73,8 @@ def _fields(record: Any, *left_out: str) -> Any:
     }
 
 
-def _describe(res: TFHazardsResults) -> dict[str, Any]:
-    reader = res.model._parts.reader
+def _describe(fit: Fit) -> dict[str, Any]:
+    reader = fit.data.reader
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -93,17 +91,17 @@ def _describe(res: TFHazardsResults) -> dict[str, Any]:
         "variables": {name: value for name, value in reader.variables.items() if is_constant(value)},
         "whole_column": reader.whole_column,
         "design": _fields(reader.design),
-        "table": _fields(res.model.table, "grid"),
-        "settings": _fields(res._settings, "quick"),
-        "solution": _fields(res._solution, "posterior", "state"),
-        "posterior": _fields(res._solution.posterior),
-        "llf": res.llf,
-        "weighted_time": res._weighted_time if reader.design.names else None,
-        "n_groups": res.n_groups,
+        "table": _fields(fit.table, "grid"),
+        "settings": _fields(fit.settings, "quick"),
+        "solution": _fields(fit.solution, "posterior", "state"),
+        "posterior": _fields(fit.solution.posterior),
+        "llf": fit.llf,
+        "weighted_time": fit.weighted_time if reader.design.names else None,
+        "n_groups": fit.n_groups,
     }
 
 
-def _rebuild(saved: dict[str, Any]) -> TFHazardsResults:
+def _rebuild(saved: dict[str, Any]) -> Fit:
     arrival, duration = saved["arrival"], saved["duration"]
     axis_type, options_type = _ARRIVALS[arrival["kind"]]
     grid = Grid(axis_type(**arrival["axis"]), DurationAxis(**duration["axis"]))
@@ -125,14 +123,13 @@ def _rebuild(saved: dict[str, Any]) -> TFHazardsResults:
     weighted_time = table.time if saved["weighted_time"] is None else saved["weighted_time"]
     if {array.shape for array in (table.counts, table.time, weighted_time, solution.hazard)} != {grid.shape}:
         raise ValueError("its arrays do not match its grid")
-    model = TFHazards(GriddedData(reader, table), settings.rank)
-    return TFHazardsResults(model, solution, settings, saved["llf"], weighted_time, saved["n_groups"])
+    return Fit(GriddedData(reader, table), settings, solution, saved["llf"], weighted_time, saved["n_groups"])
 
 
-def save(res: TFHazardsResults, path: str | os.PathLike[str]) -> None:
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write beside the target and then rename, so that a failure leaves any earlier file whole."""
     arrays: list[Any] = []
-    manifest = json.dumps(_encode(_describe(res), arrays), indent=1, allow_nan=False)
+    manifest = json.dumps(_encode(_describe(fit), arrays), indent=1, allow_nan=False)
     target = Path(path)
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
@@ -151,17 +148,7 @@ def save(res: TFHazardsResults, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> TFHazardsResults:
-    """Read a fit written by `res.save`.
-
-    Loading runs nothing from the file. Prediction evaluates the expressions in its formula, as
-    any formula's are: read `res.model.formula` first if you do not trust the file's source.
-
-    Returns
-    -------
-    TFHazardsResults
-        Without the rows of the data, so what needs them, such as the bootstrap, says so.
-    """
+def load(path: str | os.PathLike[str]) -> Fit:
     content = io.BytesIO(Path(path).read_bytes())
     try:
         with zipfile.ZipFile(content) as archive:

@@ -1,1 +1,1 @@
-"""Figures. Only this package imports matplotlib."""
+"""Figures of arrays and frames. matplotlib is imported when the first is drawn."""

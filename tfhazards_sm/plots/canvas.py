@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib import ticker
-from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import Array, Panels
 from tfhazards_sm.errors import TFHazardsError
 from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, DurationAxis, Grid
 from tfhazards_sm.text.spans import DAY
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.collections import QuadMesh
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay apart under the common colour blindnesses.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -30,12 +31,18 @@ def literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def panels(ax: Any, rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+def new_figure(size: tuple[float, float]) -> Figure:
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=size, layout="constrained")
+
+
+def panels(ax: Panels, rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     """New axes, the user's, or a division of the place of the user's one."""
     count = rows * columns
     if ax is None:
-        figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
-        return figure, list(axes.ravel())
+        figure = new_figure(size)
+        return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
     given = list(np.ravel(np.array(ax, dtype=object)))
     figure = given[0].figure.figure
     if len(given) == 1 < count and (place := given[0].get_subplotspec()) is not None:
@@ -64,12 +71,14 @@ def hazard_label(axis: DurationAxis) -> str:
     return f"Hazard (per {axis.unit})" if axis.unit else "Hazard"
 
 
-def label_duration(line: Any, axis: DurationAxis) -> None:
+def label_duration(line: Axis, axis: DurationAxis) -> None:
     line.set_label_text(f"Wait ({axis.unit})" if axis.unit else "Duration")
 
 
-def label_arrival(line: Any, axis: ArrivalAxis, most: int = 6) -> None:
+def label_arrival(line: Axis, axis: ArrivalAxis, most: int = 6) -> None:
     """Name a matplotlib axis, and tick it at round clock times, dates or numbers."""
+    from matplotlib import ticker
+
     line.set_label_text(literal(axis.title))
     length = axis.stop - axis.start
     if isinstance(axis, ClockAxis):
@@ -109,10 +118,12 @@ def curve(ax: Axes, axis: ArrivalAxis | DurationAxis, values: Any, limits: Any =
     ax.plot(x, traced(values), **style)
 
 
-def heatmap(ax: Axes, grid: Grid, values: Array, norm: Normalize, unexposed: Array) -> Any:
+def heatmap(ax: Axes, grid: Grid, values: Array, top: float, unexposed: Array) -> QuadMesh:
     """A surface with the wait across, and the cells without exposure washed out and hatched."""
     across, up = grid.duration.edges, grid.arrival.edges
-    mesh = ax.pcolormesh(across, up, np.ma.masked_invalid(values), norm=norm, cmap="viridis", rasterized=True)
+    mesh = ax.pcolormesh(
+        across, up, np.ma.masked_invalid(values), vmin=0.0, vmax=top, cmap="viridis", rasterized=True
+    )
     for row in np.flatnonzero(unexposed.any(axis=1)):
         runs = across[np.flatnonzero(np.diff(unexposed[row], prepend=False, append=False))].reshape(-1, 2)
         ax.broken_barh(

@@ -2,50 +2,41 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
 
-from tfhazards_sm.comparison.compare import AGGREGATED, RAW, Comparison
-from tfhazards_sm.grid.table import axis_of_labels
+from tfhazards_sm._typing import Array, Panels
+from tfhazards_sm.grid.axes import Grid
+from tfhazards_sm.grid.table import EventTable, axis_of_labels
 from tfhazards_sm.plots import canvas
-from tfhazards_sm.plots.fit import component
+from tfhazards_sm.plots.fit import Drawing, component
 
 if TYPE_CHECKING:
-    from tfhazards_sm.comparison.groups import GroupResults
-    from tfhazards_sm.comparison.incidence import CumulativeIncidence
+    from matplotlib.figure import Figure
 
 
-def comparison(result: Comparison, ax: Any) -> Figure:
-    count, first = len(result.fits), next(iter(result.fits.values()))
+def comparison(hazards: dict[str, Array], table: EventTable, ax: Panels) -> Figure:
+    """Draw surfaces by name, of which the last two are the aggregated hazard and the raw rates."""
+    count, (*_, aggregated, raw) = len(hazards), hazards
     if ax is None:
-        figure = plt.figure(figsize=(max(11.0, 2.7 * count), 6.6), layout="constrained")
+        figure = canvas.new_figure((max(11.0, 2.7 * count), 6.6))
         top, bottom = np.ravel(figure.subfigures(2, 1, squeeze=False))
         axes = [*top.subplots(1, 2), *bottom.subplots(1, count, sharey=True)]
     else:
         figure, axes = canvas.panels(ax, 1, count + 2, (0, 0))
-    (by_wait, by_arrival, *surfaces), grid, table = axes, first._grid, first.model.table
-    # Models with covariates are shown for the average caller, as those without them are.
-    hazards = {}
-    for name, fit in result.fits.items():
-        hazard = fit.hazard.to_numpy()
-        if name not in (AGGREGATED, RAW) and fit.model._effect_names:
-            hazard = hazard * fit._expected.sum() / np.vdot(table.time, fit._solution.hazard)
-        hazards[name] = hazard
+    (by_wait, by_arrival, *surfaces), grid = axes, table.grid
     unexposed = table.time == 0
-    norm = Normalize(0.0, max(np.nanmax(h[~unexposed]) for name, h in hazards.items() if name != RAW))
+    highest = max(np.nanmax(h[~unexposed]) for name, h in hazards.items() if name != raw)
 
     for place, ((name, hazard), panel) in enumerate(zip(hazards.items(), surfaces, strict=True)):
         label = canvas.literal(name)
-        mesh = canvas.heatmap(panel, grid, hazard, norm, unexposed)
+        mesh = canvas.heatmap(panel, grid, hazard, highest, unexposed)
         canvas.tidy(panel, label)
         if place:
             panel.set_ylabel("")
-        if name == RAW:
+        if name == raw:
             with np.errstate(invalid="ignore"):
                 pooled = table.counts.sum(axis=0) / table.time.sum(axis=0) / grid.duration.width
             by_wait.plot(
@@ -60,7 +51,7 @@ def comparison(result: Comparison, ax: Any) -> Figure:
             continue
         style = {
             "color": canvas.color(place),
-            "linestyle": "-." if name == AGGREGATED else "--" if place else "-",
+            "linestyle": "-." if name == aggregated else "--" if place else "-",
             "label": " " + label,
         }
         canvas.curve(by_wait, grid.duration, hazard.mean(axis=0), **style)
@@ -68,7 +59,7 @@ def comparison(result: Comparison, ax: Any) -> Figure:
     panel.figure.colorbar(mesh, ax=surfaces, label=canvas.hazard_label(grid.duration), pad=0.01, extend="max")
     by_wait.set(
         ylabel=canvas.hazard_label(grid.duration),
-        ylim=(0, 1.3 * max(h.mean(axis=0).max() for name, h in hazards.items() if name != RAW)),
+        ylim=(0, 1.3 * max(h.mean(axis=0).max() for name, h in hazards.items() if name != raw)),
     )
     by_arrival.set_ylabel("Relative hazard")
     canvas.legend(by_wait, loc="upper center", ncols=2)
@@ -78,32 +69,26 @@ def comparison(result: Comparison, ax: Any) -> Figure:
     return figure
 
 
-def groups(result: GroupResults, ax: Any, bands: bool) -> Figure:
-    figure, axes = canvas.panels(ax, len(result), 2, (9.5, 0.4 + 2.0 * len(result)))
-    for place, (group, res) in enumerate(result.items()):
+def groups(drawings: list[tuple[str, Drawing]], ax: Panels) -> Figure:
+    figure, axes = canvas.panels(ax, len(drawings), 2, (9.5, 0.4 + 2.0 * len(drawings)))
+    for place, (title, drawing) in enumerate(drawings):
         left, right = axes[2 * place : 2 * place + 2]
-        component(res, "duration", left, bands, 0.05, False)
-        component(res, "arrival", right, bands, 0.05, False)
-        table = res.model.table
-        canvas.tidy(
-            left,
-            canvas.literal(
-                f"{result.by} = {group}: {table.counts.sum():,.0f} events in {table.nobs:,} calls"
-            ),
-        )
+        component(drawing, "duration", left)
+        component(drawing, "arrival", right)
+        canvas.tidy(left, canvas.literal(title))
         if place:
             canvas.tidy(right)
     return figure
 
 
-def incidence(result: CumulativeIncidence, at: Any, ax: Any) -> Figure:
-    grid = result._reader.grid
-    row = grid.arrival.size // 2 if at is None else result._reader.row_at(at)
+def incidence(
+    grid: Grid, causes: dict[str, pd.DataFrame], waiting: pd.DataFrame, row: int, ax: Panels
+) -> Figure:
     figure, (by_wait, by_arrival) = canvas.panels(ax, 1, 2, (9.5, 3.6))
-    stack = np.array([frame.to_numpy() for frame in (*result.values(), result.waiting)])
-    colors = [*map(canvas.color, range(len(result))), "#dddddd"]
-    labels = [" " + canvas.literal(cause) for cause in (*result, "still waiting")]
-    at_start = np.r_[np.zeros(len(result)), 1.0]
+    stack = np.array([frame.to_numpy() for frame in (*causes.values(), waiting)])
+    colors = [*map(canvas.color, range(len(causes))), "#dddddd"]
+    labels = [" " + canvas.literal(cause) for cause in (*causes, "still waiting")]
+    at_start = np.r_[np.zeros(len(causes)), 1.0]
     by_wait.stackplot(
         grid.duration.edges, np.column_stack([at_start, stack[:, row]]), colors=colors, labels=labels
     )
@@ -122,8 +107,8 @@ def incidence(result: CumulativeIncidence, at: Any, ax: Any) -> Figure:
     return figure
 
 
-def staffing_plan(plan: pd.DataFrame, ax: Any) -> Figure:
-    figure, (ax,) = canvas.panels(ax, 1, 1, (8.0, 3.8))
+def staffing_plan(plan: pd.DataFrame, given: Panels) -> Figure:
+    figure, (ax,) = canvas.panels(given, 1, 1, (8.0, 3.8))
     axis = axis_of_labels(plan.index)
     ax.stairs(plan["load"], axis.edges, fill=True, color="#e4e4e4", label="Offered load")
     ax.stairs(
@@ -144,7 +129,7 @@ def staffing_plan(plan: pd.DataFrame, ax: Any) -> Figure:
         )
     canvas.along(ax, axis)
     ax.set(ylabel="Agents", ylim=(0, 1.2 * max(plan.filter(like="agents").max().max(), 1)))
-    ax.yaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("y", integer=True)
     canvas.legend(ax, ncols=4, loc="upper center")
     canvas.tidy(ax, "Fewest agents that meet the target")
     return figure

@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib import ticker
-from matplotlib.figure import Figure
+import pandas as pd
 from scipy import special
 
-from tfhazards_sm.inference.residuals import block_starts, block_sums, deviance, pearson
+from tfhazards_sm._typing import Array, Panels
+from tfhazards_sm.grid.axes import Grid
 from tfhazards_sm.plots import canvas
 
 if TYPE_CHECKING:
-    from tfhazards_sm.inference.rank import RankSelection
-    from tfhazards_sm.inference.scree import Scree
-    from tfhazards_sm.results import TFHazardsResults
+    from matplotlib.figure import Figure
 
 
-def diagnostics(res: TFHazardsResults, ax: Any) -> Figure:
-    figure, (mapped, normal, *margins) = canvas.panels(ax, 2, 2, (9.5, 6.6))
-    grid, observed, expected = res._grid, res.model.table.counts, res._expected
-    starts = block_starts(expected)
-    blocks = deviance(block_sums(observed, starts), block_sums(expected, starts))
+def diagnostics(
+    grid: Grid, starts: tuple[Array, Array], blocks: Array, margins: list[Array], ax: Panels
+) -> Figure:
+    """Draw residuals of the blocks that begin at `starts`, then of each duration and each arrival bin."""
+    figure, (mapped, normal, *rest) = canvas.panels(ax, 2, 2, (9.5, 6.6))
     up, across = grid.arrival.edges[np.r_[starts[0], -1]], grid.duration.edges[np.r_[starts[1], -1]]
     mesh = mapped.pcolormesh(across, up, np.ma.masked_invalid(blocks), cmap="RdBu_r", vmin=-4, vmax=4)
     mapped.set_facecolor("#bbbbbb")
@@ -39,32 +37,29 @@ def diagnostics(res: TFHazardsResults, ax: Any) -> Figure:
     normal.set(xlabel="Normal quantile", ylabel="Deviance residual")
     canvas.tidy(normal, "The same blocks, against a normal")
 
-    for summed, (panel, what) in enumerate(zip(margins, ("duration", "arrival"), strict=True)):
+    for panel, values, what in zip(rest, margins, ("duration", "arrival"), strict=True):
         axis = getattr(grid, what)
         panel.axhspan(-2, 2, color="#eeeeee")
         panel.axhline(0, color=canvas.GREY, linewidth=0.8)
-        panel.plot(
-            canvas.middles(axis),
-            pearson(observed.sum(summed), expected.sum(summed)),
-            ".",
-            color=canvas.color(0),
-        )
+        panel.plot(canvas.middles(axis), values, ".", color=canvas.color(0))
         panel.set_ylabel("Pearson residual")
         canvas.along(panel, axis)
         canvas.tidy(panel, f"Totals by {what} bin (shaded: within 2)")
     return figure
 
 
-def scree(result: Scree, ax: Any) -> Figure:
+def scree(spectrum: pd.DataFrame, residuals: pd.DataFrame, suggested_rank: int, ax: Panels) -> Figure:
+    from matplotlib import ticker
+
     figure, (raw, residual) = canvas.panels(ax, 1, 2, (9.5, 3.4))
-    shares = result.raw["share"].iloc[:15]
+    shares = spectrum["share"].iloc[:15]
     raw.plot(shares.index, shares, "o-", color=canvas.color(0), markersize=4)
     raw.set(xlabel="Layer", ylabel="Share of the sum of squares", ylim=(0, None))
     raw.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     raw.yaxis.set_major_formatter(ticker.PercentFormatter(1))
     canvas.tidy(raw, "Scree of the raw rates")
 
-    for place, (rank, values) in enumerate(result.residuals.groupby(level="rank")):
+    for place, (rank, values) in enumerate(residuals.groupby(level="rank")):
         x = rank + np.linspace(-0.32, 0.32, len(values)) * (len(values) > 1)
         residual.vlines(
             x,
@@ -85,17 +80,16 @@ def scree(result: Scree, ax: Any) -> Figure:
     residual.set(
         xlabel="Residuals after rank",
         ylabel="Leading singular values",
-        xticks=result.table.index,
+        xticks=residuals.index.unique("rank"),
         ylim=(0, None),
     )
     canvas.legend(residual, loc="lower left", ncols=2)
-    canvas.tidy(residual, f"Scree of the residuals (suggests rank {result.suggested_rank})")
+    canvas.tidy(residual, f"Scree of the residuals (suggests rank {suggested_rank})")
     return figure
 
 
-def rank_selection(result: RankSelection, ax: Any) -> Figure:
-    figure, (ax,) = canvas.panels(ax, 1, 1, (5.5, 3.6))
-    table = result.table
+def rank_selection(table: pd.DataFrame, suggested_rank: int, folds: str, given: Panels) -> Figure:
+    figure, (ax,) = canvas.panels(given, 1, 1, (5.5, 3.6))
     ax.errorbar(
         table.index,
         table["cv_diff"],
@@ -116,5 +110,5 @@ def rank_selection(result: RankSelection, ax: Any) -> Figure:
         )
     ax.set(xlabel="Rank", ylabel="Excess over the best", xticks=table.index)
     canvas.legend(ax)
-    canvas.tidy(ax, f"Suggested rank: {result.suggested_rank} ({result.folds})")
+    canvas.tidy(ax, f"Suggested rank: {suggested_rank} ({folds})")
     return figure

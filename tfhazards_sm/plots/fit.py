@@ -2,66 +2,66 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
+import pandas as pd
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import Array, Panels
 from tfhazards_sm.errors import NotAvailableError, TFHazardsError, check_choice
+from tfhazards_sm.grid.axes import Grid
 from tfhazards_sm.grid.table import EventTable
 from tfhazards_sm.plots import canvas
 
 if TYPE_CHECKING:
-    from tfhazards_sm.results import TFHazardsResults
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def _limits(
-    res: TFHazardsResults, what: str, bands: Any, alpha: float, simultaneous: bool
-) -> tuple[Array | None, str]:
-    """The band's limits, (entries, 2), and a few words on what it is."""
-    if bands is None or bands is False or (bands is True and res._solution.posterior is None):
-        return None, ""
-    source = res if bands is True else bands
-    if source is not res and getattr(source, "_results", None) is not res:
-        raise TFHazardsError("bands must be True, False, or the result of this fit's bootstrap().")
-    words = f"{100 * (1 - alpha):g}% {'simultaneous ' if simultaneous else ''}band"
-    words += "" if source is res else f" by {source._unit}"
-    return source.conf_band(what, alpha, simultaneous)[["lower", "upper"]].to_numpy(), words
+@dataclass(frozen=True)
+class Drawing:
+    """A surface and its factors by axis, the cells that had exposure, and bands with a few words on them."""
+
+    grid: Grid
+    hazard: Array
+    factors: dict[str, Array]
+    exposed: Array
+    two_way: bool
+    bands: dict[str, pd.DataFrame]
+    band_words: str
+
+    def limits(self, what: str, part: slice) -> Array | None:
+        return self.bands[what][["lower", "upper"]].to_numpy()[part] if what in self.bands else None
 
 
-def _keep_in_view(ax: Any, values: Array, from_zero: bool) -> None:
+def _keep_in_view(ax: Axes, values: Array, from_zero: bool) -> None:
     """Do not let a band that flares where there are no data flatten the estimate."""
     low, high = ax.get_ylim()
     reach = 2.5 * np.abs(values).max()
     ax.set_ylim(0.0 if from_zero else max(low, -reach * (values.min() < 0)), min(high, reach))
 
 
-def component(
-    res: TFHazardsResults, what: str, ax: Any, bands: Any, alpha: float, simultaneous: bool
-) -> Figure:
-    check_choice("what", what, ("arrival", "duration"))
-    figure, (ax,) = canvas.panels(ax, 1, 1, (5.5, 3.4))
-    axis, values = getattr(res._grid, what), res._factors.u if what == "arrival" else res._factors.v
-    limits, words = _limits(res, what, bands, alpha, simultaneous)
-    for layer in range(res.rank):
-        own = None if limits is None else limits[layer :: res.rank]
-        canvas.curve(ax, axis, values[:, layer], own, color=canvas.color(layer), label=f"Layer {layer + 1}")
-    empty = res.model.table.time.sum(axis=int(what == "arrival")) == 0
+def component(drawing: Drawing, what: str, given: Panels) -> Figure:
+    figure, (ax,) = canvas.panels(given, 1, 1, (5.5, 3.4))
+    axis, values = getattr(drawing.grid, what), drawing.factors[what]
+    rank = values.shape[1]
+    for layer in range(rank):
+        limits = drawing.limits(what, slice(layer, None, rank))
+        canvas.curve(
+            ax, axis, values[:, layer], limits, color=canvas.color(layer), label=f"Layer {layer + 1}"
+        )
+    empty = ~drawing.exposed.any(axis=int(what == "arrival"))
     for left, right in axis.edges[np.flatnonzero(np.diff(empty, prepend=False, append=False))].reshape(-1, 2):
         ax.axvspan(left, right, facecolor="none", edgecolor="#cccccc", hatch="/////", linewidth=0)
-    if what == "arrival" or res.rank > 1:
-        ax.axhline(
-            float(what == "arrival" and res.rank == 1), color=canvas.GREY, linewidth=0.6, linestyle=":"
-        )
-    if res.rank > 1:
+    if what == "arrival" or rank > 1:
+        ax.axhline(float(what == "arrival" and rank == 1), color=canvas.GREY, linewidth=0.6, linestyle=":")
+    if rank > 1:
         canvas.legend(ax)
     canvas.along(ax, axis)
-    _keep_in_view(ax, values, from_zero=what == "duration" and res.rank == 1)
+    _keep_in_view(ax, values, from_zero=what == "duration" and rank == 1)
     ax.set_ylabel(
-        canvas.hazard_label(axis) if what == "duration" else "Relative hazard" if res.rank == 1 else "Factor"
+        canvas.hazard_label(axis) if what == "duration" else "Relative hazard" if rank == 1 else "Factor"
     )
     if empty.any():
         ax.annotate(
@@ -73,44 +73,47 @@ def component(
             fontsize="x-small",
             color=canvas.GREY,
         )
-    canvas.tidy(ax, f"{what.capitalize()} component" + (f", {words}" if words else ""))
+    canvas.tidy(ax, f"{what.capitalize()} component" + drawing.band_words)
     return figure
 
 
-def components(res: TFHazardsResults, ax: Any, bands: Any, alpha: float, simultaneous: bool) -> Figure:
-    if res.model._parts.reader.formula.arrival is None:
-        return component(res, "duration", ax, bands, alpha, simultaneous)
+def components(drawing: Drawing, ax: Panels) -> Figure:
+    if not drawing.two_way:
+        return component(drawing, "duration", ax)
     figure, axes = canvas.panels(ax, 1, 2, (9.5, 3.4))
     for what, panel in zip(("duration", "arrival"), axes, strict=True):
-        component(res, what, panel, bands, alpha, simultaneous)
+        component(drawing, what, panel)
     return figure
 
 
-def overview(res: TFHazardsResults, ax: Any, bands: Any, alpha: float, simultaneous: bool) -> Figure:
-    if res.model._parts.reader.formula.arrival is None:
-        return components(res, ax, bands, alpha, simultaneous)
+def overview(drawing: Drawing, ax: Panels) -> Figure:
+    if not drawing.two_way:
+        return components(drawing, ax)
     figure, axes = canvas.panels(ax, 1, 3, (13.0, 3.7))
-    surface(res, axes[0], "heatmap")
-    components(res, axes[1:], bands, alpha, simultaneous)
+    surface(drawing, axes[0], "heatmap")
+    components(drawing, axes[1:])
     return figure
 
 
-def surface(res: TFHazardsResults, ax: Any, kind: str) -> Figure:
+def surface(drawing: Drawing, given: Panels, kind: str) -> Figure:
     check_choice("kind", kind, ("heatmap", "3d"))
-    grid, hazard, unexposed = res._grid, res.hazard.to_numpy(), res.model.table.time == 0
-    norm = Normalize(0.0, hazard[~unexposed].max())
-    if kind == "heatmap":
-        figure, (ax,) = canvas.panels(ax, 1, 1, (6.5, 4.0))
-        mesh = canvas.heatmap(ax, grid, hazard, norm, unexposed)
-        ax.figure.colorbar(mesh, ax=ax, label=canvas.hazard_label(grid.duration), pad=0.02)
-        canvas.tidy(ax, "Hazard surface" + (" (hatched: no exposure)" if unexposed.any() else ""))
-        return figure
+    if kind == "3d":
+        return _relief(drawing, given or canvas.new_figure((7.0, 5.2)).add_subplot(projection="3d"))
+    grid, hazard, unexposed = drawing.grid, drawing.hazard, ~drawing.exposed
+    figure, (ax,) = canvas.panels(given, 1, 1, (6.5, 4.0))
+    mesh = canvas.heatmap(ax, grid, hazard, hazard[~unexposed].max(), unexposed)
+    ax.figure.colorbar(mesh, ax=ax, label=canvas.hazard_label(grid.duration), pad=0.02)
+    canvas.tidy(ax, "Hazard surface" + (" (hatched: no exposure)" if unexposed.any() else ""))
+    return figure
 
-    if ax is None:
-        ax = plt.figure(figsize=(7.0, 5.2), layout="constrained").add_subplot(projection="3d")
+
+def _relief(drawing: Drawing, ax: Any) -> Figure:
+    from matplotlib import colormaps
+
     if ax.name != "3d":
         raise TFHazardsError('kind="3d" needs an ax made with projection="3d".')
-    colors = plt.get_cmap("viridis")(norm(hazard))
+    grid, hazard, unexposed = drawing.grid, drawing.hazard, ~drawing.exposed
+    colors = colormaps["viridis"](hazard / hazard[~unexposed].max())
     colors[unexposed] = (0.8, 0.8, 0.8, 1.0)
     wait, arrival = np.meshgrid(canvas.middles(grid.duration), canvas.middles(grid.arrival))
     ax.plot_surface(
@@ -135,18 +138,15 @@ def surface(res: TFHazardsResults, ax: Any, kind: str) -> Figure:
     return ax.figure.figure
 
 
-def slices(res: TFHazardsResults, at: Any, ax: Any, bands: Any, alpha: float) -> Figure:
-    grid, hazard = res._grid, res.hazard.to_numpy()
+def slices(drawing: Drawing, rows: list[int] | None, given: Panels) -> Figure:
+    grid, hazard = drawing.grid, drawing.hazard
     m, p = grid.shape
-    if at is None:
+    if rows is None:
         rows = sorted({m // 6, m // 2, 5 * m // 6})
-    else:
-        rows = [res.model._parts.reader.row_at(value) for value in (at if np.ndim(at) else [at])]
-    figure, (ax,) = canvas.panels(ax, 1, 1, (6.5, 3.8))
-    limits, words = _limits(res, "hazard", bands, alpha, False)
+    figure, (ax,) = canvas.panels(given, 1, 1, (6.5, 3.8))
     for place, row in enumerate(rows):
-        own = None if limits is None else limits[row * p : row * p + p]
-        color, exposed = canvas.color(place), res.model.table.time[row] > 0
+        own = drawing.limits("hazard", slice(row * p, row * p + p))
+        color, exposed = canvas.color(place), drawing.exposed[row]
         label = " " + canvas.literal(grid.arrival.format(grid.arrival.edges[row]))
         canvas.curve(ax, grid.duration, hazard[row], own, color=color, linestyle=":")
         canvas.curve(ax, grid.duration, np.where(exposed, hazard[row], np.nan), color=color, label=label)
@@ -154,12 +154,12 @@ def slices(res: TFHazardsResults, at: Any, ax: Any, bands: Any, alpha: float) ->
     _keep_in_view(ax, hazard[rows], from_zero=True)
     ax.set_ylabel(canvas.hazard_label(grid.duration))
     canvas.legend(ax, title=canvas.literal(grid.arrival.title), title_fontsize="small")
-    dotted = " (dotted: no exposure)" if (res.model.table.time[rows] == 0).any() else ""
-    canvas.tidy(ax, "Hazard by wait" + (f", {words}" if words else "") + dotted)
+    dotted = " (dotted: no exposure)" if not drawing.exposed[rows].all() else ""
+    canvas.tidy(ax, "Hazard by wait" + drawing.band_words + dotted)
     return figure
 
 
-def histograms(table: EventTable, ax: Any) -> Figure:
+def histograms(table: EventTable, ax: Panels) -> Figure:
     if table.endings is None or table.arrivals is None:
         raise NotAvailableError("Histograms need calls, and this model was made from a table.")
     figure, (left, right) = canvas.panels(ax, 1, 2, (9.5, 3.4))

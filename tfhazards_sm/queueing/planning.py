@@ -17,7 +17,9 @@ from tfhazards_sm.fit.distribution import WaitDistribution, distributions
 from tfhazards_sm.formula.rows import MISSING, NOT_IN_SUBSET
 from tfhazards_sm.formula.scope import per_row
 from tfhazards_sm.grid.axes import ClockAxis
-from tfhazards_sm.queueing.steady_state import QueueResults, log_free_odds, never_abandon
+from tfhazards_sm.plots.comparison import staffing_plan
+from tfhazards_sm.queueing.quadrature import StepPatience
+from tfhazards_sm.queueing.steady_state import QueueResults, log_free_odds
 from tfhazards_sm.text.spans import SECONDS
 
 if TYPE_CHECKING:
@@ -71,10 +73,10 @@ def _fewest(enough: Callable[[int], bool], guess: int) -> int:
 
 
 def _staff(
-    rate: float, service: float, patience: WaitDistribution, targets: _Targets, guess: int
+    rate: float, service: float, patience: StepPatience, targets: _Targets, guess: int
 ) -> QueueResults:
     queue = cache(lambda agents: QueueResults(rate, 1 / service, agents, patience))
-    must_serve = rate * service * never_abandon(patience)
+    must_serve = rate * service * patience.never_abandon
     return queue(_fewest(lambda agents: agents > must_serve and targets.met_by(queue(agents)), guess))
 
 
@@ -92,7 +94,7 @@ def _erlang_c(rate: float, service: float, targets: _Targets) -> int:
 
 
 def _observed_rates(res: TFHazardsResults) -> Array:
-    table, arrival, unit = res.model.table, res._grid.arrival, res._grid.duration.unit
+    table, arrival, unit = res.model.table, res.record.grid.arrival, res.record.grid.duration.unit
     if (
         not isinstance(arrival, ClockAxis)
         or table.arrivals is None
@@ -160,15 +162,19 @@ def staffing(
         with one exponential patience for the whole day, and `agents_erlang_c` with no abandoning.
         An interval with no calls has 0 agents.
     """
-    targets, index, table = _Targets.of(max_abandon, service_level), res._grid.arrival.labels, res.model.table
+    targets, index, table = (
+        _Targets.of(max_abandon, service_level),
+        res.record.grid.arrival.labels,
+        res.model.table,
+    )
     rates = _by_interval(
         "arrival_rate", _observed_rates(res) if arrival_rate is None else arrival_rate, index, True
     )
     services = _by_interval("mean_service", mean_service, index, False)
-    pooled = WaitDistribution([0.0], [table.counts.sum() / table.time.sum() / res._width])
+    pooled = StepPatience(WaitDistribution([0.0], [table.counts.sum() / table.time.sum() / res.record.width]))
     rows, a_gap, fitted_gap = [], 0, 0
     for rate, service, patience in zip(
-        rates, services, distributions(res, slice(None), covariates, before, after), strict=True
+        rates, services, distributions(res.record, slice(None), covariates, before, after), strict=True
     ):
         if rate == 0:
             rows.append([0.0, 0.0, 0, *[np.nan] * len(_MEASURES), 0, 0])
@@ -176,7 +182,7 @@ def staffing(
         # Each answer, with the previous interval's gap, is a close guess at the next.
         erlang_c = _erlang_c(rate, service, targets)
         erlang_a = _staff(rate, service, pooled, targets, erlang_c + a_gap).agents
-        queue = _staff(rate, service, patience, targets, erlang_a + fitted_gap)
+        queue = _staff(rate, service, StepPatience(patience), targets, erlang_a + fitted_gap)
         a_gap, fitted_gap = erlang_a - erlang_c, queue.agents - erlang_a
         level = np.nan if targets.share is None else queue.service_level(targets.within)
         rows.append(
@@ -201,6 +207,4 @@ def staffing(
 
 def plot_staffing(plan: pd.DataFrame, ax: Any = None) -> Figure:
     """Draw a table from `staffing`: the agents needed, beside Erlang A and C; returns the figure."""
-    from tfhazards_sm.plots.comparison import staffing_plan
-
     return staffing_plan(plan, ax)

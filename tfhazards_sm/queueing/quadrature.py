@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import special
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import TFHazardsError
+from tfhazards_sm.fit.distribution import WaitDistribution
 
 _nodes, _weights = legendre.leggauss(7)
 NODES, WEIGHTS = (_nodes + 1) / 2, _weights / 2
@@ -44,6 +46,7 @@ class TabulatedPatience:
                 "a wait cannot be negative."
             )
         self.sf, self.cdf, self.isf = distribution.sf, distribution.cdf, distribution.isf
+        self.never_abandon = float(self.sf(np.inf))
         ladder = np.r_[0.0, np.geomspace(shortest, longest, int(np.log2(longest / shortest)) + 2)]
         left, right, found = ladder[:-1], ladder[1:], [ladder]
         for _ in range(45):
@@ -55,14 +58,36 @@ class TabulatedPatience:
             middle = (left + right)[rough] / 2
             found.append(middle)
             left, right = np.r_[left[rough], middle], np.r_[middle, right[rough]]
-        self._breaks = np.unique(np.concatenate(found))
-        self._area = np.r_[0.0, np.cumsum(self._between(self._breaks[:-1], self._breaks[1:]))]
+        self.breaks = np.unique(np.concatenate(found))
+        self._area = np.r_[0.0, np.cumsum(self._between(self.breaks[:-1], self.breaks[1:]))]
 
     def _between(self, left: Array, right: Array) -> Array:
         return (right - left) * (self.sf(nodes_of(left, right)) @ WEIGHTS)
 
-    def _on_panels(self, x: Array) -> tuple[Array, Array]:
+    def on_panels(self, x: Array) -> tuple[Array, Array]:
         """The cdf, and the integral of sf from 0."""
         flat = x.ravel()
-        piece = np.searchsorted(self._breaks, flat, side="right") - 1
-        return self.cdf(x), (self._area[piece] + self._between(self._breaks[piece], flat)).reshape(x.shape)
+        piece = np.searchsorted(self.breaks, flat, side="right") - 1
+        return self.cdf(x), (self._area[piece] + self._between(self.breaks[piece], flat)).reshape(x.shape)
+
+
+class StepPatience:
+    """A fitted distribution, whose hazard is constant between its knots."""
+
+    def __init__(self, distribution: WaitDistribution) -> None:
+        self.knots, self.rates, self.isf = distribution.knots, distribution.rates, distribution.isf
+        cumhazard, widths = distribution.cumhazard(self.knots), np.diff(self.knots)
+        self._sf, self._cdf = np.exp(-cumhazard), -np.expm1(-cumhazard)
+        self._area = np.r_[0.0, np.cumsum(self._sf[:-1] * widths * special.exprel(-self.rates[:-1] * widths))]
+        self.never_abandon = 0.0 if self.rates[-1] > 0 else float(self._sf[-1])
+        # More breaks go wherever sf falls steeply between the knots.
+        steps = self.isf(np.exp(-np.arange(2.0, 42.0, 2.0)))
+        self.breaks = np.union1d(self.knots, steps[np.isfinite(steps)])
+
+    def on_panels(self, x: Array) -> tuple[Array, Array]:
+        """The cdf, and the integral of sf from 0, where each row of x lies between two knots."""
+        piece = np.maximum(np.searchsorted(self.knots, x[:, x.shape[1] // 2]) - 1, 0)[:, None]
+        past = x - self.knots[piece]
+        step = np.minimum(-self.rates[piece] * past, -1e-300)
+        share = self._sf[piece] * -np.expm1(step)
+        return share + self._cdf[piece], self._area[piece] - past * (share / step)

@@ -15,9 +15,9 @@ from scipy import special
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import TFHazardsError, check_count, check_rate
 from tfhazards_sm.fit.distribution import WaitDistribution
-from tfhazards_sm.queueing.quadrature import WEIGHTS, TabulatedPatience, nodes_of
+from tfhazards_sm.queueing.quadrature import WEIGHTS, StepPatience, TabulatedPatience, nodes_of
 
-Patience = WaitDistribution | TabulatedPatience
+Patience = StepPatience | TabulatedPatience
 NEGLIGIBLE = 45.0  # how far below its peak phi is followed
 STEEPEST = 3.0  # the most that phi may change within a panel
 _STEPS = 2.0 ** np.arange(-1, 64)
@@ -82,7 +82,7 @@ class QueueResults:
         )
 
     def _phi(self, x: Array) -> Array:
-        return self.arrival_rate * self._patience._on_panels(x[:, None])[1][:, 0] - self._capacity * x
+        return self.arrival_rate * self._patience.on_panels(x[:, None])[1][:, 0] - self._capacity * x
 
     def _panels(self) -> tuple[Array, float]:
         """Edges that cover the density, with phi smooth and gentle between them; and phi's peak.
@@ -102,7 +102,7 @@ class QueueResults:
                 "callers are too patient for this overload."
             )
         ladder = ladder[below[-1] if len(below) else 0 : above[0] + 1]
-        knots = self._patience._breaks
+        knots = self._patience.breaks
         edges = np.union1d(ladder, knots[(knots > ladder[0]) & (knots < ladder[-1])])
         for _ in range(60):
             phi = self._phi(edges) - peak
@@ -118,7 +118,7 @@ class QueueResults:
 
     def _integrand(self, left: Array, right: Array) -> tuple[Array, Array, Array, Array]:
         x = nodes_of(left, right)
-        ended, area = self._patience._on_panels(x)
+        ended, area = self._patience.on_panels(x)
         density = np.exp(self.arrival_rate * area - self._capacity * x - self._peak)
         return x, ended, area, density * ((right - left)[:, None] * WEIGHTS)
 
@@ -132,10 +132,6 @@ class QueueResults:
         _, ended, _, mass = self._integrand(self._edges[panel], within)
         served = self._served_by[panel] + (mass * (1 - ended)).sum(axis=1) / self._total
         return np.minimum(self._p_no_wait + self.p_wait * served, 1.0).reshape(times.shape)[()]
-
-
-def never_abandon(patience: WaitDistribution) -> float:
-    return 0.0 if patience.rates[-1] > 0 else float(patience._sf[-1])
 
 
 def mmng(arrival_rate: float, service_rate: float, agents: int, patience: Any) -> QueueResults:
@@ -167,10 +163,10 @@ def mmng(arrival_rate: float, service_rate: float, agents: int, patience: Any) -
     # Far in a distribution's tail, overflow gives the right limit.
     with np.errstate(over="ignore", under="ignore", divide="ignore"):
         if isinstance(patience, WaitDistribution):
-            stay = never_abandon(patience)
+            patience = StepPatience(patience)
         else:
             patience = TabulatedPatience(patience, 1e-9 / max(arrival_rate, capacity), 1e19 / capacity)
-            stay = float(patience.sf(np.inf))
+        stay = patience.never_abandon
         if arrival_rate * stay >= capacity:
             raise TFHazardsError(
                 "The queue has no steady state: "

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.grid.spells import Spells
-
-if TYPE_CHECKING:
-    from tfhazards_sm.solvers.posterior import Posterior
+from tfhazards_sm.solvers.posterior import Posterior
 
 
 class Effects:

@@ -1,0 +1,145 @@
+"""The two records at the middle of the package: data on a grid, and a fit of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm._typing import Array, PerRow
+from tfhazards_sm.errors import NotAvailableError
+from tfhazards_sm.fit.reader import RowReader
+from tfhazards_sm.formula.parse import Formula
+from tfhazards_sm.formula.scope import per_row
+from tfhazards_sm.grid.axes import Grid
+from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.grid.table import EventTable
+from tfhazards_sm.solvers.factors import Factors, identify
+from tfhazards_sm.solvers.sample import Settings, Solution
+
+
+@dataclass(frozen=True)
+class SourceRows:
+    """The index of the user's frame, and which of its rows became spells."""
+
+    index: pd.Index
+    used: Array
+
+    @property
+    def used_index(self) -> pd.Index:
+        return self.index[self.used]
+
+    def labels(self, values: PerRow, name: str) -> pd.Series:
+        """One value a spell, from one for each row of the frame or for each row used."""
+        if np.asarray(values).shape == (self.used.sum(),) and not self.used.all():
+            return per_row(values, self.used_index, name)
+        return per_row(values, self.index, name).iloc[self.used]
+
+
+@dataclass(frozen=True, eq=False)
+class GriddedData:
+    """The data on a grid, with the means to read new rows the same way.
+
+    A loaded fit and a model of a table have no `spells`, and a model of a Dask frame has no
+    `source_rows`. `unfit_reason` says why the covariates cannot be fitted, if they cannot.
+    """
+
+    reader: RowReader
+    table: EventTable
+    spells: Spells | None = None
+    source_rows: SourceRows | None = None
+    unfit_reason: str | None = None
+
+    @property
+    def formula(self) -> Formula:
+        return self.reader.formula
+
+    @property
+    def effect_names(self) -> list[str]:
+        return self.reader.design.names
+
+    def param_names(self, rank: int) -> list[str]:
+        return self.effect_names + [
+            f"{letter}{layer + 1}_{index}"
+            for letter, size in zip("UV", self.table.grid.shape, strict=True)
+            for index in range(size)
+            for layer in range(rank)
+        ]
+
+    def spells_for(self, purpose: str) -> Spells:
+        if self.spells is None:
+            raise NotAvailableError(
+                f"{purpose} needs the rows of the data, and this model has none: it was loaded from a file, "
+                "made from a table, or had remove_data() called. Fit it again with from_formula."
+            )
+        return self.spells
+
+    def rows_for(self, purpose: str) -> SourceRows:
+        self.spells_for(purpose)
+        if self.source_rows is None:
+            raise NotAvailableError(
+                f"{purpose} needs single rows, and a model made from a Dask frame keeps only tables."
+            )
+        return self.source_rows
+
+    def without_rows(self) -> GriddedData:
+        return replace(self, spells=None, source_rows=None)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A solution, with the data and settings that gave it.
+
+    `weighted_time` is the exposure in bins, weighted by each call's relative risk. `n_groups`
+    counts the clusters that the covariance allows for.
+    """
+
+    data: GriddedData
+    settings: Settings
+    solution: Solution
+    llf: float
+    weighted_time: Array
+    n_groups: int | None = None
+
+    @property
+    def table(self) -> EventTable:
+        return self.data.table
+
+    @property
+    def grid(self) -> Grid:
+        return self.table.grid
+
+    @property
+    def width(self) -> float:
+        """Of a duration bin. The solution is per bin, and what users see is per unit of the wait."""
+        return self.grid.duration.width
+
+    @property
+    def hazard(self) -> Array:
+        return self.solution.hazard / self.width
+
+    @property
+    def expected(self) -> Array:
+        return self.weighted_time * self.solution.hazard
+
+    @cached_property
+    def factors(self) -> Factors:
+        return identify(self.solution.left, self.solution.right / self.width)
+
+    @property
+    def params(self) -> pd.Series:
+        values = np.concatenate([self.solution.effects, self.factors.u.ravel(), self.factors.v.ravel()])
+        return pd.Series(values, index=self.data.param_names(self.settings.rank))
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * self.solution.edf
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.llf + float(np.log(self.table.nobs)) * self.solution.edf
+
+    def without_rows(self) -> Fit:
+        return replace(self, data=self.data.without_rows())

@@ -1,0 +1,110 @@
+"""Data on a grid, and the options of `fit`, to the record of a fit."""
+
+from __future__ import annotations
+
+import numbers
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from tfhazards_sm._typing import Smoothing
+from tfhazards_sm.errors import DataError, TFHazardsError, check_choice, check_count, listing, warn
+from tfhazards_sm.fit.estimability import redundant_column
+from tfhazards_sm.fit.likelihood import Likelihood
+from tfhazards_sm.fit.records import Fit, GriddedData
+from tfhazards_sm.grid.axes import MOST_ARRIVAL_BINS
+from tfhazards_sm.solvers.penalties import hat_count
+from tfhazards_sm.solvers.sample import Effects, Sample, Settings
+from tfhazards_sm.solvers.smoothing import per_layer
+from tfhazards_sm.solvers.solve import solve
+
+
+def _is_positive(value: object) -> bool:
+    return isinstance(value, numbers.Real) and 0 < float(value) < np.inf
+
+
+def check_rank(data: GriddedData, rank: int) -> None:
+    check_count("rank", rank)
+    if rank > MOST_ARRIVAL_BINS:
+        raise DataError(f"rank={rank} is above the size of any grid.")
+    formula = data.formula
+    if rank > 1 and (formula.additive or formula.arrival is None):
+        raise formula.error(f"rank={rank} needs both axes joined by *; this formula is of rank one.", "")
+
+
+def settings_for(
+    data: GriddedData,
+    rank: int,
+    method: str = "reml",
+    smoothing: Smoothing = None,
+    maxiter: int | None = None,
+    tol: float | None = None,
+    arrival_df: int | None = None,
+    rho: float | str | None = None,
+) -> Settings:
+    """Check the options of `fit`, and fill in what follows from the data."""
+    check_choice("method", method, ("reml", "admm"))
+    if maxiter is not None:
+        check_count("maxiter", maxiter)
+    if tol is not None and not _is_positive(tol):
+        raise TFHazardsError(f"tol must be a positive number, not {tol!r}.")
+    if arrival_df is not None:
+        check_count("arrival_df", arrival_df, 2)
+    if rho is not None and not _is_positive(rho):
+        check_choice("rho, if not a positive number,", rho, ("fixed", "adaptive"))
+    if (rho if method == "reml" else arrival_df) is not None:
+        raise TFHazardsError('rho belongs to method="admm", and arrival_df to method="reml".')
+    grid = data.table.grid
+    adaptive = method == "reml" and not data.formula.additive
+    layers = per_layer(smoothing, rank, adaptive)
+    lengths = {np.size(duration) for _, duration in layers} - {1}
+    if len(lengths) > 1 or 0 in lengths:
+        raise TFHazardsError(
+            f"Every layer needs the same number of duration smoothing values; got {listing(lengths)}."
+        )
+    if lengths:
+        hats = lengths.pop()
+    elif adaptive and any(duration is None for _, duration in layers):
+        hats = hat_count(grid.duration.size, data.table.counts.sum())
+    else:
+        hats = 1
+    return Settings(
+        method,
+        rank,
+        layers,
+        hats,
+        grid.arrival.cyclic,
+        grid.duration.zero_bin,
+        arrival_df,
+        rho or "fixed",
+        maxiter,
+        tol,
+    )
+
+
+def sample_of(data: GriddedData) -> Sample:
+    """What a solver takes, once the effects are known to be estimable."""
+    if data.unfit_reason:
+        raise DataError(data.unfit_reason)
+    if not data.effect_names:
+        return Sample(data.table.counts, data.table.time)
+    effects = Effects(data.spells_for("A fit with covariates"))
+    if problem := redundant_column(data.reader.design, effects):
+        raise DataError(problem)
+    return Sample(data.table.counts, data.table.time, effects)
+
+
+def fit_data(data: GriddedData, settings: Settings, disp: bool = False) -> Fit:
+    solution = solve(sample_of(data), settings)
+    ending = (
+        f"{'converged' if solution.converged else 'did not converge'} in {solution.iterations} iterations"
+    )
+    if disp:
+        print(f"The fit {ending}.")
+    if not solution.converged:
+        remedy = 'use method="reml"' if settings.method == "admm" else "lower the rank"
+        warn(f"The fit {ending}. Raise maxiter, fix the smoothing, or {remedy}.", ConvergenceWarning)
+    likelihood, width = Likelihood(data, solution.effects), data.table.grid.duration.width
+    return Fit(
+        data, settings, solution, likelihood.value(solution.hazard / width), likelihood.exposure / width
+    )
