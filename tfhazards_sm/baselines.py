@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import (
+    Array,
+)
 from tfhazards_sm.errors import DataError, TFHazardsError
 from tfhazards_sm.fit.likelihood import table_loglike
 from tfhazards_sm.formula.parse import as_additive
@@ -44,7 +45,7 @@ class Baseline:
         return f"<Baseline: log-likelihood {self.llf:,.1f}>"
 
 
-def _model_of(source: Any) -> TFHazards:
+def _model_of(source: TFHazards | TFHazardsResults) -> TFHazards:
     model = getattr(source, "model", source)
     if not isinstance(model, TFHazards):
         raise TFHazardsError(f"Expected a TFHazards model or its results, not {type(source).__name__}.")

@@ -4,17 +4,26 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
 from tfhazards_sm import results
-from tfhazards_sm._typing import Array, Panels
+from tfhazards_sm._typing import (
+    Array,
+    Data,
+    Panels,
+    PerRow,
+    Seed,
+    Smoothing,
+)
 from tfhazards_sm.errors import (
     TFHazardsError,
     check_choice,
 )
 from tfhazards_sm.fit import build
 from tfhazards_sm.fit.likelihood import Likelihood, unpack
-from tfhazards_sm.fit.partitions import from_partitions
+from tfhazards_sm.fit.partitions import from_partitions, is_dask
 from tfhazards_sm.fit.predict import Prediction
 from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.fit.solving import check_rank, fit_data, settings_for
@@ -26,6 +35,7 @@ from tfhazards_sm.plots.fit import histograms
 from tfhazards_sm.solvers.threads import one_blas_thread
 
 if TYPE_CHECKING:
+    import dask.dataframe as dd
     from matplotlib.figure import Figure
 
 
@@ -63,10 +73,10 @@ class TFHazards(LikelihoodModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data | dd.DataFrame,
         rank: int = 1,
-        subset: Any = None,
-        freq_weights: Any = None,
+        subset: PerRow | None = None,
+        freq_weights: PerRow | None = None,
         missing: str = "drop",
     ) -> TFHazards:
         """Tabulate calls on the grid that a formula describes.
@@ -89,12 +99,12 @@ class TFHazards(LikelihoodModel):
             counted in `table.excluded`.
         """
         spec = build.ModelSpec.of(formula, subset, freq_weights, missing)
-        if hasattr(data, "npartitions"):
+        if is_dask(data):
             return cls(from_partitions(spec, data), rank)
         return cls(build.from_frame(spec, as_frame(data)), rank)
 
     @classmethod
-    def from_table(cls, events: Any, exposure: Any, rank: int = 1) -> TFHazards:
+    def from_table(cls, events: ArrayLike, exposure: ArrayLike, rank: int = 1) -> TFHazards:
         """Make a model from events and time at risk, by arrival bin and duration bin.
 
         Parameters
@@ -107,26 +117,32 @@ class TFHazards(LikelihoodModel):
         """
         return cls(build.from_arrays(events, exposure), rank)
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: ArrayLike) -> float:
         """The log-likelihood, without penalty, at (effects, then U and V row by row)."""
         beta, u, v = unpack(params, self.record, self.rank)
         return Likelihood(self.record, beta).value(u @ v.T)
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: ArrayLike) -> Array:
         """The gradient of `loglike`."""
         beta, u, v = unpack(params, self.record, self.rank)
         return Likelihood(self.record, beta).score(u, v)
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: ArrayLike) -> Array:
         """The second derivatives of `loglike`: singular at a maximum, as U and V can trade scale."""
         beta, u, v = unpack(params, self.record, self.rank)
         return Likelihood(self.record, beta).hessian(u, v)
 
-    def information(self, params: Any) -> Array:
+    def information(self, params: ArrayLike) -> Array:
         """The observed information, which is minus `hessian`."""
         return -self.hessian(params)
 
-    def predict(self, params: Any, newdata: Any = None, which: str = "hazard", times: Any = None) -> Any:
+    def predict(
+        self,
+        params: ArrayLike,
+        newdata: Data | None = None,
+        which: str = "hazard",
+        times: ArrayLike | None = None,
+    ) -> pd.Series | pd.DataFrame:
         """As `TFHazardsResults.predict`, at any parameters."""
         beta, u, v = unpack(params, self.record, self.rank)
         return Prediction(
@@ -137,10 +153,10 @@ class TFHazards(LikelihoodModel):
     def fit(
         self,
         method: str = "reml",
-        smoothing: Any = None,
+        smoothing: Smoothing = None,
         *,
         cov_type: str = "nonrobust",
-        cov_kwds: dict[str, Any] | None = None,
+        cov_kwds: dict[str, PerRow] | None = None,
         maxiter: int | None = None,
         tol: float | None = None,
         arrival_df: int | None = None,
@@ -186,7 +202,7 @@ class TFHazards(LikelihoodModel):
         return results.TFHazardsResults(self, cluster_robust(fit, cov_kwds["groups"]) if cov_kwds else fit)
 
     def select_rank(
-        self, max_rank: int = 3, *, folds: int = 5, seed: Any = 0, **fit_options: Any
+        self, max_rank: int = 3, *, folds: int = 5, seed: Seed = 0, **fit_options: Any
     ) -> RankSelection:
         """Fit each rank, and choose among them by cross-validation.
 

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from tfhazards_sm import model as models
-from tfhazards_sm._typing import Data
+from tfhazards_sm._typing import (
+    Data,
+    Moment,
+    Panels,
+    PerRow,
+    Seed,
+)
 from tfhazards_sm.errors import check_choice
 from tfhazards_sm.fit.distribution import WaitDistribution, distributions
 from tfhazards_sm.fit.predict import Prediction, holdout_loglike
@@ -123,7 +130,9 @@ class TFHazardsResults(ParameterResults):
         solution = self.record.solution
         return Prediction(self.record.data, solution.hazard, solution.effects, newdata, which, times)
 
-    def predict(self, newdata: Any = None, which: str = "hazard", times: Any = None) -> Any:
+    def predict(
+        self, newdata: Data | None = None, which: str = "hazard", times: ArrayLike | None = None
+    ) -> pd.Series | pd.DataFrame:
         """Predict for calls, given that they wait past the start of the duration axis.
 
         Parameters
@@ -143,14 +152,14 @@ class TFHazardsResults(ParameterResults):
         return self._prediction(newdata, which, times).predicted
 
     def get_prediction(
-        self, newdata: Any = None, which: str = "hazard", times: Any = None
+        self, newdata: Data | None = None, which: str = "hazard", times: ArrayLike | None = None
     ) -> PredictionResults:
         """As `predict`, with standard errors; call `summary_frame()` on the result for intervals."""
         analytic.posterior_of(self.record.solution)
         return PredictionResults(self._prediction(newdata, which, times), self.record.solution)
 
     @one_blas_thread()
-    def holdout_loglike(self, newdata: Any, freq_weights: Any = None) -> float:
+    def holdout_loglike(self, newdata: Data, freq_weights: PerRow | None = None) -> float:
         """The log-likelihood of other calls on this fit's grid.
 
         Calls outside the grid add nothing, as in `llf`. Rows with missing values give a warning.
@@ -158,7 +167,7 @@ class TFHazardsResults(ParameterResults):
         return holdout_loglike(self.record, newdata, freq_weights)
 
     def conf_band(
-        self, what: str, alpha: float = 0.05, simultaneous: bool = False, seed: Any = 0
+        self, what: str, alpha: float = 0.05, simultaneous: bool = False, seed: Seed = 0
     ) -> pd.DataFrame:
         """An analytic band, which takes calls to be independent; `bootstrap(groups="day")` does not.
 
@@ -181,8 +190,8 @@ class TFHazardsResults(ParameterResults):
     def bootstrap(
         self,
         n_boot: int = 200,
-        groups: Any = None,
-        seed: Any = None,
+        groups: PerRow | None = None,
+        seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool = True,
     ) -> Bootstrap:
@@ -207,7 +216,7 @@ class TFHazardsResults(ParameterResults):
         """
         return bootstrap(self.record, n_boot, groups, seed, n_jobs, progress)
 
-    def scree(self, max_rank: int = 3, alpha: float = 0.01, seed: Any = 0) -> Scree:
+    def scree(self, max_rank: int = 3, alpha: float = 0.01, seed: Seed = 0) -> Scree:
         """Singular values of the raw rates, and of the residuals after each rank.
 
         A rank is enough when the leading singular value of its residuals lies below the
@@ -216,7 +225,11 @@ class TFHazardsResults(ParameterResults):
         return scree(self.record, max_rank, alpha, seed)
 
     def get_distribution(
-        self, at: Any = None, covariates: Any = None, before: float | None = None, after: float | None = None
+        self,
+        at: Moment | None = None,
+        covariates: Data | None = None,
+        before: float | None = None,
+        after: float | None = None,
     ) -> WaitDistribution:
         """The waiting-time distribution of one arrival interval.
 
@@ -265,7 +278,11 @@ class TFHazardsResults(ParameterResults):
         return bootstrap_drawing(self.record, bands, which, alpha, simultaneous)
 
     def plot(
-        self, ax: Any = None, bands: Any = True, alpha: float = 0.05, simultaneous: bool = False
+        self,
+        ax: Panels = None,
+        bands: bool | Bootstrap = True,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
     ) -> Figure:
         """Draw the surface and both components, and return the figure.
 
@@ -275,28 +292,41 @@ class TFHazardsResults(ParameterResults):
         return plots.overview(self._drawing(bands, COMPONENTS, alpha, simultaneous), ax)
 
     def plot_component(
-        self, what: str, ax: Any = None, bands: Any = True, alpha: float = 0.05, simultaneous: bool = False
+        self,
+        what: str,
+        ax: Panels = None,
+        bands: bool | Bootstrap = True,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
     ) -> Figure:
         """Draw the `"arrival"` or the `"duration"` factors, with `bands` as in `plot`."""
         check_choice("what", what, COMPONENTS)
         return plots.component(self._drawing(bands, (what,), alpha, simultaneous), what, ax)
 
-    def plot_surface(self, ax: Any = None, kind: str = "heatmap") -> Figure:
+    def plot_surface(self, ax: Panels = None, kind: str = "heatmap") -> Figure:
         """Draw the surface as a `"heatmap"` or in `"3d"`, with the cells that have no exposure marked."""
         return plots.surface(drawing(self.record), ax, kind)
 
-    def plot_slices(self, at: Any = None, ax: Any = None, bands: Any = True, alpha: float = 0.05) -> Figure:
+    def plot_slices(
+        self,
+        at: Moment | Sequence[Moment] | None = None,
+        ax: Panels = None,
+        bands: bool | Bootstrap = True,
+        alpha: float = 0.05,
+    ) -> Figure:
         """Draw the hazard against the wait at some arrival times, such as `["09:00", "17:00"]`."""
         rows = (
-            None if at is None else [self.record.data.reader.row_at(a) for a in (at if np.ndim(at) else [at])]
+            None
+            if at is None
+            else [self.record.data.reader.row_at(a) for a in np.ravel(np.array(at, object))]
         )
         return plots.slices(self._drawing(bands, ("hazard",), alpha), rows, ax)
 
-    def plot_histograms(self, ax: Any = None) -> Figure:
+    def plot_histograms(self, ax: Panels = None) -> Figure:
         """Draw the histograms of waits and of arrivals, on two axes."""
         return self.model.plot_histograms(ax)
 
-    def plot_diagnostics(self, ax: Any = None) -> Figure:
+    def plot_diagnostics(self, ax: Panels = None) -> Figure:
         """Draw four checks of fit: residuals by block, their normal plot, and by each axis."""
         return residuals.plot(self.record, ax)
 

@@ -8,12 +8,13 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
+from tfhazards_sm.comparison.compare import Comparison
 from tfhazards_sm.errors import TFHazardsError
 from tfhazards_sm.inference.bands import Band
+from tfhazards_sm.inference.bootstrap import Bootstrap
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.tables.report import spreadsheet_text
 
@@ -52,7 +53,11 @@ def _write_named_rows(table: pd.DataFrame, path: Path) -> None:
 
 
 def write_fit(
-    folder: Path, res: TFHazardsResults, text: str, boot: Any = None, comparison: Any = None
+    folder: Path,
+    res: TFHazardsResults,
+    text: str,
+    boot: Bootstrap | None = None,
+    comparison: Comparison | None = None,
 ) -> None:
     import matplotlib.pyplot as plt
 

@@ -11,7 +11,11 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm import baselines
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import (
+    Array,
+    Panels,
+    Seed,
+)
 from tfhazards_sm.errors import DataError, TFHazardsError
 from tfhazards_sm.fit.solving import sample_of
 from tfhazards_sm.inference.crossval import Folds, Refit
@@ -80,7 +84,7 @@ class Comparison:
         header = ["", "Log-lik.", "edf", "AIC", "BIC", "CV dev.", "diff", "se", "Time (s)"]
         return Report("Model Comparison", [Block(heading, aligns="ll"), Block(rows, header)], notes)
 
-    def plot(self, ax: Any = None) -> Figure:
+    def plot(self, ax: Panels = None) -> Figure:
         """Overlay the components, and set the surfaces side by side; returns the figure.
 
         `ax` is two axes for the components, then one for each model.
@@ -96,7 +100,7 @@ class Comparison:
         return plots.comparison(hazards, table, ax)
 
 
-def check_same_calls(results: dict[str, Any], same_events: bool) -> None:
+def check_same_calls(results: dict[str, TFHazardsResults], same_events: bool) -> None:
     """Refuse fits that are not on one grid and one set of calls."""
     for name, res in results.items():
         if not isinstance(res, TFHazardsResults):
@@ -136,14 +140,14 @@ def _names(results: tuple[TFHazardsResults, ...], names: list[str] | None) -> li
     return list(names)
 
 
-def _timed(call: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+def _timed(call: Callable[..., object], *arguments: object) -> tuple[object, float]:
     started = time.perf_counter()
     return call(*arguments), time.perf_counter() - started
 
 
 @one_blas_thread()
 def compare(
-    *results: TFHazardsResults, names: list[str] | None = None, folds: int = 5, seed: Any = 0
+    *results: TFHazardsResults, names: list[str] | None = None, folds: int = 5, seed: Seed = 0
 ) -> Comparison:
     """Set fits beside the log-additive baseline, lifelines' aggregated hazard and the raw MLE.
 

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import (
+    Array,
+    Data,
+    Panels,
+    PerRow,
+)
 from tfhazards_sm.errors import DataError, FormulaError, listing, suggest, warn
 from tfhazards_sm.fit.build import ModelSpec, from_frame
+from tfhazards_sm.fit.partitions import is_dask
 from tfhazards_sm.formula.covariates import sorted_levels
 from tfhazards_sm.formula.rows import is_missing, outside_subset
 from tfhazards_sm.formula.scope import as_frame, per_row
@@ -27,7 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class GroupResults(Mapping[Any, TFHazardsResults]):
+class GroupResults(Mapping[Hashable, TFHazardsResults]):
     """A mapping from each group to its results.
 
     Attributes
@@ -39,16 +45,16 @@ class GroupResults(Mapping[Any, TFHazardsResults]):
     """
 
     def __init__(
-        self, fits: dict[Any, TFHazardsResults], skipped: dict[Any, str], by: str, n_unlabelled: int
+        self, fits: dict[Hashable, TFHazardsResults], skipped: dict[Hashable, str], by: str, n_unlabelled: int
     ) -> None:
         self._fits, self.skipped, self.by, self.n_unlabelled = fits, skipped, by, n_unlabelled
 
-    def __getitem__(self, group: Any) -> TFHazardsResults:
+    def __getitem__(self, group: Hashable) -> TFHazardsResults:
         if group in self.skipped:
             raise KeyError(f"{group!r} was not fitted: {self.skipped[group]}")
         return self._fits[group]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Hashable]:
         return iter(self._fits)
 
     def __len__(self) -> int:
@@ -94,7 +100,7 @@ class GroupResults(Mapping[Any, TFHazardsResults]):
             notes,
         )
 
-    def plot(self, ax: Any = None, bands: bool = True) -> Figure:
+    def plot(self, ax: Panels = None, bands: bool = True) -> Figure:
         """Draw each group's two components in a row of two axes; returns the figure."""
         drawings = [
             (
@@ -106,12 +112,12 @@ class GroupResults(Mapping[Any, TFHazardsResults]):
         return plots.groups(drawings, ax)
 
 
-def _grouping(data: pd.DataFrame, by: Any) -> tuple[str, Array, list[Any]]:
+def _grouping(data: pd.DataFrame, by: PerRow) -> tuple[str, Array, list[Hashable]]:
     """The name of the grouping, each row's group (-1 if it has none), and the groups."""
-    names = [by] if isinstance(by, str) else by
     if isinstance(by, str) or (
         isinstance(by, list) and len(by) != len(data) and all(isinstance(n, str) for n in by)
     ):
+        names = [by] if isinstance(by, str) else list(map(str, by))
         for name in names:
             if name not in data.columns:
                 raise DataError(f"by names no column: {name!r}.{suggest(name, data.columns)}")
@@ -126,11 +132,11 @@ def _grouping(data: pd.DataFrame, by: Any) -> tuple[str, Array, list[Any]]:
 
 def fit_groups(
     formula: str,
-    data: Any,
-    by: Any,
+    data: Data,
+    by: PerRow,
     rank: int = 1,
-    subset: Any = None,
-    freq_weights: Any = None,
+    subset: PerRow | None = None,
+    freq_weights: PerRow | None = None,
     missing: str = "drop",
     min_events: int = 10,
     **fit_options: Any,
@@ -155,7 +161,7 @@ def fit_groups(
     -------
     GroupResults
     """
-    if hasattr(data, "npartitions"):
+    if is_dask(data):
         raise DataError(
             "fit_groups does not take a Dask frame. Call from_formula with subset= for each group."
         )

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from tfhazards_sm._typing import Data, Moment, Panels
 from tfhazards_sm.comparison.compare import check_same_calls
 from tfhazards_sm.errors import DataError, TFHazardsError
 from tfhazards_sm.fit.reader import RowReader
@@ -42,7 +43,7 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
     def __repr__(self) -> str:
         return f"<CumulativeIncidence: {', '.join(self)}>"
 
-    def plot(self, at: Any = None, ax: Any = None) -> Figure:
+    def plot(self, at: Moment | None = None, ax: Panels = None) -> Figure:
         """Stack the outcomes by wait for arrivals `at` one time (by default the middle of the
         axis), and by arrival time at the longest wait, on two axes; returns the figure."""
         grid = self._reader.grid
@@ -50,7 +51,9 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
         return plots.incidence(grid, self._causes, self.waiting, row, ax)
 
 
-def cumulative_incidence(*, covariates: Any = None, **causes: TFHazardsResults) -> CumulativeIncidence:
+def cumulative_incidence(
+    *, covariates: Data | None = None, **causes: TFHazardsResults
+) -> CumulativeIncidence:
     """Join fits of competing causes into the chance of each outcome by each wait.
 
     With H the sum of the causes' hazards and S the chance of still waiting, a bin of width w

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import (
+    Array,
+    Moment,
+    Seed,
+    Span,
+)
 from tfhazards_sm.errors import DataError, TFHazardsError, check_choice, check_count
 from tfhazards_sm.grid.axes import ClockAxis, DurationAxis, Grid
 from tfhazards_sm.text.clock import clock_seconds
@@ -25,7 +31,7 @@ _GROUPS = {
 }
 
 
-def _bump(x: Array, center: Any, width: float) -> Array:
+def _bump(x: Array, center: float | Array, width: float) -> Array:
     return np.exp(-0.5 * ((x - center) / width) ** 2)
 
 
@@ -88,7 +94,7 @@ def _stamps(day: Array, seconds: Array) -> Array:
 
 
 def simulate_calls(
-    n: int = 100_000, seed: Any = None, days: int = 31, day_effect: float = 0.15
+    n: int = 100_000, seed: Seed = None, days: int = 31, day_effect: float = 0.15
 ) -> pd.DataFrame:
     """Simulate a call center in the image of the paper's, open from 08:00 to 20:00.
 
@@ -146,18 +152,18 @@ def simulate_calls(
 
 
 def simulate_from_hazard(
-    hazard: Any,
-    n: Any,
-    seed: Any = None,
+    hazard: ArrayLike,
+    n: int | Sequence[int] | Array,
+    seed: Seed = None,
     *,
-    opening: Any = "08:00",
-    interval: Any = "15min",
+    opening: Moment = "08:00",
+    interval: Span = "15min",
     start: float = 0.0,
     width: float = 1.0,
     censoring_mean: float | None = None,
     days: int = 30,
     day_effect: float = 0.0,
-    relative_risk: Any = 1.0,
+    relative_risk: ArrayLike = 1.0,
 ) -> pd.DataFrame:
     """Simulate calls from any matrix of hazards.
 

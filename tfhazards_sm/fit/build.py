@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from tfhazards_sm._typing import PerRow, Variables
 from tfhazards_sm.errors import DataError, check_choice, first_bad
 from tfhazards_sm.fit.estimability import level_without_events, uses_the_wait
 from tfhazards_sm.fit.reader import RowReader, worth_keeping
@@ -33,15 +34,15 @@ class ModelSpec:
 
     formula: Formula
     options: Options
-    caller: Mapping[str, Any]
-    subset: Any = None
-    freq_weights: Any = None
+    caller: Variables
+    subset: PerRow | None = None
+    freq_weights: PerRow | None = None
     missing: str = "drop"
     event_code: int | None = None  # if it was settled on more rows than these
     outside: str = NOT_IN_SUBSET  # the reason to give for rows outside the subset
 
     @classmethod
-    def of(cls, formula: str, subset: Any, freq_weights: Any, missing: str) -> ModelSpec:
+    def of(cls, formula: str, subset: PerRow | None, freq_weights: PerRow | None, missing: str) -> ModelSpec:
         check_choice("missing", missing, ("drop", "raise"))
         parsed, caller = parse(formula), caller_variables()
         options = read_options(parsed, caller)
@@ -157,7 +158,7 @@ def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
     return replace(gridded, source_rows=SourceRows(data.index, used))
 
 
-def from_arrays(events: Any, exposure: Any) -> GriddedData:
+def from_arrays(events: ArrayLike, exposure: ArrayLike) -> GriddedData:
     """A table has no formula, so it gets one that reads columns named arrival, wait and event."""
     table = EventTable.from_arrays(events, exposure)
     arrival, duration = table.grid.arrival, table.grid.duration

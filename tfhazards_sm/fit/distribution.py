@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import (
+    Array,
+    Data,
+    Seed,
+    Values,
+)
 from tfhazards_sm.errors import TFHazardsError, check_rate
 from tfhazards_sm.fit.records import Fit
 
@@ -29,7 +33,7 @@ class WaitDistribution:
         The chance of a wait of exactly 0.
     """
 
-    def __init__(self, knots: Any, rates: Any, at_zero: float = 0.0) -> None:
+    def __init__(self, knots: ArrayLike, rates: ArrayLike, at_zero: float = 0.0) -> None:
         self.knots, self.rates, self.at_zero = np.asarray(knots, float), np.asarray(rates, float), at_zero
         widths = np.diff(self.knots)
         if (
@@ -51,7 +55,7 @@ class WaitDistribution:
     def _piece(self, x: Array) -> Array:
         return np.maximum(np.searchsorted(self.knots, x) - 1, 0)
 
-    def cumhazard(self, x: Any) -> Any:
+    def cumhazard(self, x: ArrayLike) -> Values:
         """The cumulative hazard."""
         x = np.asarray(x, float)
         piece = self._piece(x)
@@ -62,32 +66,32 @@ class WaitDistribution:
             self._cumhazard[piece] + rate * np.where((rate > 0) | np.isnan(x), x - self.knots[piece], 0.0),
         )[()]
 
-    def sf(self, x: Any) -> Any:
+    def sf(self, x: ArrayLike) -> Values:
         """The chance of a wait above x."""
         return np.exp(-self.cumhazard(x))
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: ArrayLike) -> Values:
         """The chance of a wait of at most x."""
         return -np.expm1(-self.cumhazard(x))
 
-    def pdf(self, x: Any) -> Any:
+    def pdf(self, x: ArrayLike) -> Values:
         """The density, which leaves out `at_zero`."""
         x = np.asarray(x, float)
         return self.rates[self._piece(x)] * self.sf(x) * (x >= 0)
 
-    def _inverse(self, cumhazard: Array) -> Any:
+    def _inverse(self, cumhazard: Array) -> Values:
         piece = np.maximum(np.searchsorted(self._cumhazard, cumhazard) - 1, 0)
         left = cumhazard - self._cumhazard[piece]
         with np.errstate(divide="ignore", invalid="ignore"):
             wait = self.knots[piece] + np.where(left > 0, left / self.rates[piece], 0.0)
         return np.where(cumhazard >= 0, wait, np.nan)[()]
 
-    def ppf(self, q: Any) -> Any:
+    def ppf(self, q: ArrayLike) -> Values:
         """The inverse of `cdf`."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return self._inverse(-np.log1p(-np.asarray(q, float)))
 
-    def isf(self, q: Any) -> Any:
+    def isf(self, q: ArrayLike) -> Values:
         """The inverse of `sf`."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return self._inverse(-np.log(np.asarray(q, float)))
@@ -100,9 +104,15 @@ class WaitDistribution:
         """The mean wait. It rests heavily on the hazard carried past the stop."""
         return float(self._area[-1] + self._sf[-1] / self.rates[-1]) if self.rates[-1] > 0 else np.inf
 
-    def rvs(self, size: Any = None, random_state: Any = None) -> Any:
+    def rvs(
+        self, size: int | tuple[int, ...] | None = None, random_state: Seed | np.random.RandomState = None
+    ) -> Values:
         """Random waits."""
-        rng = random_state if hasattr(random_state, "exponential") else np.random.default_rng(random_state)
+        rng = (
+            random_state
+            if isinstance(random_state, np.random.RandomState)
+            else np.random.default_rng(random_state)
+        )
         return self._inverse(np.asarray(rng.exponential(size=size)))
 
     def scaled(self, factor: float) -> WaitDistribution:
@@ -116,7 +126,7 @@ def _stable_bins(events: Array) -> int:
 
 
 def distributions(
-    fit: Fit, rows: Any, covariates: Any, before: float | None, after: float | None
+    fit: Fit, rows: list[int] | slice, covariates: Data | None, before: float | None, after: float | None
 ) -> list[WaitDistribution]:
     """The distribution of each of some arrival bins."""
     axis = fit.grid.duration

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import TYPE_CHECKING, Any, Generic, TypeGuard, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,10 @@ from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import Survey, survey
 from tfhazards_sm.grid.table import EventTable
 
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+
+T = TypeVar("T")
 FAN_IN = 4
 SHARDS = 32  # days are dealt into shards that are merged one at a time, to keep temporaries small
 
@@ -40,6 +44,10 @@ class _Counts:
     factors: dict[str, Categories]
     tally: Tally
     censored_at_stop: float
+
+
+def is_dask(value: object) -> TypeGuard[dd.DataFrame]:
+    return hasattr(value, "npartitions")
 
 
 def _packed(spells: Spells) -> Spells:
@@ -86,8 +94,9 @@ def _survey(frame: pd.DataFrame, spec: ModelSpec) -> tuple[Survey, Tally]:
     return survey(rows, spec.options), Tally(rows.excluded, np.zeros(0), frozenset(), frozenset())
 
 
-def _add_surveys(parts: list[tuple[Survey, Tally]]) -> tuple[Any, ...]:
-    return tuple(reduce(add, items) for items in zip(*parts, strict=True))
+def _add_surveys(parts: list[tuple[Survey, Tally]]) -> tuple[Survey, Tally]:
+    surveys, tallies = zip(*parts, strict=True)
+    return reduce(add, surveys), reduce(add, tallies)
 
 
 def _count(frame: pd.DataFrame, spec: ModelSpec, grid: Grid, event_code: int) -> _Counts:
@@ -136,17 +145,17 @@ def _add_counts(parts: list[_Counts]) -> _Counts:
     return _Counts(shards, factors, tally, sum(part.censored_at_stop for part in parts))
 
 
-class _Task:
+class _Task(Generic[T]):
     """A function with its settings, hidden from Dask, which would take dataclasses apart."""
 
-    def __init__(self, function: Callable[..., Any], *settings: Any) -> None:
+    def __init__(self, function: Callable[..., T], *settings: object) -> None:
         self.function, self.settings, self.__name__ = function, settings, function.__name__.strip("_")
 
-    def __call__(self, frame: pd.DataFrame) -> Any:
+    def __call__(self, frame: pd.DataFrame) -> T:
         return self.function(frame, *self.settings)
 
 
-def _map_reduce(data: Any, task: _Task, combine: Callable[[list[Any]], Any]) -> Any:
+def _map_reduce(data: dd.DataFrame, task: _Task[T], combine: Callable[[list[T]], T]) -> T:
     import dask
 
     level = [dask.delayed(task)(partition) for partition in data.to_delayed()]
@@ -157,7 +166,7 @@ def _map_reduce(data: Any, task: _Task, combine: Callable[[list[Any]], Any]) -> 
     return level[0].compute()
 
 
-def _narrowed(spec: ModelSpec, data: Any) -> tuple[ModelSpec, Any]:
+def _narrowed(spec: ModelSpec, data: dd.DataFrame) -> tuple[ModelSpec, dd.DataFrame]:
     """Only the columns and variables that are used, so that nothing else is read or shipped."""
     scope = spec.scope(data._meta)
     for name in scope.variables.keys() - worth_keeping(scope.variables).keys():
@@ -165,7 +174,7 @@ def _narrowed(spec: ModelSpec, data: Any) -> tuple[ModelSpec, Any]:
     columns, variables = list(scope.columns), scope.variables
     for name in ("subset", "freq_weights"):
         value = getattr(spec, name)
-        if hasattr(value, "npartitions"):
+        if is_dask(value):
             data, value = data.assign(**{f"_{name}": value}), f"_{name}"
             spec = replace(spec, **{name: value})  # type: ignore[arg-type]
         if isinstance(value, str):
@@ -185,7 +194,7 @@ def _narrowed(spec: ModelSpec, data: Any) -> tuple[ModelSpec, Any]:
     return replace(spec, caller=variables), data[list(dict.fromkeys(columns))]
 
 
-def from_partitions(spec: ModelSpec, data: Any) -> GriddedData:
+def from_partitions(spec: ModelSpec, data: dd.DataFrame) -> GriddedData:
     spec, data = _narrowed(spec, data)
     found, tally = _map_reduce(data, _Task(_survey, spec), _add_surveys)
     grid, event_code = spec.settle(found, tally.excluded)

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import (
+    Array,
+    Data,
+    Moment,
+    PerRow,
+    Variables,
+)
 from tfhazards_sm.errors import DataError, NotAvailableError, suggest
 from tfhazards_sm.formula.covariates import Design
 from tfhazards_sm.formula.options import ClockOptions, Options
@@ -26,7 +30,7 @@ from tfhazards_sm.grid.binning import Binned, bin_rows, with_covariates
 MOST_CONSTANTS = 1000
 
 
-def is_constant(value: Any) -> bool:
+def is_constant(value: object) -> bool:
     """Whether a variable is a setting, such as a list of knots, and so part of the model."""
     if isinstance(value, dict):
         return is_constant(list(value)) and is_constant(list(value.values()))
@@ -39,12 +43,12 @@ def is_constant(value: Any) -> bool:
     )
 
 
-def worth_keeping(variables: Mapping[str, Any]) -> dict[str, Any]:
+def worth_keeping(variables: Variables) -> dict[str, object]:
     """The caller's constants, functions and modules; never a frame or another holder of rows."""
     return {k: v for k, v in variables.items() if is_constant(v) or callable(v) or isinstance(v, ModuleType)}
 
 
-def _importable(value: Any) -> bool:
+def _importable(value: object) -> bool:
     if getattr(value, "__module__", None) == "__main__" or hasattr(value, "__self__"):
         return False
     try:
@@ -80,10 +84,10 @@ class RowReader:
     event_code: int
     design: Design
     columns: list[str]
-    variables: dict[str, Any]
+    variables: dict[str, object]
     whole_column: list[str]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Functions that pickle cannot find again are looked up where predict is called.
         return vars(self) | {
             "variables": {k: v for k, v in self.variables.items() if is_constant(v) or _importable(v)}
@@ -118,7 +122,7 @@ class RowReader:
         options, needs_zone = self._reading()
         return self.grid.locate_arrival(read_arrival(column, options, strict and needs_zone), size)[:2]
 
-    def row_at(self, at: Any) -> int:
+    def row_at(self, at: Moment | None) -> int:
         """The arrival bin that holds a clock time, a number or a date."""
         axis = self.grid.arrival
         if self.formula.arrival is None:
@@ -131,7 +135,7 @@ class RowReader:
                 return int(row[0])
         raise DataError(f"at={at!r} is not on the arrival axis, which is {axis.describe()}.")
 
-    def relative_risk(self, covariates: Any, effects: Array) -> float:
+    def relative_risk(self, covariates: Data | None, effects: Array) -> float:
         """exp(x'beta) for one caller, whose covariates must be given if the formula has any."""
         if not len(effects):
             return 1.0
@@ -151,7 +155,7 @@ class RowReader:
             raise DataError("covariates must describe exactly one caller, with no value missing.")
         return float(np.exp(located.x[0] @ effects))
 
-    def locate(self, newdata: Any, parts: tuple[str, ...]) -> Located:
+    def locate(self, newdata: Data, parts: tuple[str, ...]) -> Located:
         """Read the covariates, and those of "arrival" and "wait" that are named in `parts`."""
         data = as_frame(newdata)
         codes = {role: code for role, code in roles(self.formula).items() if role in parts}
@@ -166,7 +170,7 @@ class RowReader:
             waits(values["wait"], duration.unit, duration.format).astype(float) if "wait" in values else None,
         )
 
-    def bin(self, newdata: Any, freq_weights: Any = None) -> Binned:
+    def bin(self, newdata: Data, freq_weights: PerRow | None = None) -> Binned:
         """Place other calls on this grid."""
         data = as_frame(newdata)
         scope = self._scope(all_codes(self.formula), data)

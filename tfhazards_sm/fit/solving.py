@@ -57,7 +57,7 @@ def settings_for(
     grid = data.table.grid
     adaptive = method == "reml" and not data.formula.additive
     layers = per_layer(smoothing, rank, adaptive)
-    lengths = {np.size(duration) for _, duration in layers} - {1}
+    lengths = {np.size(duration) for _, duration in layers if duration is not None} - {1}
     if len(lengths) > 1 or 0 in lengths:
         raise TFHazardsError(
             f"Every layer needs the same number of duration smoothing values; got {listing(lengths)}."

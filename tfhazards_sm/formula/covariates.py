@@ -7,6 +7,7 @@ rows in Python. So it is shown only each factor's levels, and the columns are mu
 from __future__ import annotations
 
 import numbers
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +15,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import (
+    Array,
+)
 from tfhazards_sm.errors import DataError, first_bad, listing
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.formula.rows import factor_codes
@@ -25,14 +28,14 @@ MOST_COLUMNS = 500
 Transforms = dict[str, dict[str, Any]]  # the attributes of each stateful transform in a factor
 
 
-def level_key(level: Any) -> str:
+def level_key(level: object) -> str:
     """A level as text, so that 1, 1.0 and a level read back from a file all match."""
     if isinstance(level, numbers.Real) and not isinstance(level, bool):
         return str(int(level)) if float(level).is_integer() else repr(float(level))  # type: ignore[call-overload]
     return str(level)
 
 
-def sorted_levels(levels: Any) -> list[Any]:
+def sorted_levels(levels: Iterable[Hashable]) -> list[Hashable]:
     return sorted(levels, key=lambda v: (0, v, "") if isinstance(v, numbers.Real) else (1, 0, str(v)))
 
 
@@ -41,8 +44,8 @@ class Categories:
     """A categorical factor's value: a code a row (-1 if missing). `declared` levels are never dropped."""
 
     codes: Array
-    levels: list[Any]
-    contrast: Any = None
+    levels: list[Hashable]
+    contrast: object = None
     declared: bool = False
     ordered: bool = False
 
@@ -69,7 +72,7 @@ class Categories:
 Value = Categories | Array
 
 
-def _categories(code: str, column: pd.Series, box: Any) -> Categories:
+def _categories(code: str, column: pd.Series, box: object) -> Categories:
     ordered = isinstance(column.dtype, pd.CategoricalDtype)
     if ordered:
         codes, levels = column.cat.codes.to_numpy(np.intp), column.cat.categories.tolist()
@@ -149,7 +152,7 @@ class Factor:
             raise scope.failure(code, error.__cause__ or error) from error
 
     @staticmethod
-    def _data(scope: Scope) -> dict[str, Any]:
+    def _data(scope: Scope) -> dict[str, object]:
         columns = {
             name: column if isinstance(column.dtype, pd.CategoricalDtype) else numpy_backed(column)
             for name, column in scope.columns.items()
@@ -160,7 +163,7 @@ class Factor:
     def transforms(self) -> Transforms:
         return {name: dict(vars(transform)) for name, transform in self.state["transforms"].items()}
 
-    def _raw(self, scope: Scope) -> Any:
+    def _raw(self, scope: Scope) -> object:
         try:
             with np.errstate(all="ignore"):
                 return self.factor.eval(self.state, self._data(scope))
@@ -215,7 +218,7 @@ class Design:
     def learn(cls, formula: Formula, values: dict[str, Value], transforms: dict[str, Transforms]) -> Design:
         if not values:
             return cls([], [], [], {}, {})
-        outline: dict[str, Any] = {}
+        outline: dict[str, object] = {}
         for code, value in values.items():
             if not isinstance(value, Categories):
                 outline[code] = np.zeros((1, value.shape[1]))

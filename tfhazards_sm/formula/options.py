@@ -4,17 +4,24 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeGuard, TypeVar
 
 import pandas as pd
 
+from tfhazards_sm._typing import (
+    Span,
+    Variables,
+)
 from tfhazards_sm.errors import FormulaError, TFHazardsError, check_choice
 from tfhazards_sm.formula.parse import Formula, Term
 from tfhazards_sm.formula.scope import Scope
 from tfhazards_sm.text.clock import clock_seconds
 from tfhazards_sm.text.spans import DAY, SECONDS, span_seconds, unit_name
+
+A = TypeVar("A")
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -57,11 +64,11 @@ class Options:
     duration: DurationOptions
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _optional(convert: Callable[[Any], Any], value: Any) -> Any:
+def _optional(convert: Callable[[A], T], value: A | None) -> T | None:
     return None if value is None else convert(value)
 
 
@@ -73,13 +80,20 @@ def _check_range(width: float, start: float | None, stop: float | None) -> None:
 
 
 def _duration(
-    width: Any, start: Any = None, stop: Any = None, unit: Any = None, zeros: Any = "drop", format: Any = None
+    width: Span,
+    start: Span | None = None,
+    stop: Span | None = None,
+    unit: str | None = None,
+    zeros: str = "drop",
+    format: str | None = None,
 ) -> DurationOptions:
     spans = any(value is not None and not _is_number(value) for value in (width, start, stop))
     unit = _optional(unit_name, unit) or ("s" if spans else None)
 
-    def length(value: Any) -> float:
-        found = float(value) if _is_number(value) else float(f"{span_seconds(value) / SECONDS[unit]:.15g}")
+    def length(value: Span) -> float:
+        found = (
+            float(value) if _is_number(value) else float(f"{span_seconds(value) / SECONDS[unit or 's']:.15g}")
+        )
         if not 0 <= found < math.inf:
             raise FormulaError(f"Expected a finite length of at least 0, not {value!r}.")
         return found
@@ -97,11 +111,16 @@ def _duration(
 
 
 def _clock(
-    width: Any, start: Any = None, stop: Any = None, tz: Any = None, unit: Any = None, cyclic: Any = None
+    width: Span,
+    start: Span | None = None,
+    stop: Span | None = None,
+    tz: str | None = None,
+    unit: str | None = None,
+    cyclic: bool | None = None,
 ) -> ClockOptions:
     unit = _optional(unit_name, unit)
 
-    def spelled(value: Any) -> Any:
+    def spelled(value: Span | None) -> Span | None:
         return f"{float(value)!r}{unit}" if unit and _is_number(value) else value
 
     if cyclic not in (None, True, False):
@@ -121,10 +140,10 @@ def _clock(
     return options
 
 
-def _cohort(width: Any, start: Any = None, stop: Any = None) -> CohortOptions:
+def _cohort(width: Span, start: Span | None = None, stop: Span | None = None) -> CohortOptions:
     dates = not _is_number(width)
 
-    def point(value: Any) -> float:
+    def point(value: Span) -> float:
         if not dates and _is_number(value):
             return float(value)
         try:
@@ -136,14 +155,17 @@ def _cohort(width: Any, start: Any = None, stop: Any = None) -> CohortOptions:
         raise FormulaError(f"With this width, start and stop must each be {expected}, not {value!r}.")
 
     options = CohortOptions(
-        span_seconds(width) if dates else float(width), _optional(point, start), _optional(point, stop), dates
+        float(width) if _is_number(width) else span_seconds(width),
+        _optional(point, start),
+        _optional(point, stop),
+        dates,
     )
     _check_range(options.width, options.start, options.stop)
     return options
 
 
-def read_options(formula: Formula, caller: Mapping[str, Any]) -> Options:
-    def read(term: Term, build: Callable[..., Any]) -> Any:
+def read_options(formula: Formula, caller: Variables) -> Options:
+    def read(term: Term, build: Callable[..., T]) -> T:
         values = {}
         for name, code in term.arguments.items():
             if name == "x":
@@ -162,7 +184,7 @@ def read_options(formula: Formula, caller: Mapping[str, Any]) -> Options:
             raise formula.error(f"In {term.name}(): {error}", term.name) from None
 
     arrival = formula.arrival
-    return Options(
-        None if arrival is None else read(arrival, _clock if arrival.name == "tod" else _cohort),
-        read(formula.duration, _duration),
-    )
+    axis: ClockOptions | CohortOptions | None = None
+    if arrival is not None:
+        axis = read(arrival, _clock) if arrival.name == "tod" else read(arrival, _cohort)
+    return Options(axis, read(formula.duration, _duration))

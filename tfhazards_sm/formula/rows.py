@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import Array, PerRow, Variables
 from tfhazards_sm.errors import DataError, first_bad, suggest
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, Options
 from tfhazards_sm.formula.parse import Formula
@@ -100,7 +99,7 @@ class Selection:
         ]
 
 
-def _weights(freq_weights: Any, data: pd.DataFrame) -> Array | None:
+def _weights(freq_weights: PerRow | None, data: pd.DataFrame) -> Array | None:
     if freq_weights is None:
         return None
     if isinstance(freq_weights, str):
@@ -117,7 +116,7 @@ def _weights(freq_weights: Any, data: pd.DataFrame) -> Array | None:
     return weight
 
 
-def outside_subset(subset: Any, data: pd.DataFrame, caller: Mapping[str, Any]) -> Array:
+def outside_subset(subset: PerRow | None, data: pd.DataFrame, caller: Variables) -> Array:
     if isinstance(subset, str):
         try:
             subset = data.eval(subset, engine="python", local_dict=dict(caller))
@@ -161,7 +160,7 @@ class Rows:
     entry: Array | None
     wait: Array
     status: Array
-    meanings: dict[Any, float]
+    meanings: dict[Hashable, float]
     arrival: Instants | Array | None
     whole_column: list[str]
 
@@ -170,9 +169,9 @@ def read_rows(
     scope: Scope,
     options: Options,
     data: pd.DataFrame,
-    caller: Mapping[str, Any],
-    subset: Any = None,
-    freq_weights: Any = None,
+    caller: Variables,
+    subset: PerRow | None = None,
+    freq_weights: PerRow | None = None,
     missing: str = "drop",
     strict: bool = True,
     outside: str = NOT_IN_SUBSET,

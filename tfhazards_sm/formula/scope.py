@@ -13,13 +13,18 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
+from tfhazards_sm._typing import (
+    Array,
+    Data,
+    Variables,
+)
 from tfhazards_sm.errors import DataError, TFHazardsError, in_package, listing, suggest
 from tfhazards_sm.formula.parse import SIGNATURES, Formula, syntax_tree
 
 _DEFAULTS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np, "pd": pd}
 
 
-def caller_variables() -> dict[str, Any]:
+def caller_variables() -> dict[str, object]:
     """The variables of the nearest frame outside this package."""
     frame = sys._getframe()
     while frame.f_back and in_package(frame):
@@ -46,7 +51,7 @@ def names_in(code: str) -> tuple[list[str], list[str]]:
     return values, called
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Data) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     try:
@@ -80,7 +85,7 @@ class Scope:
     """The columns and variables that some expressions use, and nothing else."""
 
     def __init__(
-        self, formula: Formula, index: pd.Index, columns: dict[str, pd.Series], variables: dict[str, Any]
+        self, formula: Formula, index: pd.Index, columns: dict[str, pd.Series], variables: dict[str, object]
     ) -> None:
         self.formula, self.index, self.columns, self.variables = formula, index, columns, variables
 
@@ -90,12 +95,12 @@ class Scope:
         formula: Formula,
         codes: Iterable[str],
         data: pd.DataFrame,
-        caller: Mapping[str, Any],
-        known: Mapping[str, Any] | None = None,
+        caller: Variables,
+        known: Variables | None = None,
     ) -> Scope:
         """Look up each name in `known` (the variables of an earlier fit), the data, then the caller."""
         columns: dict[str, pd.Series] = {}
-        variables: dict[str, Any] = {}
+        variables: dict[str, object] = {}
         for code in codes:
             values, called = names_in(code)
             for name in values + called:
@@ -122,7 +127,7 @@ class Scope:
 
     @staticmethod
     def _unknown(
-        formula: Formula, name: str, called: bool, data: pd.DataFrame, caller: Mapping[str, Any]
+        formula: Formula, name: str, called: bool, data: pd.DataFrame, caller: Variables
     ) -> Exception:
         if name in SIGNATURES and called:
             return formula.error(f"{name}() must be a term of its own, not part of an expression.", name)
@@ -132,11 +137,11 @@ class Scope:
         hint = suggest(name, data.columns) or f" The columns are {listing(data.columns, 20)}."
         return formula.error(f"The data have no column {name!r}.{hint}", name)
 
-    def take(self, keep: Any) -> Scope:
+    def take(self, keep: Array | list[int]) -> Scope:
         columns = {name: column.iloc[keep] for name, column in self.columns.items()}
         return Scope(self.formula, self.index[keep], columns, self.variables)
 
-    def namespace(self) -> dict[str, Any]:
+    def namespace(self) -> dict[str, object]:
         """Everything that an expression can see."""
         names = _DEFAULTS | self.variables | self.columns
         return names | {"Q": names.__getitem__}

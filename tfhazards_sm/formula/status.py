@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from tfhazards_sm.formula.times import numpy_backed
 _WORDS = {"true": 1, "t": 1, "yes": 1, "y": 1, "false": 0, "f": 0, "no": 0, "n": 0}
 
 
-def _number(value: Any) -> float:
+def _number(value: str | float) -> float:
     if isinstance(value, str) and value.strip().lower() in _WORDS:
         return _WORDS[value.strip().lower()]
     try:
@@ -23,7 +23,7 @@ def _number(value: Any) -> float:
         return np.nan
 
 
-def status_codes(column: pd.Series) -> tuple[Array, dict[Any, float]]:
+def status_codes(column: pd.Series) -> tuple[Array, dict[Hashable, float]]:
     """The status as small numbers, and the number that each distinct value stands for."""
     column = numpy_backed(column)
     if column.dtype.kind == "b":
@@ -37,7 +37,7 @@ def status_codes(column: pd.Series) -> tuple[Array, dict[Any, float]]:
     return np.array(list(meanings.values()), np.int8)[codes], meanings
 
 
-def event_code(code: str, meanings: dict[Any, float], known: int | None = None) -> int:
+def event_code(code: str, meanings: dict[Hashable, float], known: int | None = None) -> int:
     """Which number is the event: 1, or as in R, 2 where the status is 1/2.
 
     New data for a fitted model must follow the `known` coding.
@@ -57,7 +57,7 @@ def event_code(code: str, meanings: dict[Any, float], known: int | None = None) 
     raise _unclear(code, meanings)
 
 
-def _unclear(code: str, meanings: dict[Any, float]) -> DataError:
+def _unclear(code: str, meanings: dict[Hashable, float]) -> DataError:
     values = sorted(meanings, key=str)
     example = f'"{values[-1]}"' if isinstance(values[-1], str) else values[-1]
     negation = " On integers, ~ flips every bit; it does not mean 'not'." if code.startswith("~") else ""

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import (
+    Array,
+)
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.formula.times import Instants
 from tfhazards_sm.text.clock import format_clock
@@ -179,7 +181,7 @@ class CohortAxis(_EvenBins):
 
     dates: bool = False
     title: str = "Arrival"
-    names: tuple[Any, ...] = ()
+    names: tuple[str, ...] = ()
 
     cyclic = False
 

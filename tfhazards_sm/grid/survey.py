@@ -6,9 +6,8 @@ Surveys of parts of the data add up to the survey of the whole.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -57,7 +56,7 @@ class Survey:
     of the whole day; `lowest` and `highest` bound a cohort."""
 
     rows: int
-    meanings: dict[Any, float]
+    meanings: dict[Hashable, float]
     waits: Array
     clock: Array
     lowest: float

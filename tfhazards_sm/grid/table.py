@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import datetime as dt
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import (
+    Array,
+)
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, CohortAxis, DurationAxis, Grid
 from tfhazards_sm.grid.binning import Tally
@@ -18,7 +20,7 @@ from tfhazards_sm.text.clock import clock_seconds
 from tfhazards_sm.text.spans import DAY
 
 
-def whole(count: float) -> Any:
+def whole(count: float) -> float:
     """A count as an int, unless fractional weights went into it."""
     return int(count) if float(count).is_integer() else float(count)
 
@@ -41,9 +43,9 @@ class EventTable:
     grid: Grid
     counts: Array  # events
     time: Array  # exposure, in duration bins
-    nobs: Any
-    excluded: dict[str, Any] = field(default_factory=dict)
-    censored_at_stop: Any = 0
+    nobs: float
+    excluded: dict[str, float] = field(default_factory=dict)
+    censored_at_stop: float = 0
     endings: Array | None = None  # calls by the duration bin in which they end
     arrivals: Array | None = None  # calls by arrival bin, those that never waited included
     days: Array | None = None  # days observed, by arrival bin
@@ -86,13 +88,13 @@ class EventTable:
         )
 
     @classmethod
-    def from_arrays(cls, events: Any, exposure: Any) -> EventTable:
+    def from_arrays(cls, events: ArrayLike, exposure: ArrayLike) -> EventTable:
         frames = [table for table in (events, exposure) if isinstance(table, pd.DataFrame)]
         counts, time = _checked("events", events), _checked("exposure", exposure)
         if counts.shape != time.shape:
             raise DataError(f"events has shape {counts.shape} and exposure {time.shape}; they must match.")
-        if len(frames) == 2 and not (
-            events.index.equals(exposure.index) and events.columns.equals(exposure.columns)
+        if len(frames) == 2 and not all(
+            a.equals(b) for a, b in zip(frames[0].axes, frames[1].axes, strict=True)
         ):
             raise DataError("events and exposure must have the same index and columns, in the same order.")
         if (impossible := np.argwhere((counts > 0) & (time == 0))).size:
@@ -104,7 +106,7 @@ class EventTable:
         return cls(grid, counts, time / grid.duration.width, whole(counts.sum()))
 
 
-def _checked(name: str, table: Any) -> Array:
+def _checked(name: str, table: ArrayLike) -> Array:
     try:
         values = np.array(table, dtype=float, order="C")
     except (TypeError, ValueError):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections import Counter
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import joblib
 import numpy as np
@@ -13,7 +13,12 @@ import pandas as pd
 from scipy import special
 from tqdm import tqdm
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import (
+    Array,
+    Panels,
+    PerRow,
+    Seed,
+)
 from tfhazards_sm.errors import DataError, TFHazardsError, check_alpha, check_count, warn
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.inference.bands import COMPONENTS, Band, drawing, largest_standardized
@@ -163,7 +168,7 @@ class Bootstrap:
             )
         return Report("Bootstrap Results", blocks, notes)
 
-    def plot(self, ax: Any = None, alpha: float = 0.05, simultaneous: bool = False) -> Figure:
+    def plot(self, ax: Panels = None, alpha: float = 0.05, simultaneous: bool = False) -> Figure:
         """Draw both components with their bands, on two axes; returns the figure."""
         return components(bootstrap_drawing(self._fit, self, COMPONENTS, alpha, simultaneous), ax)
 
@@ -176,7 +181,9 @@ def bootstrap_drawing(
     return drawing(fit, boot.conf_band, which, alpha, simultaneous, f" by {boot._unit}")
 
 
-def _batches(resampler: Resampler, seeds: list[Any], n_jobs: int | None) -> Iterator[list[Replicate | str]]:
+def _batches(
+    resampler: Resampler, seeds: list[np.random.SeedSequence], n_jobs: int | None
+) -> Iterator[list[Replicate | str]]:
     started = time.perf_counter()
     yield resampler.run(seeds[:2])
     each, rest = (time.perf_counter() - started) / 2, seeds[2:]
@@ -188,7 +195,9 @@ def _batches(resampler: Resampler, seeds: list[Any], n_jobs: int | None) -> Iter
     yield from joblib.Parallel(n_jobs, return_as="generator", batch_size=1)(tasks)
 
 
-def bootstrap(fit: Fit, n_boot: int, groups: Any, seed: Any, n_jobs: int | None, progress: bool) -> Bootstrap:
+def bootstrap(
+    fit: Fit, n_boot: int, groups: PerRow | None, seed: Seed, n_jobs: int | None, progress: bool
+) -> Bootstrap:
     check_count("n_boot", n_boot, 2)
     if n_jobs == 0:
         raise TFHazardsError("n_jobs cannot be 0: use 1 for no parallel work, or -1 for all cores.")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.inference.analytic import posterior_of
 
 
-def cluster_codes(data: GriddedData, groups: Any, purpose: str) -> tuple[Array, int]:
+def cluster_codes(data: GriddedData, groups: PerRow, purpose: str) -> tuple[Array, int]:
     """Each spell's cluster, numbered from 0, and the number of clusters."""
     spells = data.spells_for(purpose)
     if isinstance(groups, str):

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import Array, Seed
 from tfhazards_sm.errors import DataError, check_count, warn
 from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.grid.spells import Spells
@@ -63,7 +62,7 @@ class Folds:
     A model with only a table has its events dealt at random, and its exposure shared evenly.
     """
 
-    def __init__(self, data: GriddedData, folds: int, seed: Any) -> None:
+    def __init__(self, data: GriddedData, folds: int, seed: Seed) -> None:
         check_count("folds", folds, 2)
         self.table, self.count, self.seed = data.table, folds, seed
         self.spells, self.parts, self.unit = None, folds * PARTS_PER_FOLD, "event"

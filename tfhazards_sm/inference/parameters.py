@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults, Results
-from statsmodels.stats.contrast import WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import (
+    Array,
+    Values,
+)
 from tfhazards_sm.errors import NotAvailableError, check_alpha
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.inference.analytic import parameter_errors, posterior_of
 from tfhazards_sm.solvers.threads import one_blas_thread
+
+Hypotheses: TypeAlias = "ArrayLike | tuple[ArrayLike, ArrayLike]"  # text, a matrix R, or R and q
 
 
 class ParameterResults(LikelihoodModelResults):
@@ -26,7 +33,7 @@ class ParameterResults(LikelihoodModelResults):
         Results.__init__(self, model, record.params)
         self.scale, self.use_t = 1.0, False
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "normalized_cov_params"}
 
     @cached_property
@@ -48,18 +55,16 @@ class ParameterResults(LikelihoodModelResults):
 
     def cov_params(
         self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: Any = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
+        r_matrix: ArrayLike | None = None,
+        column: ArrayLike | None = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
+    ) -> pd.DataFrame | Values:
         """The posterior covariance of `params`, or of linear combinations of them."""
         names = self.params.index
         if column is not None and np.asarray(column).dtype.kind in "UO":
-            column = (
-                names.get_loc(column) if isinstance(column, str) else [names.get_loc(name) for name in column]
-            )
+            column = np.vectorize(names.get_loc)(column)
         cov = super().cov_params(r_matrix, column, scale, None if cov_p is None else np.asarray(cov_p), other)
         return pd.DataFrame(cov, index=names, columns=names) if r_matrix is None and column is None else cov
 
@@ -68,34 +73,36 @@ class ParameterResults(LikelihoodModelResults):
         check_alpha(alpha)
         return pd.DataFrame(super().conf_int(alpha), index=self.params.index)
 
-    def _with_arrays(self, cov_p: Any) -> LikelihoodModelResults:
+    def _with_arrays(self, cov_p: ArrayLike | None) -> LikelihoodModelResults:
         """Plain results for statsmodels' own tests, which index the parameters as an array."""
         cov = self.normalized_cov_params if cov_p is None else np.asarray(cov_p)
         base = LikelihoodModelResults(self.model, self.params.to_numpy(), cov)
         base.df_resid = self.df_resid
         return base
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+    def t_test(
+        self, r_matrix: Hypotheses, cov_p: ArrayLike | None = None, use_t: bool | None = None
+    ) -> ContrastResults:
         """Test linear hypotheses one by one, such as `"C(priority)[T.2] = 0"`, as in statsmodels."""
         return self._with_arrays(cov_p).t_test(r_matrix, use_t=use_t)
 
     def wald_test(
         self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
+        r_matrix: Hypotheses,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
         use_f: bool | None = None,
-        df_constraints: Any = None,
+        df_constraints: int | None = None,
         scalar: bool = True,
-    ) -> Any:
+    ) -> ContrastResults:
         """Test linear hypotheses jointly, as in statsmodels."""
         return self._with_arrays(cov_p).wald_test(r_matrix, None, invcov, use_f, df_constraints, scalar)
 
     def wald_test_terms(
         self,
         skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
+        extra_constraints: Sequence[tuple[str, Array]] | None = None,
+        combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
         """Test, for each covariate term, that all its effects are 0, as in statsmodels."""

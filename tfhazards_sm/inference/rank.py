@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from tfhazards_sm._typing import Panels
 from tfhazards_sm.errors import NotAvailableError, check_count
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.inference.crossval import Folds, Refit
@@ -40,7 +41,7 @@ class RankSelection:
     def __repr__(self) -> str:
         return f"{self.table.round(1)}\nSuggested rank: {self.suggested_rank} ({self.folds})"
 
-    def plot(self, ax: Any = None) -> Figure:
+    def plot(self, ax: Panels = None) -> Figure:
         """Draw each rank's cross-validated deviance, AIC and BIC above the best; returns the figure."""
         return rank_selection(self.table, self.suggested_rank, self.folds, ax)
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import Array, Panels, Seed
 from tfhazards_sm.errors import check_alpha, warn
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.inference.rank import possible_ranks
@@ -54,7 +54,7 @@ class Scree:
     def __repr__(self) -> str:
         return f"{self.table.round(3)}\nSuggested rank: {self.suggested_rank}"
 
-    def plot(self, ax: Any = None) -> Figure:
+    def plot(self, ax: Panels = None) -> Figure:
         """Draw the raw scree and the residual scree, on two axes; returns the figure."""
         return diagnostics.scree(self.raw, self.residuals, self.suggested_rank, ax)
 
@@ -84,7 +84,7 @@ def _residual_values(observed: Array, expected: Array) -> Array:
 
 
 @one_blas_thread()
-def scree(fit: Fit, max_rank: int, alpha: float, seed: Any) -> Scree:
+def scree(fit: Fit, max_rank: int, alpha: float, seed: Seed) -> Scree:
     check_alpha(alpha)
     ranks = possible_ranks(fit.data, max_rank)
     # With covariates, their effects are held at the estimate, so that tables are enough.

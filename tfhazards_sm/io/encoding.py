@@ -9,11 +9,11 @@ import lzma
 import re
 import zlib
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from tfhazards_sm.errors import FileFormatError, warn
 
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSED: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

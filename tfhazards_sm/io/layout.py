@@ -9,7 +9,6 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
 
 import pandas as pd
 
@@ -73,7 +72,7 @@ def delimited_lines(text: str, name: str, sep: str | None) -> tuple[list[Line], 
     return lines, sep
 
 
-def _cell_text(value: Any) -> str:
+def _cell_text(value: object) -> str:
     if isinstance(value, dt.timedelta):
         minutes, seconds = divmod(abs(value.total_seconds()), 60)
         clock = f"{int(minutes // 60)}:{int(minutes % 60):02d}:{seconds:06.3f}"

@@ -7,7 +7,6 @@ import os
 import re
 import unicodedata
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ from tfhazards_sm.text.clock import clock_of
 from tfhazards_sm.text.dates import DATE_THEN_REST
 
 
-def tidy_name(name: Any) -> str:
+def tidy_name(name: object) -> str:
     """A column name in lower case, with an underscore for each run of spaces."""
     return re.sub(r"\s+", "_", unicodedata.normalize("NFC", str(name)).strip().lower())
 
@@ -75,7 +74,7 @@ def _join_dates_and_times(frame: pd.DataFrame, arrival: tuple[str, str] | None) 
     return frame
 
 
-def _parquet(source: Any, name: str) -> pd.DataFrame:
+def _parquet(source: Path | io.BytesIO, name: str) -> pd.DataFrame:
     try:
         frame = pd.read_parquet(source)
     except ImportError:

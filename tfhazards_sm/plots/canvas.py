@@ -6,7 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tfhazards_sm._typing import Array, Panels
+from tfhazards_sm._typing import (
+    Array,
+    Panels,
+)
 from tfhazards_sm.errors import TFHazardsError
 from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, DurationAxis, Grid
 from tfhazards_sm.text.spans import DAY
@@ -26,7 +29,7 @@ def color(index: int) -> str:
     return COLORS[index % len(COLORS)]
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """A user's text, kept from being read as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -104,10 +107,12 @@ def along(ax: Axes, axis: ArrivalAxis | DurationAxis) -> None:
     ax.set_xlim(axis.edges[0], axis.edges[-1])
 
 
-def curve(ax: Axes, axis: ArrivalAxis | DurationAxis, values: Any, limits: Any = None, **style: Any) -> None:
+def curve(
+    ax: Axes, axis: ArrivalAxis | DurationAxis, values: Array, limits: Array | None = None, **style: Any
+) -> None:
     """A line through the bins' values, or steps where the bins are few; `limits` is (bins, 2)."""
 
-    def traced(y: Any) -> Array:
+    def traced(y: Array) -> Array:
         return np.repeat(np.asarray(y), 2) if axis.size < 12 else np.asarray(y)
 
     x = np.repeat(axis.edges, 2)[1:-1] if axis.size < 12 else middles(axis)

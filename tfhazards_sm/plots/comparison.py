@@ -54,8 +54,8 @@ def comparison(hazards: dict[str, Array], table: EventTable, ax: Panels) -> Figu
             "linestyle": "-." if name == aggregated else "--" if place else "-",
             "label": " " + label,
         }
-        canvas.curve(by_wait, grid.duration, hazard.mean(axis=0), **style)
-        canvas.curve(by_arrival, grid.arrival, hazard.mean(axis=1) / hazard.mean(), **style)
+        canvas.curve(by_wait, grid.duration, hazard.mean(axis=0), None, **style)
+        canvas.curve(by_arrival, grid.arrival, hazard.mean(axis=1) / hazard.mean(), None, **style)
     panel.figure.colorbar(mesh, ax=surfaces, label=canvas.hazard_label(grid.duration), pad=0.01, extend="max")
     by_wait.set(
         ylabel=canvas.hazard_label(grid.duration),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from tfhazards_sm.plots import canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from mpl_toolkits.mplot3d import Axes3D
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ def surface(drawing: Drawing, given: Panels, kind: str) -> Figure:
     return figure
 
 
-def _relief(drawing: Drawing, ax: Any) -> Figure:
+def _relief(drawing: Drawing, ax: Axes3D) -> Figure:
     from matplotlib import colormaps
 
     if ax.name != "3d":

@@ -6,12 +6,17 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import (
+    Array,
+    Data,
+    Panels,
+)
 from tfhazards_sm.errors import NotAvailableError, TFHazardsError, check_rate, warn
 from tfhazards_sm.fit.distribution import WaitDistribution, distributions
 from tfhazards_sm.formula.rows import MISSING, NOT_IN_SUBSET
@@ -37,7 +42,7 @@ class _Targets:
     within: float
 
     @classmethod
-    def of(cls, max_abandon: float | None, service_level: Any) -> _Targets:
+    def of(cls, max_abandon: float | None, service_level: tuple[float, float] | None) -> _Targets:
         if max_abandon is None and service_level is None:
             raise TFHazardsError("Give a target: max_abandon=0.05, service_level=(0.8, 20), or both.")
         if service_level is not None and np.shape(service_level) != (2,):
@@ -118,19 +123,19 @@ def _observed_rates(res: TFHazardsResults) -> Array:
     return table.arrivals / np.maximum(table.days, 1) / (np.diff(arrival.edges) / SECONDS[unit])
 
 
-def _by_interval(name: str, values: Any, index: pd.Index, may_be_zero: bool) -> list[float]:
-    values = [values] * len(index) if np.ndim(values) == 0 else per_row(values, index, name).tolist()
-    return [check_rate(name, value, may_be_zero) for value in values]
+def _by_interval(name: str, values: ArrayLike, index: pd.Index, may_be_zero: bool) -> list[float]:
+    listed = [values] * len(index) if np.ndim(values) == 0 else per_row(values, index, name).tolist()
+    return [check_rate(name, value, may_be_zero) for value in listed]
 
 
 def staffing(
     res: TFHazardsResults,
-    mean_service: Any,
-    arrival_rate: Any = None,
+    mean_service: ArrayLike,
+    arrival_rate: ArrayLike | None = None,
     max_abandon: float | None = None,
     service_level: tuple[float, float] | None = None,
     *,
-    covariates: Any = None,
+    covariates: Data | None = None,
     before: float | None = None,
     after: float | None = None,
 ) -> pd.DataFrame:
@@ -184,7 +189,7 @@ def staffing(
         erlang_a = _staff(rate, service, pooled, targets, erlang_c + a_gap).agents
         queue = _staff(rate, service, StepPatience(patience), targets, erlang_a + fitted_gap)
         a_gap, fitted_gap = erlang_a - erlang_c, queue.agents - erlang_a
-        level = np.nan if targets.share is None else queue.service_level(targets.within)
+        level = np.nan if targets.share is None else float(queue.service_level(targets.within))
         rows.append(
             [
                 rate,
@@ -205,6 +210,6 @@ def staffing(
     return plan.drop(columns="service_level") if targets.share is None else plan
 
 
-def plot_staffing(plan: pd.DataFrame, ax: Any = None) -> Figure:
+def plot_staffing(plan: pd.DataFrame, ax: Panels = None) -> Figure:
     """Draw a table from `staffing`: the agents needed, beside Erlang A and C; returns the figure."""
     return staffing_plan(plan, ax)

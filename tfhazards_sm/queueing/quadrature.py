@@ -81,7 +81,7 @@ class StepPatience:
         self._area = np.r_[0.0, np.cumsum(self._sf[:-1] * widths * special.exprel(-self.rates[:-1] * widths))]
         self.never_abandon = 0.0 if self.rates[-1] > 0 else float(self._sf[-1])
         # More breaks go wherever sf falls steeply between the knots.
-        steps = self.isf(np.exp(-np.arange(2.0, 42.0, 2.0)))
+        steps = np.asarray(self.isf(np.exp(-np.arange(2.0, 42.0, 2.0))))
         self.breaks = np.union1d(self.knots, steps[np.isfinite(steps)])
 
     def on_panels(self, x: Array) -> tuple[Array, Array]:

@@ -10,9 +10,10 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import Array, Values
 from tfhazards_sm.errors import TFHazardsError, check_count, check_rate
 from tfhazards_sm.fit.distribution import WaitDistribution
 from tfhazards_sm.queueing.quadrature import WEIGHTS, StepPatience, TabulatedPatience, nodes_of
@@ -122,7 +123,7 @@ class QueueResults:
         density = np.exp(self.arrival_rate * area - self._capacity * x - self._peak)
         return x, ended, area, density * ((right - left)[:, None] * WEIGHTS)
 
-    def service_level(self, t: Any) -> Any:
+    def service_level(self, t: ArrayLike) -> Values:
         """The share of all arrivals that are answered within t. A call that abandons is a miss."""
         times = np.asarray(t, dtype=float)
         if not (times >= 0).all():

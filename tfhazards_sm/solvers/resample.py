@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import (
+    Array,
+)
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.factors import Factors, align
@@ -24,12 +25,12 @@ class Resampler:
 
     spells: Spells
     settings: Settings
-    start: Any
+    start: object
     estimate: Factors
 
     @classmethod
     def of(
-        cls, spells: Spells, clusters: Array | None, settings: Settings, start: Any, estimate: Factors
+        cls, spells: Spells, clusters: Array | None, settings: Settings, start: object, estimate: Factors
     ) -> Resampler:
         spells = replace(spells, day=clusters).collapsed(exact=clusters is None)
         return cls(spells, replace(settings, quick=True), start, estimate)

@@ -7,10 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import (
+    Array,
+    Lambdas,
+)
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.posterior import Posterior
+from tfhazards_sm.solvers.smoothing import Fixed
 
 
 class Effects:
@@ -110,7 +114,7 @@ class Settings:
 
     method: str = "reml"
     rank: int = 1
-    smoothing: tuple[tuple[Any, Any], ...] = ((None, None),)
+    smoothing: tuple[Fixed, ...] = ((None, None),)
     hats: int = 1
     cyclic: bool = False
     zero_bin: bool = False
@@ -137,7 +141,7 @@ class Solution:
     left: Array
     right: Array
     effects: Array
-    smoothing: tuple[tuple[float, Any], ...]
+    smoothing: tuple[tuple[float, Lambdas], ...]
     layer_edf: Array
     converged: bool
     history: dict[str, Array]

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from tfhazards_sm._typing import (
+    Lambdas,
+)
 from tfhazards_sm.errors import TFHazardsError
 
+Fixed: TypeAlias = "tuple[float | None, Lambdas | None]"  # of one layer; None means "select it"
 
-def per_layer(smoothing: Any, rank: int, adaptive: bool = False) -> tuple[tuple[Any, Any], ...]:
+
+def per_layer(smoothing: Any, rank: int, adaptive: bool = False) -> tuple[Fixed, ...]:
     """Expand a number, a pair or a list of pairs to an (arrival, duration) pair a layer.
 
     None stands for "select it". If `adaptive`, a duration entry may be a sequence.
@@ -18,7 +23,7 @@ def per_layer(smoothing: Any, rank: int, adaptive: bool = False) -> tuple[tuple[
     def is_sequence(value: Any) -> bool:
         return isinstance(value, list | tuple) or np.ndim(value) > 0
 
-    def entry(value: Any, most_dimensions: int) -> Any:
+    def entry(value: object, most_dimensions: int) -> Any:
         if value is None:
             return None
         array = np.asarray(value, dtype=float)

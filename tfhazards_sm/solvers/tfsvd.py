@@ -7,8 +7,9 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import Array, Smoothing
 from tfhazards_sm.errors import DataError, check_count, warn
 from tfhazards_sm.solvers.penalties import spline_eigenbasis
 from tfhazards_sm.solvers.smoothing import per_layer
@@ -103,7 +104,7 @@ class TFSVDResult:
 
 
 @one_blas_thread()
-def tfsvd(matrix: Any, rank: int = 1, smoothing: Any = None) -> TFSVDResult:
+def tfsvd(matrix: ArrayLike, rank: int = 1, smoothing: Smoothing = None) -> TFSVDResult:
     """Approximate a matrix by layers that are smooth along both axes.
 
     Each layer in turn minimizes, for the matrix X that the earlier ones leave,

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import (
+    Array,
+)
 from tfhazards_sm.grid.table import whole
 from tfhazards_sm.tables.report import Block
 
 
-def number(value: Any, digits: int = 3) -> str:
+def number(value: float, digits: int = 3) -> str:
     """Fixed decimals where they show the value, and "-" where there is none."""
     if pd.isna(value):
         return "-"

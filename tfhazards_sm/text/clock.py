@@ -5,7 +5,6 @@ from __future__ import annotations
 import datetime as dt
 import re
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +30,7 @@ def clock_of(text: pd.Series) -> Array:
     return np.where(seconds <= DAY, seconds, np.nan)[codes]
 
 
-def clock_seconds(value: Any) -> float:
+def clock_seconds(value: object) -> float:
     """Seconds since midnight, from "08:00", "24:00", a `datetime.time` or a span such as 8h."""
     seconds = -1.0
     if isinstance(value, dt.time):

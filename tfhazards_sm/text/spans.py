@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,14 +27,14 @@ _SPAN = re.compile(r"\s*(-?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([A-Za-z]+)\s
 _STOPWATCH = re.compile(r"(-?)(\d+):([0-5]\d(?:\.\d+)?)(?::([0-5]\d(?:\.\d+)?))?")
 
 
-def unit_name(text: Any) -> str:
+def unit_name(text: object) -> str:
     """The short name of a unit of time."""
     if not isinstance(text, str) or text.lower() not in _ALIASES:
         raise FormulaError(f"{text!r} is not a unit of time; the units are {CHOICES}.")
     return _ALIASES[text.lower()]
 
 
-def span_seconds(value: Any) -> float:
+def span_seconds(value: object) -> float:
     if isinstance(value, dt.timedelta):
         return value.total_seconds()
     match = _SPAN.fullmatch(value) if isinstance(value, str) else None
