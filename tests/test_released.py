@@ -2,6 +2,7 @@
 
 import json
 import pkgutil
+import zipfile
 
 import numpy as np
 import pytest
@@ -73,3 +74,13 @@ def test_saved_fits_give_the_figures_recorded_before_they_were_saved(file, tmp_p
         for name, values in json.loads(file.with_suffix(".json").read_text()).items():
             np.testing.assert_allclose(found[name], values, rtol=1e-9, atol=1e-12, err_msg=name)
         assert f"{res.aic:,.1f}" in str(res.summary())
+
+
+@pytest.mark.parametrize("name", released.SAVED)
+def test_the_newest_format_is_written_key_for_key_as_its_fixtures_are(name, tmp_path):
+    fixture = max(FIXTURES.glob(f"version-*/{name}.tfh"))
+    tfh.load(fixture).save(tmp_path / "again.tfh")
+    then, now = (
+        json.loads(zipfile.Path(f, "fit.json").read_text()) for f in (fixture, tmp_path / "again.tfh")
+    )
+    assert now | {"written_by": None} == then | {"written_by": None}

@@ -7,30 +7,19 @@ import json
 import os
 import secrets
 import zipfile
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tfhazards_sm._typing import Array
 from tfhazards_sm._version import __version__
 from tfhazards_sm.errors import FileFormatError, NotAvailableError
-from tfhazards_sm.fit.reader import RowReader, is_constant
-from tfhazards_sm.fit.records import Fit, GriddedData
-from tfhazards_sm.formula.covariates import Design
-from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
-from tfhazards_sm.formula.parse import parse
-from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, DurationAxis, Grid
-from tfhazards_sm.grid.table import EventTable
-from tfhazards_sm.solvers.posterior import Posterior
-from tfhazards_sm.solvers.sample import Settings, Solution
+from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.io.schema import FORMAT, VERSION, describe, rebuild
 
-FORMAT, VERSION, MANIFEST = "tfhazards_sm", 1, "fit.json"
-_ARRIVALS: dict[str, tuple[Any, Any]] = {
-    "clock": (ClockAxis, ClockOptions),
-    "cohort": (CohortAxis, CohortOptions),
-}
+MANIFEST = "fit.json"
 _TAGGED: dict[str, Any] = {
     "$tuple": tuple,
     "$set": set,
@@ -41,7 +30,7 @@ _TAGGED: dict[str, Any] = {
 }
 
 
-def _encode(value: Any, arrays: list[Any]) -> Any:
+def _encode(value: object, arrays: list[Array]) -> object:
     """Plain JSON, with a one-key object for each value that JSON lacks."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         arrays.append(value.astype(float) if value.dtype.kind == "f" else value)
@@ -67,69 +56,10 @@ def _encode(value: Any, arrays: list[Any]) -> Any:
     )
 
 
-def _fields(record: Any, *left_out: str) -> Any:
-    return record and {
-        field.name: getattr(record, field.name) for field in fields(record) if field.name not in left_out
-    }
-
-
-def _describe(fit: Fit) -> dict[str, Any]:
-    reader = fit.data.reader
-    return {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": __version__,
-        "formula": reader.formula.text,
-        "arrival": {
-            "kind": "clock" if isinstance(reader.grid.arrival, ClockAxis) else "cohort",
-            "axis": _fields(reader.grid.arrival),
-            "options": _fields(reader.options.arrival),
-        },
-        "duration": {"axis": _fields(reader.grid.duration), "options": _fields(reader.options.duration)},
-        "event_code": reader.event_code,
-        "columns": reader.columns,
-        "variables": {name: value for name, value in reader.variables.items() if is_constant(value)},
-        "whole_column": reader.whole_column,
-        "design": _fields(reader.design),
-        "table": _fields(fit.table, "grid"),
-        "settings": _fields(fit.settings, "quick"),
-        "solution": _fields(fit.solution, "posterior", "state"),
-        "posterior": _fields(fit.solution.posterior),
-        "llf": fit.llf,
-        "weighted_time": fit.weighted_time if reader.design.names else None,
-        "n_groups": fit.n_groups,
-    }
-
-
-def _rebuild(saved: dict[str, Any]) -> Fit:
-    arrival, duration = saved["arrival"], saved["duration"]
-    axis_type, options_type = _ARRIVALS[arrival["kind"]]
-    grid = Grid(axis_type(**arrival["axis"]), DurationAxis(**duration["axis"]))
-    options = Options(
-        arrival["options"] and options_type(**arrival["options"]), DurationOptions(**duration["options"])
-    )
-    reader = RowReader(
-        parse(saved["formula"]),
-        options,
-        grid,
-        saved["event_code"],
-        Design(**saved["design"]),
-        saved["columns"],
-        saved["variables"],
-        saved["whole_column"],
-    )
-    table, settings = EventTable(grid, **saved["table"]), Settings(**saved["settings"])
-    solution = Solution(**saved["solution"], posterior=saved["posterior"] and Posterior(**saved["posterior"]))
-    weighted_time = table.time if saved["weighted_time"] is None else saved["weighted_time"]
-    if {array.shape for array in (table.counts, table.time, weighted_time, solution.hazard)} != {grid.shape}:
-        raise ValueError("its arrays do not match its grid")
-    return Fit(GriddedData(reader, table), settings, solution, saved["llf"], weighted_time, saved["n_groups"])
-
-
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write beside the target and then rename, so that a failure leaves any earlier file whole."""
-    arrays: list[Any] = []
-    manifest = json.dumps(_encode(_describe(fit), arrays), indent=1, allow_nan=False)
+    arrays: list[Array] = []
+    manifest = json.dumps(_encode(describe(fit), arrays), indent=1, allow_nan=False)
     target = Path(path)
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
@@ -164,7 +94,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
             if head["format"] != FORMAT or head["version"] < 1:
                 raise ValueError("it is in another format")
             if head["version"] <= VERSION:
-                return _rebuild(json.loads(text, object_hook=decode))
+                return rebuild(json.loads(text, object_hook=decode))
     except Exception as error:  # damage can surface as nearly any error
         raise FileFormatError(
             f"{path} is damaged, or is not a fit saved by tfhazards_sm ({type(error).__name__}: {error})."
