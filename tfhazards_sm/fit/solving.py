@@ -13,7 +13,7 @@ from tfhazards_sm.fit.estimability import redundant_column
 from tfhazards_sm.fit.likelihood import Likelihood
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.grid.axes import MOST_ARRIVAL_BINS
-from tfhazards_sm.solvers.penalties import hat_count
+from tfhazards_sm.solvers.penalties import count_local_lambdas
 from tfhazards_sm.solvers.sample import Effects, Sample, Settings
 from tfhazards_sm.solvers.smoothing import per_layer
 from tfhazards_sm.solvers.solve import solve
@@ -63,16 +63,16 @@ def settings_for(
             f"Every layer needs the same number of duration smoothing values; got {listing(lengths)}."
         )
     if lengths:
-        hats = lengths.pop()
+        local_lambdas = lengths.pop()
     elif adaptive and any(duration is None for _, duration in layers):
-        hats = hat_count(grid.duration.size, data.table.counts.sum())
+        local_lambdas = count_local_lambdas(grid.duration.size, data.table.counts.sum())
     else:
-        hats = 1
+        local_lambdas = 1
     return Settings(
         method,
         rank,
         layers,
-        hats,
+        local_lambdas,
         grid.arrival.cyclic,
         grid.duration.zero_bin,
         arrival_df,

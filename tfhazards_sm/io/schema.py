@@ -49,7 +49,9 @@ DURATION_AXIS = Section(DurationAxis, "width start stop unit zero_bin")
 DURATION_OPTIONS = Section(DurationOptions, "width start stop unit zero_bin format")
 DESIGN = Section(Design, "names terms blocks levels transforms")
 TABLE = Section(EventTable, "counts time nobs excluded censored_at_stop endings arrivals days")
-SETTINGS = Section(Settings, "method rank smoothing hats cyclic zero_bin arrival_df rho maxiter tol")
+SETTINGS = Section(
+    Settings, "method rank smoothing hats cyclic zero_bin arrival_df rho maxiter tol", hats="local_lambdas"
+)
 SOLUTION = Section(Solution, "left right effects smoothing layer_edf converged history floor")
 POSTERIOR = Section(Posterior, "basis short_cov coupling factor")
 

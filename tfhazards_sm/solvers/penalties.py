@@ -9,9 +9,9 @@ from scipy import linalg
 
 from tfhazards_sm._typing import Array
 
-MOST_HATS = 20
-BINS_PER_HAT = 10
-EVENTS_PER_HAT = 25
+MOST_LOCAL_LAMBDAS = 20
+BINS_PER_LAMBDA = 10
+EVENTS_PER_LAMBDA = 25
 
 
 def _fourier(size: int, count: int) -> tuple[Array, Array]:
@@ -45,18 +45,18 @@ def smooth_basis(size: int, most: int, cyclic: bool) -> tuple[Array, Array]:
     return np.column_stack([null[:, 1], vectors[:, ::-1]]), np.r_[0.0, 1 / values[::-1]]
 
 
-def hat_count(size: int, events: float) -> int:
+def count_local_lambdas(size: int, events: float) -> int:
     """How many local smoothing parameters a duration axis has the bins and the events for."""
-    return int(max(min((size - 2) // BINS_PER_HAT, events // EVENTS_PER_HAT, MOST_HATS), 1))
+    return int(max(min((size - 2) // BINS_PER_LAMBDA, events // EVENTS_PER_LAMBDA, MOST_LOCAL_LAMBDAS), 1))
 
 
-def hat_functions(size: int, count: int, zero_bin: bool) -> Array:
+def interpolation_weights(size: int, count: int, zero_bin: bool) -> Array:
     """Weights (size - 2, count) that spread smoothing parameters over the second differences."""
     position = np.linspace(0, count - 1, max(size - 2, 0))
-    hats = np.maximum(1 - np.abs(position[:, None] - np.arange(count)), 0.0)
+    weights = np.maximum(1 - np.abs(position[:, None] - np.arange(count)), 0.0)
     if zero_bin:
-        hats[:1] = 0.0
-    return hats
+        weights[:1] = 0.0
+    return weights
 
 
 @lru_cache(maxsize=4)

@@ -1,6 +1,6 @@
 """The default solver: Fisher scoring alternating with Fellner-Schall updates of the smoothing.
 
-Smoothing parameters are held in one (1 + hats, r) array: a row for the arrival axis, then
+Smoothing parameters are held in one (1 + local_lambdas, r) array: a row for the arrival axis, then
 a row for each stretch of the duration axis.
 """
 
@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.solvers.penalties import hat_functions, smooth_basis
+from tfhazards_sm.solvers.penalties import interpolation_weights, smooth_basis
 from tfhazards_sm.solvers.posterior import Posterior
 from tfhazards_sm.solvers.sample import Sample, Settings, Solution
 from tfhazards_sm.solvers.scoring import Penalty, Point, Problem, System
@@ -40,8 +40,8 @@ class _Smoother:
 
     def __init__(self, sample: Sample, settings: Settings) -> None:
         m, p = sample.events.shape
-        self.hats = hat_functions(p, settings.hats, settings.zero_bin)
-        self.fixed = np.full((1 + settings.hats, settings.rank), np.nan)
+        self.weights = interpolation_weights(p, settings.local_lambdas, settings.zero_bin)
+        self.fixed = np.full((1 + settings.local_lambdas, settings.rank), np.nan)
         for layer, (arrival, duration) in enumerate(settings.smoothing):
             self.fixed[0, layer] = np.nan if arrival is None else arrival
             self.fixed[1:, layer] = np.nan if duration is None else duration
@@ -55,8 +55,8 @@ class _Smoother:
 
         # A penalty of (events per bin) * w^4 smooths over about w bins. The upper bound means
         # "straight", and stops short of where the Cholesky factor would lose its digits.
-        bins = np.r_[m, np.full(settings.hats, p)][:, None].astype(float)
-        parts = np.r_[12, np.full(settings.hats, 60)][:, None]
+        bins = np.r_[m, np.full(settings.local_lambdas, p)][:, None].astype(float)
+        parts = np.r_[12, np.full(settings.local_lambdas, 60)][:, None]
         per_bin = sample.events.sum() / settings.rank / bins
         self.upper = np.maximum(per_bin * np.clip(bins**4 / 100, 1e4, 1e11), LEAST_SMOOTHING)
         self.stiffest = np.maximum(per_bin[1:] * 1e12, self.upper[1:])
@@ -66,7 +66,7 @@ class _Smoother:
         return np.where(self.free, np.minimum(np.maximum(values, LEAST_SMOOTHING), self.upper), self.fixed)
 
     def penalty(self, values: Array) -> Penalty:
-        duration = self.hats @ np.minimum(values[1:], self.stiffest)
+        duration = self.weights @ np.minimum(values[1:], self.stiffest)
         return Penalty(self.roughness[:, None] * values[0], duration, self.ridge)
 
     def learned(self, system: System) -> Array:
@@ -75,7 +75,7 @@ class _Smoother:
         penalty = system.penalty
         learned = np.empty(self.fixed.shape)
         learned[0] = self.roughness @ (1 / (penalty.arrival + self.ridge / len(self.basis)) - alpha_variance)
-        learned[1:] = self.hats.T @ (1 / np.maximum(penalty.duration, 1e-200) - bend_variance)
+        learned[1:] = self.weights.T @ (1 / np.maximum(penalty.duration, 1e-200) - bend_variance)
         return learned
 
     def log_step(self, system: System, point: Point, values: Array) -> Array:
@@ -85,7 +85,7 @@ class _Smoother:
         # The last term is a flat prior on lambda^(-1/2). Without it, a faint time-of-day pattern
         # is often flattened to a straight line with falsely narrow bands.
         used[0] = self.roughness @ point.alpha**2 + 1 / np.maximum(values[0], 1e-100)
-        used[1:] = self.hats.T @ point.bends**2
+        used[1:] = self.weights.T @ point.bends**2
         step = np.log(np.maximum(learned, 1e-100) / np.maximum(used, 1e-100))
         return np.where(self.free & (learned > 0), step, 0.0)
 

@@ -107,7 +107,7 @@ class Settings:
     """Everything but the data that decides a fit, so that it can be repeated on other data.
 
     `smoothing` holds an (arrival, duration) pair a layer; None means "select it".
-    `hats` is the number of local smoothing parameters along the duration axis.
+    `local_lambdas` is the number of local smoothing parameters along the duration axis.
     `zero_bin` says that the first duration bin holds the waits of 0, and is not smoothed
     with the rest. A `quick` fit gives the estimate alone, to a looser tolerance.
     """
@@ -115,7 +115,7 @@ class Settings:
     method: str = "reml"
     rank: int = 1
     smoothing: tuple[Fixed, ...] = ((None, None),)
-    hats: int = 1
+    local_lambdas: int = 1
     cyclic: bool = False
     zero_bin: bool = False
     arrival_df: int | None = None
