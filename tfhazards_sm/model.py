@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
-from tfhazards_sm import results
+import tfhazards_sm.results as results
 from tfhazards_sm._typing import (
     Array,
     Data,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tfhazards_sm import model as models
+import tfhazards_sm.model as models
 from tfhazards_sm._typing import (
     Data,
     Moment,

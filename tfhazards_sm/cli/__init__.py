@@ -9,7 +9,8 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-import tfhazards_sm as tfh
+from tfhazards_sm._version import __version__
+from tfhazards_sm.errors import TFHazardsError, TFHazardsWarning
 
 DEMO_FORMULA = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s, start=1s, stop=300s)"
 _READING = ("encoding", "sep", "decimal", "dayfirst", "header", "sheet", "arrival", "on_bad_lines")
@@ -25,7 +26,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="tfhazards", description="Smooth hazards over waiting time and time of day."
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {tfh.__version__}")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     demo = commands.add_parser("demo", help="fit simulated calls, print the summary and save a figure")
@@ -99,13 +100,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
-        warnings.simplefilter("default", tfh.TFHazardsWarning)
+        warnings.simplefilter("default", TFHazardsWarning)
         warnings.showwarning = lambda message, *_, **__: print(
             f"tfhazards: warning: {_with_flags(message)}", file=sys.stderr
         )
         try:
             getattr(commands, options.command)(options)
-        except (tfh.TFHazardsError, OSError) as error:
+        except (TFHazardsError, OSError) as error:
             print(f"tfhazards: error: {_with_flags(error)}", file=sys.stderr)
             return 2
         except KeyboardInterrupt:

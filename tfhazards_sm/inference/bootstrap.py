@@ -60,6 +60,8 @@ class Bootstrap:
         good = [item for item in replicates if not isinstance(item, str)]
         if len(good) < 2:
             raise DataError(f"The bootstrap gave no usable result: {self._failure_note()}")
+        if self.n_failed:
+            warn(self._failure_note())
         effects, self._u, v, floor = (np.array(values) for values in zip(*good, strict=True))
         self._v, self._floor = v / fit.width, floor / fit.width
         flat = np.hstack([effects, self._u.reshape(len(good), -1), self._v.reshape(len(good), -1)])
@@ -176,9 +178,9 @@ class Bootstrap:
 def bootstrap_drawing(
     fit: Fit, boot: Bootstrap, which: tuple[str, ...], alpha: float, simultaneous: bool
 ) -> Drawing:
-    if not isinstance(boot, Bootstrap) or boot._fit.solution is not fit.solution:
+    if not isinstance(boot, Bootstrap) or boot._fit.solution is not fit.solution:  # noqa: SLF001
         raise TFHazardsError("bands must be True, False, or the result of this fit's bootstrap().")
-    return drawing(fit, boot.conf_band, which, alpha, simultaneous, f" by {boot._unit}")
+    return drawing(fit, boot.conf_band, which, alpha, simultaneous, f" by {boot._unit}")  # noqa: SLF001
 
 
 def _batches(
@@ -212,9 +214,6 @@ def bootstrap(
         for batch in _batches(resampler, seeds, n_jobs):
             replicates += batch
             bar.update(len(batch))
-    result = Bootstrap(
+    return Bootstrap(
         fit, replicates, "call" if groups is None else "day" if isinstance(groups, str) else "group", n_groups
     )
-    if result.n_failed:
-        warn(result._failure_note())
-    return result

@@ -25,12 +25,11 @@ from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.plots.comparison import staffing_plan
 from tfhazards_sm.queueing.quadrature import StepPatience
 from tfhazards_sm.queueing.steady_state import QueueResults, log_free_odds
+from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.text.spans import SECONDS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from tfhazards_sm.results import TFHazardsResults
 
 _MEASURES = ["p_abandon", "service_level", "p_wait", "mean_wait", "occupancy"]
 
