@@ -2,6 +2,7 @@
 
 import re
 import runpy
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -12,8 +13,31 @@ DOCS = runpy.run_path(str(Path(__file__).parents[1] / "docs" / "refresh.py"))
 NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 
 
-def words(text):
-    return NUMBER.sub("#", re.sub(r"[=-]{3,}", "", text)).split()
+def parts(text):
+    """The words, and the numbers as printed. Times are the last column of a table headed so."""
+    text = re.sub(r"(?<=Time \(s\)\n)-+\n(.+\n)+?(?====)", lambda m: re.sub(r"\S+\n", "\n", m[0]), text)
+    text = re.sub(r"[=-]{3,}", "", text)
+    return NUMBER.sub("#", text).split(), NUMBER.findall(text)
+
+
+def differences(found, shown):
+    """Whole numbers must be equal; others may differ by one in their last digit between machines."""
+    (words, numbers), (shown_words, shown_numbers) = parts(found), parts(shown)
+    assert words == shown_words
+    wrong = []
+    for now, then in zip(numbers, shown_numbers, strict=True):
+        new, old = (Decimal(number.replace(",", "").rstrip(".")) for number in (now, then))
+        step = Decimal(10) ** old.as_tuple().exponent
+        if abs(new - old) > (0 if step == 1 and "e" not in then else step):
+            wrong.append((now, then))
+    return wrong
+
+
+def test_a_wrong_figure_is_caught_but_not_a_time():
+    shown = "Calls 1,200, edf 3.14\n  AIC  Time (s)\n-----\na  10.5  0.041\n=====\n"
+    assert differences(shown.replace("0.041", "0.9").replace("3.14", "3.15"), shown) == []
+    for old, new in (("1,200,", "1,201,"), ("3.14", "3.17"), ("10.5", "11.5")):
+        assert differences(shown.replace(old, new), shown) == [(new, old)]
 
 
 @pytest.mark.parametrize(
@@ -24,8 +48,7 @@ def words(text):
 def test_page(page, tmp_path, request):
     shown = page.read_text(encoding="utf-8")
     january = request.getfixturevalue("january_file") if "january.txt" in shown else None
-    # Last digits, timings and counts of iterations differ between machines.
-    assert words(DOCS["run_page"](page, tmp_path, january)) == words(shown)
+    assert differences(DOCS["run_page"](page, tmp_path, january), shown) == []
 
 
 def test_the_reference_covers_every_public_name():
