@@ -29,6 +29,7 @@ from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.fit.solving import check_rank, fit_data, settings_for
 from tfhazards_sm.formula.scope import as_frame
 from tfhazards_sm.inference.clusters import cluster_robust
+from tfhazards_sm.inference.contract import statsmodels_keywords
 from tfhazards_sm.inference.crossval import Folds
 from tfhazards_sm.inference.rank import RankSelection, possible_ranks, select_rank
 from tfhazards_sm.plots.fit import histograms
@@ -70,6 +71,7 @@ class TFHazards(LikelihoodModel):
         self.data.ynames, self.data.xnames = record.formula.response, record.param_names(rank)
 
     @classmethod
+    @statsmodels_keywords("drop_cols")
     def from_formula(
         cls,
         formula: str,
@@ -136,6 +138,7 @@ class TFHazards(LikelihoodModel):
         """The observed information, which is minus `hessian`."""
         return -self.hessian(params)
 
+    @statsmodels_keywords(exog="newdata")
     def predict(
         self,
         params: ArrayLike,
@@ -150,6 +153,7 @@ class TFHazards(LikelihoodModel):
         ).predicted
 
     @one_blas_thread()
+    @statsmodels_keywords("start_params", "full_output", "fargs", "callback", "retall", "skip_hessian")
     def fit(
         self,
         method: str = "reml",
@@ -162,6 +166,7 @@ class TFHazards(LikelihoodModel):
         arrival_df: int | None = None,
         rho: float | str | None = None,
         disp: bool = False,
+        use_t: bool | None = None,
     ) -> results.TFHazardsResults:
         """Estimate the surface and the covariates' effects.
 
@@ -187,6 +192,8 @@ class TFHazards(LikelihoodModel):
             For admm: a value fixed from the data (the default), the paper's schedule, or a number.
         disp : bool
             Print how the iteration ended.
+        use_t : bool, optional
+            Whether tests and intervals use Student's t, on `res.df_resid_inference` degrees of freedom.
 
         Returns
         -------
@@ -199,7 +206,9 @@ class TFHazards(LikelihoodModel):
                 'cov_type="cluster" and cov_kwds={"groups": ...} go together, with no other keys.'
             )
         fit = fit_data(self.record, settings, disp)
-        return results.TFHazardsResults(self, cluster_robust(fit, cov_kwds["groups"]) if cov_kwds else fit)
+        return results.TFHazardsResults(
+            self, cluster_robust(fit, cov_kwds["groups"]) if cov_kwds else fit, use_t
+        )
 
     def select_rank(
         self, max_rank: int = 3, *, folds: int = 5, seed: Seed = 0, **fit_options: Any

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from os import PathLike
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,10 +24,12 @@ from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.inference import analytic, residuals
 from tfhazards_sm.inference.bands import COMPONENTS, drawing, layer_index
 from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap, bootstrap_drawing
+from tfhazards_sm.inference.contract import optional_attribute, statsmodels_keywords
 from tfhazards_sm.inference.parameters import ParameterResults
 from tfhazards_sm.inference.scree import Scree, scree
 from tfhazards_sm.inference.summary import summarize
 from tfhazards_sm.io import archive
+from tfhazards_sm.io.archive import File
 from tfhazards_sm.plots import fit as plots
 from tfhazards_sm.prediction import PredictionResults
 from tfhazards_sm.solvers.threads import one_blas_thread
@@ -58,13 +59,18 @@ class TFHazardsResults(ParameterResults):
 
     model: models.TFHazards
 
-    def __init__(self, model: models.TFHazards, record: Fit) -> None:
-        super().__init__(model, record)
+    def __init__(self, model: models.TFHazards, record: Fit, use_t: bool | None = None) -> None:
+        super().__init__(model, record, use_t)
         solution, self.n_groups = record.solution, record.n_groups
         self.method, self.rank, self.nobs = record.settings.method, record.settings.rank, model.nobs
         self.cov_type = "cluster" if record.n_groups else "nonrobust"
         self.converged, self.iterations = solution.converged, solution.iterations
         self.mle_retvals = {"converged": self.converged, "iterations": self.iterations}
+        self.mle_settings = {
+            "optimizer": self.method,
+            "maxiter": record.settings.maxiter,
+            "tol": record.settings.tol,
+        }
         self.smoothing = list(solution.smoothing)
         self.edf = self.df_model = solution.edf
         self.df_resid, self.aic, self.bic = self.nobs - self.edf, record.aic, record.bic
@@ -118,18 +124,20 @@ class TFHazardsResults(ParameterResults):
         return self.record.grid.frame(residuals.deviance(self.model.table.counts, self.record.expected))
 
     @property
+    @optional_attribute
     def resid_martingale(self) -> pd.Series:
         """Each call's event indicator less its cumulative hazard, for the rows used."""
         return residuals.martingale(self.record)
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Report:
         """One screen on the data, the fit and the effects, with `as_text`, `as_html` and `as_latex`."""
-        return summarize(self.record, alpha, title)
+        return summarize(self.record, alpha, title, self._freedom)
 
     def _prediction(self, newdata: Data | None, which: str, times: ArrayLike | None) -> Prediction:
         solution = self.record.solution
         return Prediction(self.record.data, solution.hazard, solution.effects, newdata, which, times)
 
+    @statsmodels_keywords("transform", exog="newdata")
     def predict(
         self, newdata: Data | None = None, which: str = "hazard", times: ArrayLike | None = None
     ) -> pd.Series | pd.DataFrame:
@@ -151,12 +159,13 @@ class TFHazardsResults(ParameterResults):
         """
         return self._prediction(newdata, which, times).predicted
 
+    @statsmodels_keywords("transform", exog="newdata")
     def get_prediction(
         self, newdata: Data | None = None, which: str = "hazard", times: ArrayLike | None = None
     ) -> PredictionResults:
         """As `predict`, with standard errors; call `summary_frame()` on the result for intervals."""
         analytic.posterior_of(self.record.solution)
-        return PredictionResults(self._prediction(newdata, which, times), self.record.solution)
+        return PredictionResults(self._prediction(newdata, which, times), self.record.solution, self._freedom)
 
     @one_blas_thread()
     def holdout_loglike(self, newdata: Data, freq_weights: PerRow | None = None) -> float:
@@ -185,7 +194,7 @@ class TFHazardsResults(ParameterResults):
         DataFrame
             `estimate`, `lower` and `upper`, for each bin (and layer, above rank one) or cell.
         """
-        return analytic.conf_band(self.record, what, alpha, simultaneous, seed)
+        return analytic.conf_band(self.record, what, alpha, simultaneous, seed, self._freedom)
 
     def bootstrap(
         self,
@@ -255,17 +264,20 @@ class TFHazardsResults(ParameterResults):
         self.record = self.record.without_rows()
         self.model = type(self.model)(self.record.data, self.rank)
 
-    def save(self, path: str | PathLike[str], remove_data: bool = False) -> None:
+    @statsmodels_keywords(fname="path")
+    def save(self, path: File, remove_data: bool = False) -> None:
         """Write the fit to an archive for `tfh.load`, with no pickle and never any rows.
 
-        `remove_data` also drops the rows from this object, as in statsmodels.
+        `path` may be a file open for writing bytes. `remove_data` also drops the rows from this object,
+        as in statsmodels.
         """
         archive.save(self.record, path)
         if remove_data:
             self.remove_data()
 
     @classmethod
-    def load(cls, path: str | PathLike[str]) -> TFHazardsResults:
+    @statsmodels_keywords(fname="path")
+    def load(cls, path: File) -> TFHazardsResults:
         """The same as `tfh.load`."""
         return load(path)
 
@@ -331,7 +343,7 @@ class TFHazardsResults(ParameterResults):
         return residuals.plot(self.record, ax)
 
 
-def load(path: str | PathLike[str]) -> TFHazardsResults:
+def load(path: File) -> TFHazardsResults:
     """Read a fit written by `res.save`.
 
     Loading runs nothing from the file. Prediction evaluates the expressions in its formula, as

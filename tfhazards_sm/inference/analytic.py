@@ -10,12 +10,11 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from tfhazards_sm._typing import Array, Seed
 from tfhazards_sm.errors import NotAvailableError
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.inference.bands import Band, largest_standardized
+from tfhazards_sm.inference.bands import Band, critical_value, largest_standardized, simultaneous_level
 from tfhazards_sm.solvers.factors import linearize
 from tfhazards_sm.solvers.posterior import Posterior
 from tfhazards_sm.solvers.sample import Solution
@@ -76,7 +75,9 @@ def _surface_variance(solution: Solution) -> Array:
 
 
 @one_blas_thread()
-def conf_band(fit: Fit, what: str, alpha: float, simultaneous: bool, seed: Seed) -> pd.DataFrame:
+def conf_band(
+    fit: Fit, what: str, alpha: float, simultaneous: bool, seed: Seed, freedom: float | None
+) -> pd.DataFrame:
     solution, width, band = fit.solution, fit.width, Band(fit, what, alpha)
     left, right = solution.left, solution.right
     scale = np.where(band.positive, band.estimate, 1.0) * (1.0 if what == "arrival" else width)
@@ -93,10 +94,10 @@ def conf_band(fit: Fit, what: str, alpha: float, simultaneous: bool, seed: Seed)
         spread = np.sqrt(_surface_variance(solution)).ravel() / scale
     else:
         spread = np.sqrt(sum((batch**2).sum(axis=0) for batch in errors(None)))
-    critical = special.ndtri(1 - alpha / 2)
     if simultaneous:
         largest = np.concatenate(
             [largest_standardized(b, spread) for b in errors(np.random.default_rng(seed))]
         )
-        critical = max(critical, np.quantile(largest, 1 - alpha))
+        alpha = simultaneous_level(largest, alpha, "linear")
+    critical = critical_value(alpha, freedom)
     return band.frame(-critical * spread, critical * spread)

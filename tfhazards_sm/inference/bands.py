@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import check_alpha, check_choice
@@ -81,3 +83,13 @@ def drawing(
         {what: conf_band(what, alpha, simultaneous) for what in which} if conf_band else {},
         f", {100 * (1 - alpha):g}% {'simultaneous ' if simultaneous else ''}band{by}" if conf_band else "",
     )
+
+
+def critical_value(alpha: float, freedom: float | None) -> float:
+    """Of a two-sided interval: Student's, or without degrees of freedom the normal's."""
+    return float(special.stdtrit(freedom, 1 - alpha / 2) if freedom else special.ndtri(1 - alpha / 2))
+
+
+def simultaneous_level(largest: Array, alpha: float, method: Literal["linear", "higher"]) -> float:
+    """The level at which a pointwise band holds enough whole draws, given each one's largest error."""
+    return float(np.clip(2 * special.ndtr(-np.quantile(largest, 1 - alpha, method=method)), 1e-15, alpha))

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 import joblib
 import numpy as np
 import pandas as pd
-from scipy import special
 from tqdm import tqdm
 
 from tfhazards_sm._typing import (
@@ -21,7 +20,14 @@ from tfhazards_sm._typing import (
 )
 from tfhazards_sm.errors import DataError, TFHazardsError, check_alpha, check_count, warn
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.inference.bands import COMPONENTS, Band, drawing, largest_standardized
+from tfhazards_sm.inference.bands import (
+    COMPONENTS,
+    Band,
+    critical_value,
+    drawing,
+    largest_standardized,
+    simultaneous_level,
+)
 from tfhazards_sm.inference.clusters import cluster_codes
 from tfhazards_sm.plots.fit import Drawing, components
 from tfhazards_sm.solvers.resample import Replicate, Resampler
@@ -79,11 +85,7 @@ class Bootstrap:
         return np.sqrt((errors**2).mean(axis=0) * few_clusters)
 
     def _critical(self, alpha: float) -> float:
-        return (
-            special.stdtrit(self.n_groups - 1, 1 - alpha / 2)
-            if self.n_groups
-            else special.ndtri(1 - alpha / 2)
-        )
+        return critical_value(alpha, self.n_groups and self.n_groups - 1)
 
     def _limits(self, errors: Array, alpha: float, percentile: bool) -> Array:
         if percentile:
@@ -127,9 +129,7 @@ class Bootstrap:
             limits[:, part] = self._limits(errors, alpha, percentile)
             largest = np.maximum(largest, largest_standardized(errors, np.sqrt((errors**2).mean(axis=0))))
         if simultaneous:
-            # The level at which a pointwise band holds enough whole replicates.
-            level = min(2 * special.ndtr(-np.quantile(largest, 1 - alpha, method="higher")), alpha)
-            limits *= self._critical(max(level, 1e-15)) / self._critical(alpha)
+            limits *= self._critical(simultaneous_level(largest, alpha, "higher")) / self._critical(alpha)
         return band.frame(*limits)
 
     def summary(self, alpha: float = 0.05) -> Report:
@@ -194,7 +194,11 @@ def _batches(
     # About half a second a batch, and at least one batch for each worker.
     size = max(min(int(0.5 / each), -(-len(rest) // (2 * joblib.effective_n_jobs(n_jobs)))), 1)
     tasks = (joblib.delayed(resampler.run)(rest[first : first + size]) for first in range(0, len(rest), size))
-    yield from joblib.Parallel(n_jobs, return_as="generator", batch_size=1)(tasks)
+    try:
+        parallel = joblib.Parallel(n_jobs, return_as="generator", batch_size=1)
+    except ValueError:  # the backend that the user has chosen gives all its results at once
+        parallel = joblib.Parallel(n_jobs, batch_size=1)
+    yield from parallel(tasks)
 
 
 def bootstrap(

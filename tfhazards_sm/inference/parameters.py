@@ -11,15 +11,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults, Results
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults, t_test_multi
 
 from tfhazards_sm._typing import (
     Array,
     Values,
 )
-from tfhazards_sm.errors import NotAvailableError, check_alpha
+from tfhazards_sm.errors import NotAvailableError, TFHazardsError, check_alpha, listing
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.inference.analytic import parameter_errors, posterior_of
+from tfhazards_sm.inference.contract import optional_attribute
 from tfhazards_sm.solvers.threads import one_blas_thread
 
 Hypotheses: TypeAlias = "ArrayLike | tuple[ArrayLike, ArrayLike]"  # text, a matrix R, or R and q
@@ -28,30 +29,58 @@ Hypotheses: TypeAlias = "ArrayLike | tuple[ArrayLike, ArrayLike]"  # text, a mat
 class ParameterResults(LikelihoodModelResults):
     """Labelled results with no wrapper, and with a covariance that is computed when first needed."""
 
-    def __init__(self, model: LikelihoodModel, record: Fit) -> None:
+    df_resid: float
+    _stated_df: float | None = None
+
+    def __init__(self, model: LikelihoodModel, record: Fit, use_t: bool | None) -> None:
         self.record = record
         Results.__init__(self, model, record.params)
-        self.scale, self.use_t = 1.0, False
+        self.scale, self.use_t = 1.0, bool(use_t)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "normalized_cov_params"}
 
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom under `use_t`: `df_resid`, or the clusters less one if that is fewer."""
+        own = min(self.df_resid, self.record.n_groups - 1) if self.record.n_groups else self.df_resid
+        return own if self._stated_df is None else self._stated_df
+
+    @df_resid_inference.setter
+    def df_resid_inference(self, value: float) -> None:
+        self._stated_df = value
+
+    @property
+    def _freedom(self) -> float | None:
+        return self.df_resid_inference if self.use_t else None
+
     @cached_property
+    @optional_attribute
     def normalized_cov_params(self) -> Array:
         root = np.vstack(list(parameter_errors(self.record)))
         return root.T @ root
 
     @cached_property
+    @optional_attribute
     @one_blas_thread()
+    def _variance(self) -> Array:
+        return np.sum([(batch**2).sum(axis=0) for batch in parameter_errors(self.record)], axis=0)
+
+    @property
     def bse(self) -> pd.Series:
         """Standard errors of `params`."""
-        variance = sum((batch**2).sum(axis=0) for batch in parameter_errors(self.record))
-        return pd.Series(np.sqrt(variance), index=self.params.index)
+        return pd.Series(np.sqrt(self._variance * self.scale), index=self.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over their standard errors."""
+        return self.params / self.bse
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values of `params` against 0."""
-        return pd.Series(2 * special.ndtr(-self.tvalues.abs()), index=self.params.index)
+        below = -self.tvalues.abs()
+        return 2 * (special.stdtr(self._freedom, below) if self.use_t else special.ndtr(below))
 
     def cov_params(
         self,
@@ -75,9 +104,9 @@ class ParameterResults(LikelihoodModelResults):
 
     def _with_arrays(self, cov_p: ArrayLike | None) -> LikelihoodModelResults:
         """Plain results for statsmodels' own tests, which index the parameters as an array."""
-        cov = self.normalized_cov_params if cov_p is None else np.asarray(cov_p)
-        base = LikelihoodModelResults(self.model, self.params.to_numpy(), cov)
-        base.df_resid = self.df_resid
+        cov = self.normalized_cov_params * self.scale if cov_p is None else np.asarray(cov_p)
+        base = LikelihoodModelResults(self.model, self.params.to_numpy(), cov, use_t=self.use_t)
+        base.df_resid = self.df_resid_inference
         return base
 
     def t_test(
@@ -116,9 +145,41 @@ class ParameterResults(LikelihoodModelResults):
         tests += [(part, rows[[part in owner for owner in owners]]) for part in combine_terms or ()]
         tests += list(extra_constraints or ())
         results = [self.wald_test(matrix, scalar=scalar) for _, matrix in tests]
-        table = pd.DataFrame(
-            [[result.statistic, float(result.pvalue), int(result.df_denom)] for result in results],
-            index=[name for name, _ in tests],
-            columns=["statistic", "pvalue", "df_constraint"],
+        found = [[r.statistic, float(r.pvalue), int(r.df_num if self.use_t else r.df_denom)] for r in results]
+        table = pd.DataFrame(found, [name for name, _ in tests], ["statistic", "pvalue", "df_constraint"])
+        if self.use_t:
+            table["df_denom"] = self.df_resid_inference
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare each pair of levels of a categorical term, allowing for their number, as in statsmodels."""
+        design = self.record.data.reader.design
+        codings = {
+            code: coding for block in design.blocks if len(block) == 1 for code, coding in block.items()
+        }
+        if (coding := codings.get(term_name)) is None:
+            choices = listing(code for code, coding in codings.items() if coding is not None) or "none"
+            raise NotAvailableError(
+                f"{term_name!r} is not a categorical main effect; the formula has {choices}."
+            )
+        levels = design.levels[term_name] if factor_labels is None else factor_labels
+        if len(levels) != len(coding):
+            raise TFHazardsError(f"factor_labels must name the {len(coding)} levels of {term_name}.")
+        first, second = np.triu_indices(len(levels), 1)
+        columns = np.eye(len(design.terms), len(self.params))[np.array(design.terms) == term_name]
+        contrasts = (coding[second] - coding[first]) @ columns
+        labels = [f"{levels[b]}-{levels[a]}" for a, b in zip(first.tolist(), second.tolist(), strict=True)]
+        frame = t_test_multi(self, contrasts, method, alpha, contrast_names=labels)
+        return MultiCompResult(
+            result_frame=frame,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=labels,
+            term_encoding_matrix=coding,
         )
-        return WaldTestResults(None, "chi2", None, table=table)

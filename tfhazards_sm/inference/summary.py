@@ -5,11 +5,11 @@ from __future__ import annotations
 from itertools import zip_longest
 
 import numpy as np
-from scipy import special
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import check_alpha
 from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.inference.bands import critical_value
 from tfhazards_sm.tables.figures import count, effects_block, number
 from tfhazards_sm.tables.report import Block, Report, wrapped
 
@@ -119,7 +119,7 @@ def _notes(fit: Fit) -> list[str]:
     return notes
 
 
-def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
+def summarize(fit: Fit, alpha: float, title: str | None, freedom: float | None) -> Report:
     check_alpha(alpha)
     formula, solution = fit.data.formula, fit.solution
     blocks = [_heading(fit), _figures(fit), _layers(fit)]
@@ -127,8 +127,8 @@ def summarize(fit: Fit, alpha: float, title: str | None) -> Report:
         errors = limits = None
         if solution.posterior is not None:
             errors = np.sqrt(np.diag(solution.posterior.effects_cov))
-            limits = solution.effects[:, None] + np.outer(errors, special.ndtri([alpha / 2, 1 - alpha / 2]))
-        blocks.append(effects_block(fit.data.effect_names, solution.effects, errors, limits, alpha))
+            limits = solution.effects[:, None] + np.outer(errors, [-1, 1]) * critical_value(alpha, freedom)
+        blocks.append(effects_block(fit.data.effect_names, solution.effects, errors, limits, alpha, freedom))
     kind = (
         "Pooled Hazard"
         if formula.arrival is None

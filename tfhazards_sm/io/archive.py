@@ -8,7 +8,7 @@ import os
 import secrets
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.io.schema import FORMAT, VERSION, describe, rebuild
 
 MANIFEST = "fit.json"
+File = str | os.PathLike[str] | IO[bytes]
 _TAGGED: dict[str, Any] = {
     "$tuple": tuple,
     "$set": set,
@@ -56,19 +57,26 @@ def _encode(value: object, arrays: list[Array]) -> object:
     )
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Write beside the target and then rename, so that a failure leaves any earlier file whole."""
+def _write(fit: Fit, file: IO[bytes]) -> None:
     arrays: list[Array] = []
     manifest = json.dumps(_encode(describe(fit), arrays), indent=1, allow_nan=False)
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(MANIFEST, manifest)
+        for number, array in enumerate(arrays):
+            with archive.open(f"arrays/{number}.npy", "w") as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def save(fit: Fit, path: File) -> None:
+    """Write beside the target and then rename, so that a failure leaves any earlier file whole."""
+    if not isinstance(path, str | os.PathLike):
+        _write(fit, path)
+        return
     target = Path(path)
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
         with draft.open("xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-                archive.writestr(MANIFEST, manifest)
-                for number, array in enumerate(arrays):
-                    with archive.open(f"arrays/{number}.npy", "w") as member:
-                        np.save(member, array, allow_pickle=False)
+            _write(fit, file)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
@@ -78,8 +86,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    content = io.BytesIO(Path(path).read_bytes())
+def load(path: File) -> Fit:
+    content = io.BytesIO(Path(path).read_bytes() if isinstance(path, str | os.PathLike) else path.read())
     try:
         with zipfile.ZipFile(content) as archive:
 

@@ -32,7 +32,7 @@ def effects_block(
     errors: Array | None,
     limits: Array | None,
     alpha: float,
-    freedom: int | None = None,
+    freedom: float | None = None,
 ) -> Block:
     """Coefficients with their `limits` (q, 2), and hazard ratios. With `freedom`, tests are t tests."""
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
