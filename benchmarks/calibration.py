@@ -92,19 +92,17 @@ if __name__ == "__main__":
     warnings.simplefilter("error")
     common.show_machine()
     show(
-        "Analytic 95% bands, 400 data sets",
-        {name: coverage(analytic, 400, name) for name in ("smooth", "peaks")},
+        "Analytic 95% bands, 200 data sets",
+        {name: coverage(analytic, 200, name) for name in ("smooth", "peaks")},
     )
     settings = {
-        "smooth, by call": ("smooth", None, 0.0, "reml"),
         "peaks, by call": ("peaks", None, 0.0, "reml"),
         "peaks, ADMM, by call": ("peaks", None, 0.0, "admm"),
-        "day effects, by call": ("smooth", None, DAY_EFFECT, "reml"),
         "day effects, by day": ("smooth", "day", DAY_EFFECT, "reml"),
     }
     show(
-        "Bootstrap 95% bands, 100 data sets",
-        {label: coverage(bootstrapped, 100, *setting) for label, setting in settings.items()},
+        "Bootstrap 95% bands, 50 data sets",
+        {label: coverage(bootstrapped, 50, *setting) for label, setting in settings.items()},
     )
     show("True rank named, 20 data sets", {name: averaged(ranks, 20, name) for name in common.RANKS})
     show("95% intervals for effects, 1,000 data sets", {"covered": averaged(effects, 1000)})

@@ -129,7 +129,7 @@ if __name__ == "__main__":
     simulation_settings()
     logs = {
         "simulated": (tfh.datasets.simulate_calls(seed=0), "tod(arrival, 15min)"),
-        "real": (common.january(), common.OPEN_HOURS),
+        "real": (common.month(), common.OPEN_HOURS),
     }
     for label, log in logs.items():
         call_center(label, *log)

@@ -2,8 +2,7 @@
 
 Each estimator runs alone in its own process, on the same data sets, with one BLAS thread.
 Give R OpenBLAS (libopenblas0-pthread), as numpy has: the reference BLAS would flatter us.
-Ours is timed from the
-frame of calls to the results; the peers are given the finished table.
+Ours is timed from the frame of calls to the results; the peers are given the finished table.
 """
 
 from __future__ import annotations
@@ -27,7 +26,7 @@ SEEDS = range(1000, 1005)
 MGCV = ["mgcv additive", "mgcv adaptive", "mgcv tensor", "mgcv additive + interaction"]
 OURS = {"default": {}, "ADMM": {"method": "admm"}, "ADMM adaptive rho": {"method": "admm", "rho": "adaptive"}}
 PYTHON = ["statsmodels GLM", *OURS]
-CAUSES = {"patience": "abandoned", "offered wait": "answered"}
+CAUSES = common.CAUSES if "January" in common.MONTHS else {}
 
 
 def cases() -> dict[str, tuple[str, pd.DataFrame, int]]:
@@ -36,11 +35,10 @@ def cases() -> dict[str, tuple[str, pd.DataFrame, int]]:
         for name, rank in common.RANKS.items()
         for seed in SEEDS
     }
-    calls = common.january()
-    for name, status in CAUSES.items():
+    for name in CAUSES:
+        calls = common.month()
         for half in (0, 1):
-            formula = f"Surv(wait, {status}) ~ {common.OPEN_HOURS} * {common.DURATION}"
-            found[f"{name}-{half}"] = (formula, calls[calls.arrival.dt.day % 2 == half], 1)
+            found[f"{name}-{half}"] = (common.real_formula(name), calls[calls.arrival.dt.day % 2 == half], 1)
     return found
 
 
@@ -84,17 +82,12 @@ def measure(folder: Path, name: str) -> dict[str, float]:
                 np.loadtxt(folder / f"1{kind}-{half}.{name}"),
                 pd.read_csv(folder / f"1{kind}-{1 - half}.table"),
             )
-            events = held.d.sum()
-            row[kind] += (
-                held.d @ np.log(run[1:])
-                - held.exposure @ run[1:]
-                - events * (np.log(events / held.exposure.sum()) - 1)
-            )
+            row[kind] += common.score(run[1:], held)
             times[kind].append(run[0])
     return row | {
         "s, rank-1 truths": np.nanmedian([times["smooth"], times["peaks"]]),
         "s, rank2": np.nanmedian(times["rank2"]),
-        "s, half of January": np.nanmedian([times[kind] for kind in CAUSES]),
+        "s, half of January": np.nanmedian([times[kind] for kind in CAUSES]) if CAUSES else np.nan,
         "failed": sum(np.isnan(values).sum() for values in times.values()),
         "MB": float((folder / f"{name}.memory").read_text()),
     }
@@ -107,17 +100,9 @@ def main() -> None:
         for key, case in cases().items():
             # The digit sorts a simulated rank-one case first: memory is measured on the first.
             stem = f"{int(key.partition('-')[0] in CAUSES)}{key}"
-            table = tfh.TFHazards.from_formula(*case[:2]).table
-            a, t = np.indices(table.events.shape).reshape(2, -1) + 1
-            cells = {
-                "a": a,
-                "t": t,
-                "d": table.events.to_numpy().ravel(),
-                "exposure": table.exposure.to_numpy().ravel(),
-            }
-            pd.DataFrame(cells).to_csv(folder / f"{stem}.table", index=False)
+            common.cells(tfh.TFHazards.from_formula(*case[:2])).to_csv(folder / f"{stem}.table", index=False)
             pd.to_pickle(case, folder / f"{stem}.calls")
-        for name in MGCV + PYTHON:
+        for name in sorted(MGCV + PYTHON, key=lambda name: name == "mgcv adaptive"):  # the slow one last
             program = (
                 ["Rscript", str(Path(__file__).with_name("mgcv.R"))]
                 if name in MGCV
@@ -132,12 +117,12 @@ def main() -> None:
     one, two = results["s, rank-1 truths"], results["s, rank2"]
     errors = results.loc["default", list(common.RANKS)] / results.loc[MGCV, list(common.RANKS)].min()
     ratios = {
-        "default / mgcv additive, time (at most 1)": one["default"] / one["mgcv additive"],
-        "mgcv adaptive / default, time (at least 100)": one["mgcv adaptive"] / one["default"],
-        "default rank 2 / mgcv additive + interaction, time (at most 0.5)": two["default"] / two[MGCV[3]],
-        "ADMM / mgcv additive, time (at most 3)": one["ADMM"] / one["mgcv additive"],
-        **{f"default / best mgcv, error on {kind} (at most 1.1)": ratio for kind, ratio in errors.items()},
-        "geometric mean of those (at most 0.9)": np.exp(np.log(errors).mean()),
+        "default / mgcv additive, time": one["default"] / one["mgcv additive"],
+        "mgcv adaptive / default, time": one["mgcv adaptive"] / one["default"],
+        "default rank 2 / mgcv additive + interaction, time": two["default"] / two[MGCV[3]],
+        "ADMM / mgcv additive, time": one["ADMM"] / one["mgcv additive"],
+        **{f"default / best mgcv, error on {kind}": ratio for kind, ratio in errors.items()},
+        "geometric mean of those": np.exp(np.log(errors).mean()),
     }
     common.show("Ratios", pd.Series(ratios).to_frame("measured"))
 

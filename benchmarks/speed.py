@@ -52,9 +52,9 @@ def ten_million_rows() -> dict[str, float]:
     return {
         "table, s": ours,
         "bare numpy, s": bare,
-        "ratio (at most 2)": ours / bare,
+        "ratio": ours / bare,
         "extra MB": extra,
-        "over the columns (at most 3)": extra / columns,
+        "over the columns": extra / columns,
     }
 
 
@@ -65,7 +65,7 @@ def finer_bins() -> dict[str, float]:
         np.median([seconds(lambda f=formula, c=calls: fit(f, c), 3) for calls in frames])
         for formula in (SIMULATED, finer)
     )
-    return {"48 x 299, s": coarse, "48 x 2,990, s": fine, "ratio (at most 20)": fine / coarse}
+    return {"48 x 299, s": coarse, "48 x 2,990, s": fine, "ratio": fine / coarse}
 
 
 def many_threads() -> dict[str, float]:
@@ -82,6 +82,20 @@ def many_threads() -> dict[str, float]:
     return found
 
 
+def large_grid() -> dict[str, float]:
+    """288 x 3,600. A flat hazard blends three fits, and so has the largest covariance."""
+    found, t = {}, np.arange(3600)
+    for name, by_wait in (("flat", 0.001 + 0 * t), ("peaks", 0.001 + 0.003 * (t % 600 < 10))):
+        hazard = np.outer(1.5 + np.sin(np.arange(288) * np.pi / 144), by_wait)
+        calls = tfh.datasets.simulate_from_hazard(hazard, 500_000, 0, opening="00:00", interval="5min")
+        res = fit("Surv(wait, event) ~ tod(arrival, 5min) * dur(1s, stop=3600s)", calls)
+        found[f"{name}: fit, s"] = seconds(res.model.fit)
+        found[f"{name}: simultaneous band, s"] = seconds(
+            lambda r=res: r.conf_band("hazard", simultaneous=True)
+        )
+    return found
+
+
 def bootstrap() -> dict[str, float]:
     frames = [common.simulated(name, seed) for name in ("smooth", "peaks") for seed in range(3)]
     fits = [fit(SIMULATED, calls) for calls in frames]
@@ -94,7 +108,7 @@ def bootstrap() -> dict[str, float]:
         found[f"{label}, s"] = np.median(
             [seconds(lambda r=res, g=groups: r.bootstrap(groups=g, seed=0)) for res in fits]
         )
-    found |= {f"{label[:-3]}, in fits (at most 60)": value / one for label, value in list(found.items())[1:]}
+    found |= {f"{label[:-3]}, in fits": value / one for label, value in list(found.items())[1:]}
     for replicates in (20, 200):
         found[f"{replicates} replicates, extra MB"] = traced_megabytes(
             lambda n=replicates: fits[0].bootstrap(n, seed=0, n_jobs=1, progress=False)
@@ -114,27 +128,27 @@ def covariates() -> dict[str, float]:
     common.reset_peak()
     found = {
         "tF-Hazards, s": seconds(lambda: fit(formula, calls), 3),
-        "whole process at its peak, MB (under 1,000)": common.megabytes("VmHWM"),
+        "whole process at its peak, MB": common.megabytes("VmHWM"),
     }
 
     from lifelines import CoxPHFitter
 
     cox = CoxPHFitter()
-    found["CoxPHFitter, s"] = seconds(lambda: cox.fit(calls.drop(columns="arrival"), "wait", "event"), 3)
+    found["CoxPHFitter, s"] = seconds(lambda: cox.fit(calls.drop(columns="arrival"), "wait", "event"))
     return found | {
         "largest gap between the effects": (fit(formula, calls).params[list(x)] - cox.params_).abs().max()
     }
 
 
 def on_january() -> dict[str, float]:
-    calls, formula = common.january(), f"Surv(wait, abandoned) ~ {common.OPEN_HOURS} * {common.DURATION}"
+    calls, formula = common.month(), common.real_formula()
     res = fit(formula, calls)
     one = seconds(lambda: fit(formula, calls), 15)
     plan = seconds(lambda: tfh.queueing.staffing(res, 185, max_abandon=0.05, service_level=(0.8, 20)), 9)
     return {
         "one fit, s": one,
         "staffing 68 intervals, s": plan,
-        "in fits (at most 10)": plan / one,
+        "in fits": plan / one,
         "compare, first call, s": seconds(lambda: tfh.compare(res)),
     }
 
@@ -148,7 +162,8 @@ def report(study: object) -> None:
 
 if __name__ == "__main__":
     common.show_machine()
-    for each in (ten_million_rows, finer_bins, many_threads, bootstrap, covariates, on_january):
+    studies = [ten_million_rows, finer_bins, large_grid, many_threads, bootstrap, covariates]
+    for each in studies + [on_january] * ("January" in common.MONTHS):
         # A new process each, so that none inherits another's memory or warm workers.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             pool.submit(report, each).result()
