@@ -1,9 +1,9 @@
 """Describes the public interface and some saved fits, so that later code can be held to a release.
 
-Usage, with the release installed: python tests/released.py NAME [FORMAT_FOLDER]
+Usage, with the release installed: python tests/released.py interface-COMMIT, or version-N
 
-That writes `fixtures/interface-NAME.json` and, for a release with a new archive format, its
-saved fits. Files once written are never rewritten.
+The first records the interface in `fixtures/`, and the second saves fits in a new archive format.
+Files once written are never rewritten.
 """
 
 import contextlib
@@ -158,17 +158,24 @@ def write(path, record):
         file.write(f"{{\n{lines}\n}}\n")
 
 
-if __name__ == "__main__":
-    matplotlib.use("Agg")
+def write_interface(name):
     paths = re.findall(r"^::: (\S+)", (Path(__file__).parents[1] / "docs" / "api.md").read_text(), re.M)
     write(
-        FIXTURES / f"interface-{sys.argv[1]}.json",
+        FIXTURES / f"{name}.json",
         {"paths": paths}
         | {f"call {key}": value for key, value in signatures(paths).items()}
         | {f"names {key}": value for key, value in names().items()},
     )
-    for folder in sys.argv[2:]:
-        for name, (formula, rank, options) in SAVED.items():
-            res = model(formula, some_calls(), rank=rank).fit(**options)
-            write(FIXTURES / folder / f"{name}.json", figures(res))
-            res.save(FIXTURES / folder / f"{name}.tfh")
+
+
+def write_fits(folder):
+    (FIXTURES / folder).mkdir()
+    for name, (formula, rank, options) in SAVED.items():
+        res = model(formula, some_calls(), rank=rank).fit(**options)
+        write(FIXTURES / folder / f"{name}.json", figures(res))
+        res.save(FIXTURES / folder / f"{name}.tfh")
+
+
+if __name__ == "__main__":
+    matplotlib.use("Agg")
+    (write_fits if sys.argv[1].startswith("version-") else write_interface)(sys.argv[1])

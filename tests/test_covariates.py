@@ -53,7 +53,7 @@ def test_without_smoothing_effects_match_a_poisson_glm_on_split_rows(calls, meth
     rows = split_rows(frame, 20, 3).astype({"group": object})
     glm = smf.glm("d ~ C(j) + C(k) + x + C(group)", rows, family=sm.families.Poisson(), exposure=rows["time"])
     built = model(COARSE + " + x + C(group)", frame)
-    res = built.fit(method, smoothing=1e-9, tol=1e-9)
+    res = built.fit(method, smoothing=1e-9, tol=1e-9, cov_type="nonrobust")
     np.testing.assert_allclose(res.params[NAMES], glm.fit().params[NAMES], rtol=1e-6)
     if method == "reml":
         np.testing.assert_allclose(res.bse[NAMES], glm.fit().bse[NAMES], rtol=1e-6)
@@ -180,6 +180,6 @@ def test_heart_transplant_effects_agree_with_cox():
 
 def test_january_priority_effects_match_cox(january):
     """R's coxph with Breslow ties, from the reference README."""
-    res = model(JANUARY.format("abandoned") + " + C(priority)", january).fit()
+    res = model(JANUARY.format("abandoned") + " + C(priority)", january).fit(cov_type="nonrobust")
     np.testing.assert_allclose(res.params[:2], [-0.466, -1.003], atol=0.02)
     np.testing.assert_allclose(res.bse[:2], [0.048, 0.046], rtol=0.1)

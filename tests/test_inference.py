@@ -116,6 +116,7 @@ def test_admm_points_to_the_bootstrap(calls):
 
 
 def test_bootstrap_errors_match_the_analytic_ones(res_x):
+    res_x = res_x.model.fit(cov_type="nonrobust")
     boot = res_x.bootstrap(300, seed=0, n_jobs=1)
     np.testing.assert_allclose(boot.bse[:3], res_x.bse[:3], rtol=0.15)
     assert np.median(boot.bse / res_x.bse) == pytest.approx(1, abs=0.2)
@@ -152,7 +153,7 @@ def test_bootstrap_by_day_sees_day_effects():
 
 
 def test_january_offered_wait_needs_the_bootstrap_by_day(january):
-    res = model(JANUARY.format("answered"), january).fit()
+    res = model(JANUARY.format("answered"), january).fit(cov_type="nonrobust")
     by_day, by_call = (
         res.bootstrap(groups=groups, seed=0).bse.filter(like="U1").mean() for groups in ("day", None)
     )

@@ -175,7 +175,7 @@ def test_a_cyclic_fit_does_not_depend_on_where_the_day_starts(method):
     calls = tfh.datasets.simulate_from_hazard(hazard, 5000, 0, opening="00:00", interval="1h")
     one, other = (
         model(f'Surv(wait, event) ~ tod(arrival, 1h, start="{t}", stop="{t}") * dur(1s)', calls)
-        .fit(method)
+        .fit(method, cov_type="nonrobust")  # days begin where the axis does
         .hazard
         for t in ("00:00", "07:00")
     )

@@ -68,7 +68,11 @@ def log_additive(source: TFHazards | TFHazardsResults) -> TFHazardsResults:
     This is the rank-one model with a single smoothing parameter for each axis.
     """
     data = _model_of(source).record
-    return TFHazards(replace(data, reader=replace(data.reader, formula=as_additive(data.formula)))).fit()
+    reml = isinstance(source, TFHazardsResults) and source.method == "reml"
+    cov_type = "nonrobust" if reml and source.cov_type == "nonrobust" else None
+    return TFHazards(replace(data, reader=replace(data.reader, formula=as_additive(data.formula)))).fit(
+        cov_type=cov_type
+    )
 
 
 def aggregated(source: TFHazards | TFHazardsResults, bandwidth: float | None = None) -> Baseline:

@@ -18,6 +18,7 @@ from tfhazards_sm._typing import (
     Smoothing,
 )
 from tfhazards_sm.errors import (
+    NotAvailableError,
     TFHazardsError,
     check_choice,
 )
@@ -26,7 +27,7 @@ from tfhazards_sm.fit.likelihood import Likelihood, unpack
 from tfhazards_sm.fit.partitions import from_partitions, is_dask
 from tfhazards_sm.fit.predict import Prediction
 from tfhazards_sm.fit.records import GriddedData
-from tfhazards_sm.fit.solving import check_rank, fit_data, settings_for
+from tfhazards_sm.fit.solving import ENOUGH_DAYS, check_rank, fit_data, settings_for
 from tfhazards_sm.formula.scope import as_frame
 from tfhazards_sm.inference.clusters import cluster_robust
 from tfhazards_sm.inference.contract import statsmodels_keywords
@@ -159,7 +160,7 @@ class TFHazards(LikelihoodModel):
         method: str = "reml",
         smoothing: Smoothing = None,
         *,
-        cov_type: str = "nonrobust",
+        cov_type: str | None = None,
         cov_kwds: dict[str, PerRow] | None = None,
         maxiter: int | None = None,
         tol: float | None = None,
@@ -176,9 +177,13 @@ class TFHazards(LikelihoodModel):
             Penalized likelihood with adaptive smoothing, or the paper's algorithm.
         smoothing : float, pair, or list of pairs, optional
             Fixes the (arrival, duration) smoothing parameters, for all layers or for each;
-            whatever is None is selected. `res.smoothing` has this form.
-        cov_type : {"nonrobust", "cluster"}
-            The covariance of the covariates' effects.
+            whatever is None is selected. `res.smoothing` has this form, and gives its fit again.
+            A duration given in plain numbers smooths on the scale of the wait alone.
+        cov_type : {"day", "nonrobust", "cluster"}, optional
+            `"day"` allows for differences between days, in the arrival smoothing and in every
+            standard error. It is the default where the arrivals have dates, on at least five days.
+            `"nonrobust"` takes calls to be independent. `"cluster"` is the default, but with a
+            sandwich covariance for the covariates' effects.
         cov_kwds : dict, optional
             For clusters, `{"groups": ...}`: `"day"`, or one label a row.
         maxiter : int, optional
@@ -199,13 +204,19 @@ class TFHazards(LikelihoodModel):
         -------
         TFHazardsResults
         """
-        settings = settings_for(self.record, self.rank, method, smoothing, maxiter, tol, arrival_df, rho)
-        check_choice("cov_type", cov_type, ("nonrobust", "cluster"))
+        by_day = cov_type != "nonrobust"
+        settings = settings_for(
+            self.record, self.rank, method, smoothing, maxiter, tol, arrival_df, rho, by_day
+        )
+        if cov_type is not None:
+            check_choice("cov_type", cov_type, ("day", "nonrobust", "cluster"))
         if set(cov_kwds or {}) != ({"groups"} if cov_type == "cluster" else set()):
             raise TFHazardsError(
                 'cov_type="cluster" and cov_kwds={"groups": ...} go together, with no other keys.'
             )
         fit = fit_data(self.record, settings, disp)
+        if cov_type == "day" and fit.solution.day_effects is None:
+            raise NotAvailableError(f'cov_type="day" needs method="reml", and {ENOUGH_DAYS}.')
         return results.TFHazardsResults(
             self, cluster_robust(fit, cov_kwds["groups"]) if cov_kwds else fit, use_t
         )

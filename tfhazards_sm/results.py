@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import starmap, zip_longest
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -32,6 +33,7 @@ from tfhazards_sm.io import archive
 from tfhazards_sm.io.archive import File
 from tfhazards_sm.plots import fit as plots
 from tfhazards_sm.prediction import PredictionResults
+from tfhazards_sm.solvers.smoothing import LayerSmoothing
 from tfhazards_sm.solvers.threads import one_blas_thread
 from tfhazards_sm.tables.report import Report
 
@@ -53,6 +55,8 @@ class TFHazardsResults(ParameterResults):
         The number of calls on the grid.
     converged : bool
     iterations : int
+    cov_type : str
+        `"day"`, `"nonrobust"` or `"cluster"`: what the standard errors allow for.
     smoothing : list of pairs
         The (arrival, duration) smoothing parameters of each layer, as `fit` takes them.
     """
@@ -63,7 +67,7 @@ class TFHazardsResults(ParameterResults):
         super().__init__(model, record, use_t)
         solution, self.n_groups = record.solution, record.n_groups
         self.method, self.rank, self.nobs = record.settings.method, record.settings.rank, model.nobs
-        self.cov_type = "cluster" if record.n_groups else "nonrobust"
+        self.cov_type = "cluster" if record.n_groups else "day" if solution.day_effects else "nonrobust"
         self.converged, self.iterations = solution.converged, solution.iterations
         self.mle_retvals = {"converged": self.converged, "iterations": self.iterations}
         self.mle_settings = {
@@ -71,7 +75,9 @@ class TFHazardsResults(ParameterResults):
             "maxiter": record.settings.maxiter,
             "tol": record.settings.tol,
         }
-        self.smoothing = list(solution.smoothing)
+        self.smoothing = list(
+            starmap(LayerSmoothing.of, zip_longest(solution.smoothing, solution.scales, fillvalue=()))
+        )
         self.edf = self.df_model = solution.edf
         self.df_resid, self.aic, self.bic = self.nobs - self.edf, record.aic, record.bic
 
@@ -178,7 +184,7 @@ class TFHazardsResults(ParameterResults):
     def conf_band(
         self, what: str, alpha: float = 0.05, simultaneous: bool = False, seed: Seed = 0
     ) -> pd.DataFrame:
-        """An analytic band, which takes calls to be independent; `bootstrap(groups="day")` does not.
+        """An analytic band. It allows for differences between days if `cov_type` does.
 
         Parameters
         ----------

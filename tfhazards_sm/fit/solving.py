@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from dataclasses import replace
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -12,11 +13,17 @@ from tfhazards_sm.errors import DataError, TFHazardsError, check_choice, check_c
 from tfhazards_sm.fit.estimability import redundant_column
 from tfhazards_sm.fit.likelihood import Likelihood
 from tfhazards_sm.fit.records import Fit, GriddedData
-from tfhazards_sm.grid.axes import MOST_ARRIVAL_BINS
+from tfhazards_sm.grid.axes import MOST_ARRIVAL_BINS, ClockAxis
+from tfhazards_sm.solvers.days import FEWEST_DAYS
 from tfhazards_sm.solvers.penalties import count_local_lambdas
 from tfhazards_sm.solvers.sample import Effects, Sample, Settings
-from tfhazards_sm.solvers.smoothing import per_layer
+from tfhazards_sm.solvers.smoothing import per_layer, scales_of
 from tfhazards_sm.solvers.solve import solve
+from tfhazards_sm.text.spans import DAY
+
+ENOUGH_DAYS = (
+    f"dated arrivals on at least {FEWEST_DAYS} days of like size, in tod() or in cohorts of 3 days or more"
+)
 
 
 def _is_positive(value: object) -> bool:
@@ -32,6 +39,13 @@ def check_rank(data: GriddedData, rank: int) -> None:
         raise formula.error(f"rank={rank} needs both axes joined by *; this formula is of rank one.", "")
 
 
+def has_days(data: GriddedData) -> bool:
+    """Whether days are something that the arrival axis does not itself describe, as narrow cohorts do."""
+    axis = data.table.grid.arrival
+    dated = data.spells is not None and data.spells.day is not None
+    return dated and (isinstance(axis, ClockAxis) or axis.width >= 3 * DAY)
+
+
 def settings_for(
     data: GriddedData,
     rank: int,
@@ -41,6 +55,7 @@ def settings_for(
     tol: float | None = None,
     arrival_df: int | None = None,
     rho: float | str | None = None,
+    by_day: bool = False,
 ) -> Settings:
     """Check the options of `fit`, and fill in what follows from the data."""
     check_choice("method", method, ("reml", "admm"))
@@ -57,6 +72,7 @@ def settings_for(
     grid = data.table.grid
     adaptive = method == "reml" and not data.formula.additive
     layers = per_layer(smoothing, rank, adaptive)
+    scales = scales_of(smoothing, rank) if adaptive else ()
     lengths = {np.size(duration) for _, duration in layers if duration is not None} - {1}
     if len(lengths) > 1 or 0 in lengths:
         raise TFHazardsError(
@@ -79,6 +95,8 @@ def settings_for(
         rho or "fixed",
         maxiter,
         tol,
+        None if adaptive and all(duration is None for _, duration in layers) else scales,
+        by_day and method == "reml" and has_days(data),
     )
 
 
@@ -87,11 +105,11 @@ def sample_of(data: GriddedData) -> Sample:
     if data.unfit_reason:
         raise DataError(data.unfit_reason)
     if not data.effect_names:
-        return Sample(data.table.counts, data.table.time)
+        return Sample(data.table.counts, data.table.time, None, data.spells)
     effects = Effects(data.spells_for("A fit with covariates"))
     if problem := redundant_column(data.reader.design, effects):
         raise DataError(problem)
-    return Sample(data.table.counts, data.table.time, effects)
+    return Sample(data.table.counts, data.table.time, effects, data.spells)
 
 
 def fit_data(data: GriddedData, settings: Settings, disp: bool = False) -> Fit:
@@ -104,6 +122,7 @@ def fit_data(data: GriddedData, settings: Settings, disp: bool = False) -> Fit:
     if not solution.converged:
         remedy = 'use method="reml"' if settings.method == "admm" else "lower the rank"
         warn(f"The fit {ending}. Raise maxiter, fix the smoothing, or {remedy}.", ConvergenceWarning)
+    settings = replace(settings, by_day=solution.day_effects is not None)
     likelihood, width = Likelihood(data, solution.effects), data.table.grid.duration.width
     return Fit(
         data, settings, solution, likelihood.value(solution.hazard / width), likelihood.exposure / width

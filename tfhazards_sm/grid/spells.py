@@ -61,6 +61,13 @@ class Spells:
     def reweighted(self, weight: Array) -> Spells:
         return replace(self, weight=weight)
 
+    def moved_down(self, rows: Array, count: int) -> Spells:
+        """The same waits, each moved by some rows, on a grid of `count` rows."""
+        p = self.shape[1]
+        shift = rows * p
+        entry_cell = None if self.entry_cell is None else self.entry_cell + shift
+        return replace(self, shape=(count, p), cell=self.cell + shift, entry_cell=entry_cell)
+
     @classmethod
     def concatenate(cls, parts: list[Spells]) -> Spells:
         columns = [part.columns() for part in parts]
@@ -100,7 +107,9 @@ class Spells:
         """The integral of an m x p step function along each spell."""
         flat = surface.ravel()
         before = (np.cumsum(surface, axis=1) - surface).ravel()
-        total = before[self.cell] + self.fraction * flat[self.cell]
+        total = flat[self.cell]
+        total *= self.fraction
+        total += before[self.cell]
         if self.entry_cell is not None:
             total -= before[self.entry_cell] + self.entry_fraction * flat[self.entry_cell]
         return total

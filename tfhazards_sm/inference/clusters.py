@@ -42,7 +42,7 @@ def cluster_robust(fit: Fit, groups: PerRow) -> Fit:
     """Give the effects a sandwich covariance, from each cluster's influence on them."""
     data, solution = fit.data, fit.solution
     posterior = posterior_of(solution)
-    if not posterior.n_effects:
+    if not len(solution.effects):
         raise NotAvailableError(
             'cov_type="cluster" applies to the effects of covariates, and the formula has none. '
             "For the surface, use res.bootstrap(groups=...)."
@@ -54,7 +54,7 @@ def cluster_robust(fit: Fit, groups: PerRow) -> Fit:
     residual = spells.event - risk * spells.integrate(hazard)
     sums = []
     # A call's influence on an effect is its score along that effect's column of the covariance.
-    for on_effects, on_left, on_right in zip(*posterior.with_effects(), strict=True):
+    for on_effects, on_left, on_right in zip(*posterior.parts[0].with_effects(), strict=True):
         change = (left * on_left) @ right.T + left @ (right * on_right).T
         through_surface = spells.event * (change / hazard).ravel()[spells.cell] - risk * spells.integrate(
             change

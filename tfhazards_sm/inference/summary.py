@@ -6,9 +6,10 @@ from itertools import zip_longest
 
 import numpy as np
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import Lambdas
 from tfhazards_sm.errors import check_alpha
 from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.inference.bands import critical_value
 from tfhazards_sm.tables.figures import count, effects_block, number
 from tfhazards_sm.tables.report import Block, Report, wrapped
@@ -48,8 +49,36 @@ def _figures(fit: Fit) -> Block:
     return Block([a + b for a, b in zip_longest(left, right, fillvalue=["", ""])], aligns="lrlr")
 
 
+def _blended(fit: Fit, layer: int) -> list[tuple[float, str, Lambdas]]:
+    """The weight, name and smoothing of each fit that a duration curve averages, the heaviest first."""
+    solution, names = fit.solution, {1.0: "in t", 0.5: "in sqrt(t)", 0.0: "in log(t)"}
+    scales = solution.scales[layer] if solution.scales else ()
+    plain = [(weight, names[power], value) for power, value, weight in scales]
+    own = solution.smoothing[layer][1]
+    adaptive = (1 - sum(weight for weight, _, _ in plain), "locally" if np.size(own) > 1 else "in t", own)
+    return sorted([adaptive, *plain], key=lambda part: -part[0])
+
+
+def _error_notes(fit: Fit) -> list[str]:
+    """What the standard errors allow for."""
+    if fit.solution.posterior is None:
+        return ["ADMM's edf is approximate. For standard errors and intervals, use res.bootstrap()."]
+    notes = []
+    if found := fit.solution.day_effects:
+        arrival = f", and {found.arrival:.1f} times in the arrival factor" * (fit.grid.shape[0] > 1)
+        notes.append(
+            f"The arrival smoothing and standard errors allow for the {found.days:,} days, which vary "
+            f"{found.level:.1f} times as much as independent calls would in their level{arrival}."
+        )
+    elif isinstance(fit.grid.arrival, ClockAxis) and not fit.n_groups and fit.table.endings is not None:
+        notes.append("Standard errors take calls to be independent, with no allowance for days.")
+    if fit.n_groups:
+        notes.append(f"The effects' errors are robust to correlation within {fit.n_groups:,} clusters.")
+    return notes
+
+
 def _layers(fit: Fit) -> Block:
-    def smoothing(values: Array, bins: int) -> str:
+    def smoothing(values: Lambdas, bins: int) -> str:
         if bins < 3:
             return "-"
         low, high = np.min(values), np.max(values)
@@ -59,7 +88,8 @@ def _layers(fit: Fit) -> Block:
     totals = np.linalg.norm(solution.left, axis=0) * np.linalg.norm(solution.right, axis=0)
     rows = []
     for place, layer in enumerate(np.argsort(-totals)):
-        (arrival, duration), edf = solution.smoothing[layer], np.maximum(solution.layer_edf[layer], 0.0)
+        arrival, edf = solution.smoothing[layer][0], np.maximum(solution.layer_edf[layer], 0.0)
+        duration = _blended(fit, layer)[0][2]
         rows.append(
             [
                 str(place + 1),
@@ -93,6 +123,14 @@ def _notes(fit: Fit) -> list[str]:
         notes.append(
             "The first duration bin holds the waits of 0: its hazard times the bin width is their share."
         )
+    shares = [f"{name} ({weight:.0%})" for weight, name, _ in _blended(fit, 0) if weight >= 0.005]
+    if len(shares) > 1:
+        notes.append(
+            f"The hazard along the duration t is an average of fits smoothed {', '.join(shares[:-1])} and "
+            f"{shares[-1]}; the smoothing shown is the first's."
+        )
+    elif solution.scales and not shares[0].startswith("locally"):
+        notes.append(f"The hazard along the duration t is smoothed {_blended(fit, 0)[0][1]}.")
     if fit.settings.rank > 1:
         notes.append(
             "Shares are those of the orthogonal layers; "
@@ -112,11 +150,7 @@ def _notes(fit: Fit) -> list[str]:
             "HR is the hazard ratio, exp(coef)"
             + (", and the interval is for it." if solution.posterior else ".")
         )
-    if fit.n_groups:
-        notes.append(f"Standard errors are robust to correlation within {fit.n_groups:,} clusters.")
-    if solution.posterior is None:
-        notes.append("ADMM's edf is approximate. For standard errors and intervals, use res.bootstrap().")
-    return notes
+    return notes + _error_notes(fit)
 
 
 def summarize(fit: Fit, alpha: float, title: str | None, freedom: float | None) -> Report:

@@ -8,6 +8,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from tfhazards_sm._version import __version__
 from tfhazards_sm.fit.reader import RowReader, is_constant
 from tfhazards_sm.fit.records import Fit, GriddedData
@@ -16,10 +18,10 @@ from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOp
 from tfhazards_sm.formula.parse import parse
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, DurationAxis, Grid
 from tfhazards_sm.grid.table import EventTable
-from tfhazards_sm.solvers.posterior import Posterior
-from tfhazards_sm.solvers.sample import Settings, Solution
+from tfhazards_sm.solvers.posterior import Covariance, Posterior
+from tfhazards_sm.solvers.sample import DayEffects, Settings, Solution
 
-FORMAT, VERSION = "tfhazards_sm", 1
+FORMAT, VERSION = "tfhazards_sm", 2
 Saved = dict[str, Any]
 T = TypeVar("T")
 
@@ -50,14 +52,18 @@ DURATION_OPTIONS = Section(DurationOptions, "width start stop unit zero_bin form
 DESIGN = Section(Design, "names terms blocks levels transforms")
 TABLE = Section(EventTable, "counts time nobs excluded censored_at_stop endings arrivals days")
 SETTINGS = Section(
-    Settings, "method rank smoothing hats cyclic zero_bin arrival_df rho maxiter tol", hats="local_lambdas"
+    Settings,
+    "method rank smoothing hats cyclic zero_bin arrival_df rho maxiter tol scales by_day",
+    hats="local_lambdas",
 )
-SOLUTION = Section(Solution, "left right effects smoothing layer_edf converged history floor")
+SOLUTION = Section(Solution, "left right effects smoothing layer_edf converged history floor scales")
+DAY_EFFECTS = Section(DayEffects, "days level arrival")
+COVARIANCE = Section(Covariance, "weights extra_short extra_long")
 POSTERIOR = Section(Posterior, "basis short_cov coupling factor")
 
 
 def describe(fit: Fit) -> Saved:
-    reader, grid = fit.data.reader, fit.grid
+    reader, grid, covariance = fit.data.reader, fit.grid, fit.solution.posterior
     kind = "clock" if isinstance(grid.arrival, ClockAxis) else "cohort"
     return {
         "format": FORMAT,
@@ -81,14 +87,33 @@ def describe(fit: Fit) -> Saved:
         "table": TABLE.write(fit.table),
         "settings": SETTINGS.write(fit.settings),
         "solution": SOLUTION.write(fit.solution),
-        "posterior": POSTERIOR.write(fit.solution.posterior),
+        "day_effects": DAY_EFFECTS.write(fit.solution.day_effects),
+        "covariance": COVARIANCE.write(covariance),
+        "posteriors": [POSTERIOR.write(part) for part in (covariance.parts if covariance else ())],
         "llf": fit.llf,
         "weighted_time": fit.weighted_time if reader.design.names else None,
         "n_groups": fit.n_groups,
     }
 
 
+def _from_version_1(saved: Saved) -> None:
+    """It has one posterior, no blend of duration curves, and no allowance for days."""
+    saved["settings"] |= {"scales": (), "by_day": False}
+    saved["solution"]["scales"] = ()
+    saved |= {"day_effects": None, "covariance": None, "posteriors": []}
+    if posterior := saved.pop("posterior"):
+        long, short = posterior["coupling"].shape
+        saved["posteriors"] = [posterior]
+        saved["covariance"] = {
+            "weights": np.ones(1),
+            "extra_short": np.zeros((short, 0)),
+            "extra_long": np.zeros((long, 0)),
+        }
+
+
 def rebuild(saved: Saved) -> Fit:
+    if saved["version"] == 1:
+        _from_version_1(saved)
     arrival, duration = saved["arrival"], saved["duration"]
     grid = Grid(ARRIVAL_AXES[arrival["kind"]].read(arrival["axis"]), DURATION_AXIS.read(duration["axis"]))
     options = Options(
@@ -106,8 +131,12 @@ def rebuild(saved: Saved) -> Fit:
         saved["whole_column"],
     )
     table, settings = TABLE.read(saved["table"], grid=grid), SETTINGS.read(saved["settings"])
-    posterior = saved["posterior"] and POSTERIOR.read(saved["posterior"])
-    solution = SOLUTION.read(saved["solution"], posterior=posterior)
+    parts = tuple(map(POSTERIOR.read, saved["posteriors"]))
+    solution = SOLUTION.read(
+        saved["solution"],
+        posterior=saved["covariance"] and COVARIANCE.read(saved["covariance"], parts=parts),
+        day_effects=saved["day_effects"] and DAY_EFFECTS.read(saved["day_effects"]),
+    )
     weighted_time = table.time if saved["weighted_time"] is None else saved["weighted_time"]
     if {array.shape for array in (table.counts, table.time, weighted_time, solution.hazard)} != {grid.shape}:
         raise ValueError("its arrays do not match its grid")

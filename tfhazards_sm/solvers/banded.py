@@ -28,6 +28,19 @@ def solve_transposed(factor: Array, right: Array) -> Array:
     return lapack.dtbtrs(factor, right, uplo="L", trans="T")[0] if right.size else right
 
 
+def solve(factor: Array, right: Array) -> Array:
+    """A^-1 right."""
+    return lapack.dpbtrs(factor, right, lower=1)[0]
+
+
+def times_transposed(factor: Array, right: Array) -> Array:
+    """L' right."""
+    product = factor[0, :, None] * right
+    for d in range(1, min(len(factor), len(right))):
+        product[:-d] += factor[d, :-d, None] * right[d:]
+    return product
+
+
 def inverse_band(factor: Array) -> Array:
     """The entries of A^-1 inside A's band, in time linear in its size.
 

@@ -71,6 +71,9 @@ def align(left: Array, right: Array, estimate: Factors) -> Factors:
 
 def linearize(left: Array, right: Array, d_left: Array, d_right: Array) -> tuple[Array, Array]:
     """First-order changes in the aligned U and V, for n changes (n, m, r), (n, p, r) in the layers."""
+    if left.shape[1] == 1:
+        level, change = left.mean(), d_left.mean(axis=1, keepdims=True)
+        return (d_left - left * (change / level)) / level, d_right * level + right * change
     factors = identify(left, right)
     scale = np.linalg.norm(factors.u, axis=0)
     u, v = factors.u / scale, factors.v * scale

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.solvers import banded
+
+Errors = tuple[
+    Array, Array, Array
+]  # n of the effects (n, q), of log left (n, m, r) and of log right (n, p, r)
 
 
 @dataclass(frozen=True)
@@ -40,28 +46,78 @@ class Posterior:
     def effects_cov(self) -> Array:
         return self.short_cov[: self.n_effects, : self.n_effects]
 
-    def _expand(self, short: Array, long: Array) -> tuple[Array, Array, Array]:
+    def expand(self, short: Array, long: Array) -> Errors:
+        """Errors from n columns of those in the short block, and of those in the long block given it."""
         n, q = short.shape[1], self.n_effects
         left = self.basis @ short[q:].T.reshape(n, self.rank, self.basis.shape[1]).transpose(0, 2, 1)
-        return short[:q].T, left, (long - self.coupling @ short).T.reshape(n, -1, self.rank)
+        right = long.T - short.T @ self.coupling.T if short.any() else long.T
+        right = right.reshape(n, len(long) // self.rank, self.rank)
+        return short[:q].T, left, right
 
-    def deviations(self, noise: Array) -> tuple[Array, Array, Array]:
-        """Turn (size, n) white noise into errors of shapes (n, q), (n, m, r) and (n, p, r).
-
-        Given the identity, the result is a square root of the covariance.
-        """
+    def deviations(self, noise: Array) -> Errors:
+        """Turn (size, n) white noise into errors. Given the identity, they are a root of the covariance."""
         k = len(self.short_cov)
         scale = np.sqrt(np.diag(self.short_cov))
         values, vectors = np.linalg.eigh(self.short_cov / np.outer(scale, scale))
         root = scale[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
-        return self._expand(root @ noise[:k], banded.solve_transposed(self.factor, noise[k:]))
+        return self.expand(root @ noise[:k], banded.solve_transposed(self.factor, noise[k:]))
 
-    def with_effects(self) -> tuple[Array, Array, Array]:
+    def with_effects(self) -> Errors:
         """The covariance of everything with each effect, shaped like `deviations`."""
         q = self.n_effects
-        return self._expand(self.short_cov[:, :q], np.zeros((len(self.coupling), q)))
+        return self.expand(self.short_cov[:, :q], np.zeros((len(self.coupling), q)))
+
+    def slopes(self) -> Array:
+        """Of the short block on the effects."""
+        return np.linalg.solve(self.effects_cov, self.short_cov[: self.n_effects]).T
 
     def replacing_effects_cov(self, cov: Array) -> Posterior:
         """Give the effects another covariance, and keep the law of the rest given them."""
-        slope = np.linalg.solve(self.effects_cov, self.short_cov[: self.n_effects]).T
-        return replace(self, short_cov=self.short_cov + slope @ (cov - self.effects_cov) @ slope.T)
+        slopes = self.slopes()
+        return replace(self, short_cov=self.short_cov + slopes @ (cov - self.effects_cov) @ slopes.T)
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A mixture of posteriors, the heaviest first, and further columns of a root of the covariance.
+
+    Those are for the gaps between the blended curves and for days. They are held as the first
+    posterior's `expand` takes them.
+    """
+
+    parts: tuple[Posterior, ...]
+    weights: Array
+    extra_short: Array
+    extra_long: Array
+
+    @property
+    def effects_cov(self) -> Array:
+        extra = self.extra_short[: self.parts[0].n_effects]
+        return np.tensordot(self.weights, [part.effects_cov for part in self.parts], 1) + extra @ extra.T
+
+    def root(self, batch: int) -> Iterator[Errors]:
+        """The columns of a square root, a batch at a time."""
+        for part, weight in zip(self.parts, self.weights, strict=True):
+            for first in range(0, part.size, batch):
+                noise = np.eye(part.size, min(batch, part.size - first), -first, order="F")
+                yield part.deviations(np.sqrt(weight) * noise)
+        for first in range(0, self.extra_short.shape[1], batch):
+            chosen = slice(first, first + batch)
+            yield self.parts[0].expand(self.extra_short[:, chosen], self.extra_long[:, chosen])
+
+    def draws(self, rng: np.random.Generator, count: int) -> Errors:
+        """Normal errors with this covariance."""
+        each = [
+            part.deviations(np.sqrt(weight) * rng.standard_normal((count, part.size)).T)
+            for part, weight in zip(self.parts, self.weights, strict=True)
+        ]
+        noise = rng.standard_normal((self.extra_short.shape[1], count))
+        each.append(self.parts[0].expand(self.extra_short @ noise, self.extra_long @ noise))
+        effects, left, right = (reduce(np.add, blocks) for blocks in zip(*each, strict=True))
+        return effects, left, right
+
+    def replacing_effects_cov(self, cov: Array) -> Covariance:
+        first = self.parts[0]
+        extra = self.extra_short - first.slopes() @ self.extra_short[: first.n_effects]
+        parts = tuple(part.replacing_effects_cov(cov) for part in self.parts)
+        return replace(self, parts=parts, extra_short=extra)

@@ -11,20 +11,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tfhazards_sm._typing import Array
+from tfhazards_sm.solvers.blend import POWERS, Blend, Candidates
+from tfhazards_sm.solvers.covariance import covariance
+from tfhazards_sm.solvers.days import Days
+from tfhazards_sm.solvers.differences import differences
 from tfhazards_sm.solvers.penalties import interpolation_weights, smooth_basis
-from tfhazards_sm.solvers.posterior import Posterior
 from tfhazards_sm.solvers.sample import Sample, Settings, Solution
-from tfhazards_sm.solvers.scoring import Penalty, Point, Problem, System
+from tfhazards_sm.solvers.scoring import Penalty, Point, Problem, System, climb
+from tfhazards_sm.solvers.smoothing import LEAST_SMOOTHING, Stride, allowing_for_selection
 
 ARRIVAL_DF = 20
 MAXITER = 1000
 TOL = 1e-3
 ROUGH_TOL = 0.3  # for a starting point or a bootstrap replicate, where noise dwarfs it
-LEAST_SMOOTHING = 1e-2
 # Prior precision of the root mean square of a log factor. It is worth one event: enough to keep
 # a stretch without events finite, and a spare layer from drifting.
 RIDGE = 1.0
-LONGEST_STEP = 5.0
+CHARGE = 0.5  # against the adaptive fit's evidence, for each local lambda that it uses
+FEW_EVENTS = 3
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,8 @@ class State:
     alpha: Array
     b: Array
     smoothing: Array
+    dispersion: float | None = None
+    blend: Blend | None = None
 
 
 class _Smoother:
@@ -45,7 +51,7 @@ class _Smoother:
         for layer, (arrival, duration) in enumerate(settings.smoothing):
             self.fixed[0, layer] = np.nan if arrival is None else arrival
             self.fixed[1:, layer] = np.nan if duration is None else duration
-        self.free = np.isnan(self.fixed)
+        self.free, self.differences = np.isnan(self.fixed), differences(p)
 
         # A user who asks for next to no smoothing gets neither the cap nor the ridge.
         slack = np.where(self.free, 1.0, np.minimum(self.fixed / LEAST_SMOOTHING, 1.0))
@@ -67,7 +73,7 @@ class _Smoother:
 
     def penalty(self, values: Array) -> Penalty:
         duration = self.weights @ np.minimum(values[1:], self.stiffest)
-        return Penalty(self.roughness[:, None] * values[0], duration, self.ridge)
+        return Penalty(self.roughness[:, None] * values[0], duration, self.ridge, self.differences)
 
     def learned(self, system: System) -> Array:
         """Prior less posterior variance of each roughness; times lambda, its degrees of freedom."""
@@ -78,45 +84,22 @@ class _Smoother:
         learned[1:] = self.weights.T @ (1 / np.maximum(penalty.duration, 1e-200) - bend_variance)
         return learned
 
-    def log_step(self, system: System, point: Point, values: Array) -> Array:
-        """The Fellner-Schall change in each log lambda."""
-        learned = self.learned(system)
-        used = np.empty_like(learned)
+    def used(self, point: Point, values: Array, dispersion: float) -> Array:
+        """Each roughness. The arrival axis' is discounted by the dispersion between days."""
+        used = np.empty(self.fixed.shape)
         # The last term is a flat prior on lambda^(-1/2). Without it, a faint time-of-day pattern
         # is often flattened to a straight line with falsely narrow bands.
-        used[0] = self.roughness @ point.alpha**2 + 1 / np.maximum(values[0], 1e-100)
-        used[1:] = self.weights.T @ point.bends**2
-        step = np.log(np.maximum(learned, 1e-100) / np.maximum(used, 1e-100))
-        return np.where(self.free & (learned > 0), step, 0.0)
-
-    def averaged(self, system: System, values: Array) -> Array:
-        """The lambdas for the covariance, which allow for having been selected.
-
-        A variance 1 / lambda that rests on e degrees of freedom has a posterior mean of about
-        1 + 2 / e times its estimate.
-        """
-        freedom = np.maximum(values * self.learned(system), 1e-4)
-        return self.bounded(values / (1 + 2 / freedom))
-
-
-def _climb(system: System) -> Point:
-    """Take the scoring step, halved until the penalized likelihood does not fall."""
-    point = system.point
-    current = point.objective(system.penalty)
-    longest = max(np.abs(system.long_step).max(), np.abs(system.short_step).max(initial=0.0) / 3)
-    length = LONGEST_STEP / max(longest, LONGEST_STEP)
-    for _ in range(30):
-        trial = point.moved(length * system.short_step, length * system.long_step)
-        if trial.objective(system.penalty) >= current - 1e-12 * abs(current):
-            return trial
-        length /= 2
-    return point
+        used[0] = self.roughness @ point.alpha**2 / dispersion + 1 / np.maximum(values[0], 1e-100)
+        used[1:] = self.weights.T @ self.differences.of(point.b) ** 2
+        return used
 
 
 def _split(sample: Sample, settings: Settings, smoother: _Smoother) -> State:
     """Start from the fit of one rank less, with its largest layer cut in two along its residuals."""
     basis, rank = smoother.basis, settings.rank
-    simpler = replace(settings.at_rank(rank - 1), arrival_df=basis.shape[1] + 1, quick=True)
+    simpler = replace(
+        settings.at_rank(rank - 1), arrival_df=basis.shape[1] + 1, quick=True, scales=(), by_day=False
+    )
     state: State = fit_reml(sample, simpler).state
     point = Point(Problem(sample, basis, rank - 1), state.gamma, state.alpha, state.b)
     expected = point.exposure * point.hazard
@@ -143,14 +126,81 @@ def _first_state(sample: Sample, settings: Settings, smoother: _Smoother) -> Sta
     return State(np.zeros(sample.n_effects), alpha, b, smoother.initial)
 
 
-def _posterior(system: System, sample: Sample) -> Posterior:
-    """The covariance, moved from standardized covariates to the user's, with the surface at x = 0."""
-    cov, coupling, q = system.short_cov, system.coupling.copy(), sample.n_effects
-    if sample.effects is not None:
-        scale = np.r_[sample.effects.scale, np.ones(len(cov) - q)]
-        cov = cov / np.outer(scale, scale)
-        coupling[:, :q] = coupling[:, :q] * sample.effects.scale + sample.effects.center
-    return Posterior(system.point.problem.basis, (cov + cov.T) / 2, coupling, system.factor)
+def _for_selection(sample: Sample) -> tuple[Sample, bool]:
+    """The sample without one event of the last bin at risk, if that has few; and whether that event
+    left nobody at risk.
+
+    Follow-up often ends because of that event: it is the longest wait, or it set the default stop.
+    Being there by construction, it is no evidence that the hazard bends.
+    """
+    last = np.flatnonzero(sample.exposure.any(axis=0))[-1]
+    count = sample.events[:, last].sum()
+    if not 0 < count <= FEW_EVENTS < sample.events.sum() - count:
+        return sample, False
+    events = sample.events.copy()
+    events[:, last] *= max(1 - 1 / count, 0.0)
+    return replace(sample, events=events), bool(sample.exposure[:, last].sum() <= 1 + 1e-9)
+
+
+class _Iteration:
+    """The coefficients and the smoothing parameters, as they are improved in turn."""
+
+    def __init__(self, sample: Sample, settings: Settings, smoother: _Smoother, state: State) -> None:
+        self.settings, self.smoother, self.dispersion = settings, smoother, state.dispersion or 1.0
+        self.point = Point(Problem(sample, smoother.basis, settings.rank), state.gamma, state.alpha, state.b)
+        self.values, self.stride = smoother.bounded(state.smoothing), Stride()
+        self.history: list[tuple[float, float]] = []
+
+    @property
+    def penalty(self) -> Penalty:
+        return self.smoother.penalty(self.values)
+
+    def run(self, tol: float, selecting: bool, fewest: int = 1) -> bool:
+        """Go on until a round moves the coefficients by under `tol`; False if the rounds run out first."""
+        settings = self.settings
+        for done in range(1, (settings.maxiter or MAXITER) - len(self.history) + 1):
+            self.system = System(self.point, self.penalty, linked=settings.rank > 1 or not settings.quick)
+            self.point = climb(self.system)
+            self.history.append((self.point.loglike, self.system.decrement))
+            if self.system.decrement < tol and done >= fewest:
+                return True
+            if selecting:
+                self.select()
+        return False
+
+    def select(self) -> None:
+        used = self.smoother.used(self.point, self.values, self.dispersion)
+        self.values = self.smoother.bounded(
+            self.values * self.stride(self.smoother.learned(self.system), used)
+        )
+
+    @property
+    def freedom(self) -> Array:
+        """The degrees of freedom that each lambda governs."""
+        return np.maximum(self.values * self.smoother.learned(self.system), 0.0)
+
+    def move_to(self, sample: Sample) -> None:
+        old, problem = self.point, Problem(sample, self.smoother.basis, self.settings.rank)
+        self.point = Point(problem, old.gamma, old.alpha, old.b + np.log(old.problem.unit / problem.unit))
+
+
+def _choose_blend(run: _Iteration, start: Blend | None, tol: float) -> Blend | None:
+    settings = run.settings
+    if settings.scales:
+        powers, lambdas, weights = np.array(settings.scales).T
+        return Blend(
+            tuple(powers[:, 0].tolist()),
+            lambdas,
+            lambdas,
+            np.r_[max(1 - weights[:, 0].sum(), 0), weights[:, 0]],
+        )
+    # With a single local lambda, the adaptive fit is already the plain one in t.
+    powers = POWERS[settings.local_lambdas == 1 :] if start is None else start.powers
+    if settings.scales is not None or not powers or len(run.point.b) - settings.zero_bin < 3:
+        return None
+    freedom = run.freedom[1:]
+    charge = CHARGE * (freedom / (freedom + 0.02)).sum() if settings.local_lambdas > 1 else 0.0
+    return Candidates(run.point, run.penalty, powers, settings.zero_bin).select(charge, tol, start)
 
 
 def fit_reml(sample: Sample, settings: Settings, start: State | None = None) -> Solution:
@@ -161,46 +211,66 @@ def fit_reml(sample: Sample, settings: Settings, start: State | None = None) -> 
     lambda on its way to infinity is no failure.
     """
     smoother = _Smoother(sample, settings)
-    selecting = bool(smoother.free.any())
-    tol = (ROUGH_TOL if settings.quick else settings.tol or TOL) * (1.0 if selecting else 1e-3)
+    selecting, tol = bool(smoother.free.any()), ROUGH_TOL if settings.quick else settings.tol or TOL
     state = start or _first_state(sample, settings, smoother)
-    problem = Problem(sample, smoother.basis, settings.rank)
-    point = Point(problem, state.gamma, state.alpha, state.b)
-    values = smoother.bounded(state.smoothing)
-    boost, previous = np.ones_like(values), np.zeros_like(values)
-    history: list[tuple[float, float]] = []
-    converged = False
-    for iteration in range(settings.maxiter or MAXITER):
-        system = System(point, smoother.penalty(values), linked=settings.rank > 1 or not settings.quick)
-        point = _climb(system)
-        history.append((point.loglike, system.decrement))
-        converged = system.decrement < tol and (iteration > 1 or not selecting)
-        if converged:
-            break
-        if selecting:
-            # The plain update creeps, or cycles: lengthen the steps of a lambda that keeps its
-            # direction, and shorten those of one that turns.
-            step = smoother.log_step(system, point, values)
-            boost = np.where(step * previous >= 0, np.minimum(boost * 1.5, 8.0), np.minimum(boost / 2, 1.0))
-            values = smoother.bounded(values * np.exp(np.minimum(np.maximum(boost * step, -2.0), 2.0)))
-            previous = step
+    days = Days.of(sample.spells) if settings.by_day and state.dispersion is None else None
+    chooser, emptied = (
+        _for_selection(sample) if smoother.free[1:].any() or settings.scales else (sample, False)
+    )
+    run = _Iteration(chooser, settings, smoother, state)
+    if days and smoother.free[0].any() and smoother.roughness.any() and run.run(3.0, True, fewest=3):
+        run.dispersion = days.arrival_dispersion(run.system)
+        run.select()
+    converged = run.run(tol, True, fewest=3) if selecting else run.run(tol * 1e-3, False)
+    blend, averaged = _choose_blend(run, state.blend, tol), run.values
+    # An event that left nobody at risk counts toward the level of a blend, but not toward its shape.
+    if chooser is not sample and not (emptied and blend):
+        run.move_to(sample)
+        converged &= run.run(tol, False)
 
-    # A warm start takes the averaged lambdas too, as one that starts at infinity stays there.
-    averaged, posterior, layer_edf = values, None, np.full((settings.rank, 2), np.nan)
+    point, weights, gaps = run.point, np.ones(1), np.zeros((1, *run.point.b.shape))
+    if blend is not None:
+        candidates = Candidates(point, run.penalty, blend.powers, settings.zero_bin)
+        curves, weights = candidates.curves(blend, tol), blend.weights
+        curves += np.log(sample.events.sum() / point.problem.events.sum())
+        point, gaps = candidates.average(curves, weights), curves - np.tensordot(weights, curves, 1)
+
+    posterior, day_effects, layer_edf = None, None, np.full((settings.rank, 2), np.nan)
     if not settings.quick:
-        system = System(point, smoother.penalty(values))
-        layer_edf, averaged = system.layer_edf(), smoother.averaged(system, values)
-        posterior = _posterior(System(point, smoother.penalty(averaged)), sample)
+        averaged = smoother.bounded(allowing_for_selection(run.values, run.freedom))
+        chosen, allowing = (
+            [adaptive, *(candidates.penalties(blend.lambdas) if blend else ())]
+            for adaptive in (run.penalty, smoother.penalty(averaged))
+        )
+        layer_edf = np.sum(
+            [
+                w * System(point, each).layer_edf()
+                for w, each in zip(weights, chosen, strict=True)
+                if w > 1e-4
+            ],
+            0,
+        )
+        posterior, day_effects = covariance(point, allowing, weights, gaps, days)
     effects, shift = sample.original_scale(point.gamma)
-    loglike, change = np.array(history).T
+    loglike, change = np.array(run.history).T
     return Solution(
         left=point.left,
-        right=point.right * problem.unit * np.exp(shift),
+        right=point.right * point.problem.unit * np.exp(shift),
         effects=effects,
-        smoothing=tuple((float(c[0]), c[1:].copy() if len(c) > 2 else float(c[1])) for c in values.T),
+        smoothing=tuple((float(c[0]), c[1:].copy() if len(c) > 2 else float(c[1])) for c in run.values.T),
         layer_edf=layer_edf,
         converged=converged,
         history={"loglike_gain": loglike - loglike[0], "change": change},
+        scales=blend.scales() if blend else (),
+        day_effects=day_effects,
         posterior=posterior,
-        state=State(point.gamma, point.alpha, point.b, averaged),
+        # A warm start takes the averaged lambdas too, as one that starts at infinity stays there.
+        state=State(
+            point.gamma,
+            point.alpha,
+            run.point.b,
+            averaged,
+            run.dispersion,
+            blend and blend.without_the_hopeless(1e-6),
+        ),
     )

@@ -13,8 +13,8 @@ from tfhazards_sm._typing import (
 )
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.grid.spells import Spells
-from tfhazards_sm.solvers.posterior import Posterior
-from tfhazards_sm.solvers.smoothing import Fixed
+from tfhazards_sm.solvers.posterior import Covariance
+from tfhazards_sm.solvers.smoothing import Fixed, Scales
 
 
 class Effects:
@@ -68,18 +68,22 @@ class Effects:
 
 @dataclass(frozen=True)
 class Sample:
-    """Events and exposure (in duration bins), with the spells if there are covariates."""
+    """Events and exposure (in duration bins), with the `effects` of any covariates.
+
+    `spells` are needed only to allow for their days.
+    """
 
     events: Array
     exposure: Array
     effects: Effects | None = None
+    spells: Spells | None = None
 
     @classmethod
     def of(cls, spells: Spells) -> Sample:
         if not spells.x.shape[1]:
-            return cls(spells.events(), spells.exposure())
+            return cls(spells.events(), spells.exposure(), None, spells)
         spells = spells.take(spells.weights > 0) if spells.weight is not None else spells
-        return cls(spells.events(), spells.exposure(), Effects(spells))
+        return cls(spells.events(), spells.exposure(), Effects(spells), spells)
 
     @property
     def n_effects(self) -> int:
@@ -108,6 +112,8 @@ class Settings:
 
     `smoothing` holds an (arrival, duration) pair a layer; None means "select it".
     `local_lambdas` is the number of local smoothing parameters along the duration axis.
+    `scales` are each layer's plain duration curves to blend in; None means "select them".
+    `by_day` allows for differences between the days of the spells, if there are enough.
     `zero_bin` says that the first duration bin holds the waits of 0, and is not smoothed
     with the rest. A `quick` fit gives the estimate alone, to a looser tolerance.
     """
@@ -122,20 +128,32 @@ class Settings:
     rho: float | str = "fixed"
     maxiter: int | None = None
     tol: float | None = None
+    scales: tuple[Scales, ...] | None = ()
+    by_day: bool = False
     quick: bool = False
 
     def at_rank(self, rank: int) -> Settings:
         """The same settings at another rank; new layers are smoothed like the last."""
         layers = (self.smoothing + self.smoothing[-1:] * rank)[:rank]
-        return replace(self, rank=rank, smoothing=layers)
+        scales = self.scales and (self.scales + self.scales[-1:] * rank)[:rank]
+        return replace(self, rank=rank, smoothing=layers, scales=scales)
+
+
+@dataclass(frozen=True)
+class DayEffects:
+    """The variance between `days` over that of independent calls, for the level and the arrival factors."""
+
+    days: int
+    level: float
+    arrival: float
 
 
 @dataclass(frozen=True)
 class Solution:
     """A fitted surface `left @ right.T`, in hazard per bin at x = 0, never below `floor`.
 
-    `left` (m, r) and `right` (p, r) are the solver's own layers, to which `smoothing` and
-    `layer_edf` (r, 2) refer. `state` is what the solver needs to start warm.
+    `left` (m, r) and `right` (p, r) are the solver's own layers, to which `smoothing`, `scales`
+    and `layer_edf` (r, 2) refer. `state` is what the solver needs to start warm.
     """
 
     left: Array
@@ -146,7 +164,9 @@ class Solution:
     converged: bool
     history: dict[str, Array]
     floor: float = 0.0
-    posterior: Posterior | None = None
+    scales: tuple[Scales, ...] = ()
+    day_effects: DayEffects | None = None
+    posterior: Covariance | None = None
     state: Any = field(default=None, repr=False)
 
     @property

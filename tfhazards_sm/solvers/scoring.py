@@ -14,21 +14,21 @@ import numpy as np
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.solvers import banded
+from tfhazards_sm.solvers.differences import Differences
 from tfhazards_sm.solvers.sample import Sample
 
-
-def second_difference(values: Array) -> Array:
-    return values[2:] - 2 * values[1:-1] + values[:-2]
+LONGEST_STEP = 5.0
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """Precisions of the prior: `arrival` (K, r) on alpha, `duration` (p - 2, r) on the second
-    differences of b, and `ridge` on the mean squares of a and b."""
+    """Precisions of the prior: `arrival` (K, r) on alpha, `duration` (p - 2, r) on the
+    `differences` of b, and `ridge` on the mean squares of a and b."""
 
     arrival: Array
     duration: Array
     ridge: float
+    differences: Differences
 
 
 class Problem:
@@ -46,12 +46,16 @@ class Problem:
 class Point:
     """Values of gamma (q,), alpha (K, r) and b (p, r), with their log-likelihood."""
 
-    def __init__(self, problem: Problem, gamma: Array, alpha: Array, b: Array) -> None:
+    def __init__(
+        self, problem: Problem, gamma: Array, alpha: Array, b: Array, exposure: Array | None = None
+    ) -> None:
         self.problem, self.gamma, self.alpha, self.b = problem, gamma, alpha, b
         effects = problem.sample.effects
         a = problem.basis @ alpha
         self.left, self.right = np.exp(a), np.exp(b)
-        self.exposure = problem.exposure if effects is None else effects.exposure(gamma) * problem.unit
+        if exposure is None:
+            exposure = problem.exposure if effects is None else effects.exposure(gamma) * problem.unit
+        self.exposure = exposure
         self.row_expected = self.left * (self.exposure @ self.right)
         if problem.rank == 1:
             observed = np.vdot(problem.row_events, a) + np.vdot(problem.column_events, b)
@@ -60,7 +64,10 @@ class Point:
         self.loglike = float(observed - self.row_expected.sum())
         if effects is not None:
             self.loglike += float(effects.event_sum @ gamma)
-        self.bends = second_difference(b)
+
+    @cached_property
+    def information(self) -> tuple[Array, Array, Array, Array, Array]:
+        return _information(self)
 
     @cached_property
     def hazard(self) -> Array:
@@ -69,8 +76,12 @@ class Point:
     def objective(self, penalty: Penalty) -> float:
         m, p = self.exposure.shape
         rough = np.vdot(penalty.arrival + penalty.ridge / m, self.alpha**2)
-        rough += np.vdot(penalty.duration, self.bends**2) + penalty.ridge / p * np.vdot(self.b, self.b)
+        rough += np.vdot(penalty.duration, penalty.differences.of(self.b) ** 2)
+        rough += penalty.ridge / p * np.vdot(self.b, self.b)
         return self.loglike - float(rough) / 2
+
+    def with_curves(self, b: Array) -> Point:
+        return Point(self.problem, self.gamma, self.alpha, b, self.exposure)
 
     def moved(self, short: Array, long: Array) -> Point:
         q = len(self.gamma)
@@ -123,7 +134,7 @@ class System:
     """
 
     def __init__(self, point: Point, penalty: Penalty, linked: bool = True) -> None:
-        score, score_b, short, cross, band = _information(point)
+        score, score_b, short, cross, band = (part.copy() for part in point.information)
         (m, p), r, q = point.exposure.shape, point.problem.rank, len(point.gamma)
         self.point, self.penalty, self.linked = point, penalty, linked
 
@@ -131,14 +142,9 @@ class System:
         score[q:] -= precision * point.alpha.T.ravel()
         short.ravel()[q * (len(short) + 1) :: len(short) + 1] += precision
 
-        w = np.zeros((p + 2, r))
-        w[2 : max(p, 2)] = penalty.duration
-        force = np.zeros((p + 2, r))
-        force[2 : max(p, 2)] = penalty.duration * point.bends
-        score_b = (score_b - second_difference(force) - penalty.ridge / p * point.b).ravel()
-        band[0] += w[2:] + 4 * w[1:-1] + w[:-2] + penalty.ridge / p
-        band[r] -= 2 * (w[2:] + w[1:-1])
-        band[2 * r] += w[2:]
+        penalty.differences.penalize(penalty.duration, point.b, score_b, band)
+        score_b = (score_b - penalty.ridge / p * point.b).ravel()
+        band[0] += penalty.ridge / p
 
         self.factor = banded.cholesky(band.reshape(2 * r + 1, p * r))
         half = banded.solve_lower(self.factor, np.column_stack([cross, score_b]))
@@ -153,15 +159,17 @@ class System:
         return np.ascontiguousarray(banded.solve_transposed(self.factor, self._half_cross))
 
     @cached_property
+    def _inverse(self) -> Array:
+        return banded.inverse_band(self.factor)
+
+    @cached_property
     def variances(self) -> tuple[Array, Array]:
         """Posterior variances of alpha (K, r) and of the second differences of b (p - 2, r)."""
         (p, r), q = self.point.b.shape, len(self.point.gamma)
-        inverse = banded.inverse_band(self.factor)[::r].reshape(3, p, r)
-        own, next_to, apart = inverse
-        bends = own[2:] + 4 * (own[1:-1] - next_to[1:-1] - next_to[:-2]) + own[:-2] + 2 * apart[:-2]
+        bends = self.penalty.differences.variances(self._inverse.reshape(-1, p, r))
         if self.linked:
-            link = second_difference(self.coupling.reshape(p, r, len(self.short_cov)))
-            link = link.reshape(bends.size, len(self.short_cov))
+            link = self.penalty.differences.of(self.coupling.T.reshape(len(self.short_cov), p, r))
+            link = link.reshape(len(self.short_cov), bends.size).T
             bends += np.einsum("ij,ij->i", link @ self.short_cov, link).reshape(bends.shape)
         return self.short_cov.diagonal()[q:].reshape(self.point.alpha.shape[::-1]).T, bends
 
@@ -169,8 +177,22 @@ class System:
         """tr(C F) by layer and axis, (r, 2), as the number of parameters less tr(C S)."""
         (m, p), r = self.point.exposure.shape, self.point.problem.rank
         alpha, bends = self.variances
-        b = banded.inverse_band(self.factor)[0] + ((self.coupling @ self.short_cov) * self.coupling).sum(1)
+        b = self._inverse[0] + ((self.coupling @ self.short_cov) * self.coupling).sum(1)
         ridge = self.penalty.ridge
         arrival = (1 - (self.penalty.arrival + ridge / m) * alpha).sum(axis=0)
         duration = p - (self.penalty.duration * bends).sum(axis=0) - ridge / p * b.reshape(p, r).sum(axis=0)
         return np.column_stack([arrival, duration])
+
+
+def climb(system: System) -> Point:
+    """Take the scoring step, halved until the penalized likelihood does not fall."""
+    point = system.point
+    current = point.objective(system.penalty)
+    longest = max(np.abs(system.long_step).max(), np.abs(system.short_step).max(initial=0.0) / 3)
+    length = LONGEST_STEP / max(longest, LONGEST_STEP)
+    for _ in range(30):
+        trial = point.moved(length * system.short_step, length * system.long_step)
+        if trial.objective(system.penalty) >= current - 1e-12 * abs(current):
+            return trial
+        length /= 2
+    return point

@@ -2,16 +2,68 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from tfhazards_sm._typing import (
+    Array,
     Lambdas,
+    Smoothing,
 )
 from tfhazards_sm.errors import TFHazardsError
 
 Fixed: TypeAlias = "tuple[float | None, Lambdas | None]"  # of one layer; None means "select it"
+LEAST_SMOOTHING = 1e-2
+Scales: TypeAlias = tuple[tuple[float, float, float], ...]  # a power of the wait, its lambda and its weight
+
+
+class LayerSmoothing(tuple[float, Any]):
+    """A layer's (arrival, duration) smoothing, which also knows the `scales` blended into its curve."""
+
+    scales: Scales = ()
+
+    @classmethod
+    def of(cls, pair: Iterable[Lambdas], scales: Scales) -> LayerSmoothing:
+        made = cls(pair)
+        made.scales = scales
+        return made
+
+
+class Stride:
+    """Fellner-Schall steps in log lambda. Left plain they creep, or cycle: so lengthen those of a
+    lambda that keeps its direction, and shorten those of one that turns."""
+
+    def __init__(self) -> None:
+        self.boost, self.previous = np.ones(1), np.zeros(1)
+
+    def __call__(self, learned: Array, used: Array) -> Array:
+        """The factor for each lambda, from what the data have `learned` of a roughness and its value."""
+        step = np.where(learned > 0, np.log(np.maximum(learned, 1e-100) / np.maximum(used, 1e-100)), 0.0)
+        steady = step * self.previous >= 0
+        self.boost = np.where(steady, np.minimum(self.boost * 1.5, 8.0), np.minimum(self.boost / 2, 1.0))
+        self.previous = step
+        return np.exp(np.minimum(np.maximum(self.boost * step, -2.0), 2.0))
+
+
+def allowing_for_selection(values: Array, freedom: Array) -> Array:
+    """The lambdas for a covariance. A variance 1 / lambda that rests on e degrees of freedom has a
+    posterior mean of about 1 + 2 / e times its estimate."""
+    return values / (1 + 2 / np.maximum(freedom, 1e-4))
+
+
+def scales_of(smoothing: Smoothing, rank: int) -> tuple[Scales, ...]:
+    """Each layer's scales, if the smoothing is that of an earlier fit; plain numbers have none."""
+    layers = [smoothing] * rank if isinstance(smoothing, LayerSmoothing) else smoothing
+    found = (
+        tuple(getattr(layer, "scales", ()) for layer in layers) if isinstance(layers, list | tuple) else ()
+    )
+    if not any(found):
+        return ()
+    if len({tuple((power, weight) for power, _, weight in scales) for scales in found}) > 1:
+        raise TFHazardsError("The layers of smoothing must all come from one fit, or all be plain numbers.")
+    return found
 
 
 def per_layer(smoothing: Any, rank: int, adaptive: bool = False) -> tuple[Fixed, ...]:

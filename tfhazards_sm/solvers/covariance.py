@@ -1,0 +1,42 @@
+"""The covariance of a penalized-likelihood fit, put together from its sources."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.solvers.blend import TEMPERATURE
+from tfhazards_sm.solvers.days import Days
+from tfhazards_sm.solvers.posterior import Covariance, Posterior
+from tfhazards_sm.solvers.sample import DayEffects, Sample
+from tfhazards_sm.solvers.scoring import Penalty, Point, System
+
+
+def _in_users_terms(system: System, sample: Sample) -> Posterior:
+    """The covariance, moved from standardized covariates to the user's, with the surface at x = 0."""
+    cov, coupling, q = system.short_cov, system.coupling.copy(), sample.n_effects
+    if sample.effects is not None:
+        scale = np.r_[sample.effects.scale, np.ones(len(cov) - q)]
+        cov = cov / np.outer(scale, scale)
+        coupling[:, :q] = coupling[:, :q] * sample.effects.scale + sample.effects.center
+    return Posterior(system.point.problem.basis, (cov + cov.T) / 2, coupling, system.factor)
+
+
+def covariance(
+    point: Point, penalties: list[Penalty], weights: Array, gaps: Array, days: Days | None
+) -> tuple[Covariance, DayEffects | None]:
+    """Of a blend, whose curves lie `gaps` from their mean: within them, between them and between days."""
+    sample, found = point.problem.sample, None
+    weights = weights**TEMPERATURE / (weights**TEMPERATURE).sum()  # the posterior's own are not tempered
+    heavy = [index for index in np.argsort(-weights) if weights[index] >= 0.03]
+    systems = [System(point, penalties[index]) for index in heavy]
+    long = gaps.reshape(len(gaps), -1).T * np.sqrt(weights)
+    short = np.zeros((len(systems[0].short_cov), len(gaps)))
+    if days is not None:
+        *by_day, found = days.allowance(systems[0])
+        short, long = np.hstack([short, by_day[0]]), np.hstack([long, by_day[1]])
+    if sample.effects is not None:
+        short[: sample.n_effects] /= sample.effects.scale[:, None]
+    used = short.any(axis=0) | long.any(axis=0)
+    parts = tuple(_in_users_terms(system, sample) for system in systems)
+    return Covariance(parts, weights[heavy] / weights[heavy].sum(), short[:, used], long[:, used]), found
