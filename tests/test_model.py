@@ -1,5 +1,6 @@
 """The statsmodels contract, predictions and summaries."""
 
+import csv
 import pickle
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 from helpers import GRID, SMALL, assert_same_table, model, small_calls
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
+from statsmodels.iolib.table import SimpleTable
 from statsmodels.tools.numdiff import approx_fprime
 
 import tfhazards_sm as tfh
@@ -216,3 +218,16 @@ def test_users_text_stays_text_in_every_summary(calls):
     assert r"50\%\_\$" in summary.as_latex()
     assert r"\input" not in summary.as_latex()
     assert summary.as_csv().startswith("'=1+1")
+
+
+def test_each_table_of_a_summary_is_safe_alone_and_is_what_is_printed(calls):
+    frame = calls.assign(group=calls.group.replace({"a": "=1+1", "b": "<b>50%"}))
+    summary = tfh.fit_groups(SMALL, frame, "group").summary()
+    table = summary.tables[1]
+    assert "&lt;b&gt;50%" in table._repr_html_()
+    assert r"50\%" in table.as_latex_tabular()
+    rows = list(csv.reader(table.as_csv().splitlines()))
+    assert ({len(row) for row in rows}, rows[2][0]) == ({8}, "'=1+1")
+    summary.tables[1] = SimpleTable([["<i>", "2"]])
+    assert "50%" not in str(summary)
+    assert "&lt;i&gt;" in summary.as_html()

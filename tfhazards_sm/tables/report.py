@@ -6,7 +6,7 @@ import csv
 import html
 import io
 import textwrap
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from statsmodels.iolib.summary import Summary
@@ -53,12 +53,24 @@ class Block:
     def widths(self) -> list[int]:
         return [max(map(len, column)) for column in zip(*self.lines, strict=True)]
 
-    def table(self, escape: Callable[[str], str] = str, title: str = "") -> SimpleTable:
-        return SimpleTable(
-            [[escape(cell) for cell in row] for row in self.rows],
-            [escape(cell) for cell in self.header] if self.header else None,
-            title=escape(title),
+    @classmethod
+    def of(cls, table: SimpleTable) -> Block:
+        """What any statsmodels table holds now."""
+        rows = [[str(cell) for cell in row] for row in table.data]
+        rows = [row + [""] * (max(map(len, rows)) - len(row)) for row in rows]
+        headed = len(table) > 1 and table[0].datatype == "header"
+        aligns = getattr(table, "aligns", None)
+        return cls(
+            rows[headed:],
+            rows[0] if headed else None,
+            aligns if aligns and len(aligns) == len(rows[0]) else None,
         )
+
+    def html(self, title: str = "") -> str:
+        rows = [[html.escape(cell) for cell in row] for row in self.lines]
+        return SimpleTable(
+            rows[bool(self.header) :], rows[0] if self.header else None, title=html.escape(title)
+        ).as_html()
 
     def text(self, width: int) -> list[str]:
         widths, aligns = self.widths, self.alignment
@@ -88,13 +100,45 @@ def wrapped(label: str, text: str) -> list[list[str]]:
     return [[label if not index else "", line] for index, line in enumerate(lines)]
 
 
+def _csv(rows: Iterable[list[str]]) -> str:
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows([map(spreadsheet_text, row) for row in rows])
+    return out.getvalue()
+
+
+class Table(SimpleTable):
+    """One of a report's `tables`. The base class would pass a level named `<b>` through as markup."""
+
+    aligns: str | None = None
+
+    @classmethod
+    def of(cls, block: Block, title: str) -> Table:
+        table = cls(block.rows, block.header, title=title)
+        table.aligns = block.aligns
+        return table
+
+    def as_html(self, **_: object) -> str:
+        return Block.of(self).html(self.title or "")
+
+    def as_latex_tabular(self, center: bool = True, **_: object) -> str:
+        text = Block.of(self).latex()
+        return f"\\begin{{center}}\n{text}\n\\end{{center}}" if center else text
+
+    def as_csv(self, **_: object) -> str:
+        return _csv(Block.of(self).lines)
+
+
 class Report(Summary):
-    """A statsmodels summary. The base class would pass a level named `<b>` or `50%` through as markup."""
+    """A statsmodels summary, written out from its `tables` as they are at the time."""
 
     def __init__(self, title: str, blocks: list[Block], notes: list[str]) -> None:
         super().__init__()
-        self._title, self._blocks, self._notes = title, blocks, notes
-        self.tables = [block.table(title="" if index else title) for index, block in enumerate(blocks)]
+        self._title, self._notes = title, notes
+        self.tables = [Table.of(block, "" if index else title) for index, block in enumerate(blocks)]
+
+    @property
+    def _blocks(self) -> list[Block]:
+        return [Block.of(table) for table in self.tables]
 
     @property
     def _all_notes(self) -> list[str]:
@@ -104,16 +148,14 @@ class Report(Summary):
         return self.as_text()
 
     def as_text(self) -> str:
-        width = max(WIDTH, *(sum(block.widths) + 2 * len(block.widths) - 2 for block in self._blocks))
+        width = max([WIDTH, *(sum(block.widths) + 2 * len(block.widths) - 2 for block in self._blocks)])
         lines = [self._title.center(width).rstrip()]
         for block in self._blocks:
             lines += ["=" * width, *block.text(width)]
         return "\n".join([*lines, "=" * width, *(textwrap.fill(note, width) for note in self._all_notes)])
 
     def as_html(self) -> str:
-        tables = [
-            b.table(html.escape, "" if i else self._title).as_html() for i, b in enumerate(self._blocks)
-        ]
+        tables = [block.html("" if index else self._title) for index, block in enumerate(self._blocks)]
         return "\n".join(tables + [f"<p>{html.escape(note)}</p>" for note in self._all_notes])
 
     def as_latex(self) -> str:
@@ -124,11 +166,5 @@ class Report(Summary):
         return "\n\n".join([f"\\begin{{center}}\n{tables}\n\\end{{center}}", *notes])
 
     def as_csv(self) -> str:
-        rows = [
-            [self._title],
-            *(row for block in self._blocks for row in block.lines),
-            *([n] for n in self._all_notes),
-        ]
-        out = io.StringIO()
-        csv.writer(out, lineterminator="\n").writerows([map(spreadsheet_text, row) for row in rows])
-        return out.getvalue()
+        rows = (row for block in self._blocks for row in block.lines)
+        return _csv([[self._title], *rows, *([note] for note in self._all_notes)])
