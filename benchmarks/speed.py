@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import multiprocessing
+import tempfile
 import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
@@ -140,6 +141,17 @@ def covariates() -> dict[str, float]:
     }
 
 
+def queue_log() -> dict[str, float]:
+    """A million lines: each call enters, is answered and completes."""
+    with tempfile.NamedTemporaryFile("w") as file:
+        for call in range(333_334):
+            at, stay = 1_700_000_000 + 9 * call, f"{call}.1|sales|SIP/101"
+            file.write(f"{at}|{stay}|ENTERQUEUE||555|1\n{at + 2}|{stay}|CONNECT|2|{call}.2|1\n")
+            file.write(f"{at + 7}|{stay}|COMPLETEAGENT|2|5|1\n")
+        file.flush()
+        return {"read_calls, s": seconds(lambda: tfh.read_calls(file.name))}
+
+
 def on_january() -> dict[str, float]:
     calls, formula = common.month(), common.real_formula()
     res = fit(formula, calls)
@@ -162,7 +174,7 @@ def report(study: object) -> None:
 
 if __name__ == "__main__":
     common.show_machine()
-    studies = [ten_million_rows, finer_bins, large_grid, many_threads, bootstrap, covariates]
+    studies = [ten_million_rows, finer_bins, large_grid, many_threads, bootstrap, covariates, queue_log]
     for each in studies + [on_january] * ("January" in common.MONTHS):
         # A new process each, so that none inherits another's memory or warm workers.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

@@ -62,10 +62,12 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         )
 
 
-def check_count(name: str, value: object, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1, most: float = math.inf) -> None:
     """Refuse an argument that is not a whole number of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise TFHazardsError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if value.__index__() > most:
+        raise TFHazardsError(f"{name}={value} is above the limit of {most:,}.")
 
 
 def check_alpha(alpha: float) -> None:

@@ -283,9 +283,9 @@ class TFHazardsResults(ParameterResults):
 
     @classmethod
     @statsmodels_keywords(fname="path")
-    def load(cls, path: File) -> TFHazardsResults:
+    def load(cls, path: File, trusted: bool = False) -> TFHazardsResults:
         """The same as `tfh.load`."""
-        return load(path)
+        return load(path, trusted)
 
     def _drawing(
         self, bands: bool | Bootstrap | None, which: tuple[str, ...], alpha: float, simultaneous: bool = False
@@ -349,16 +349,22 @@ class TFHazardsResults(ParameterResults):
         return residuals.plot(self.record, ax)
 
 
-def load(path: File) -> TFHazardsResults:
+def load(path: File, trusted: bool = False) -> TFHazardsResults:
     """Read a fit written by `res.save`.
 
-    Loading runs nothing from the file. Prediction evaluates the expressions in its formula, as
-    any formula's are: read `res.model.formula` first if you do not trust the file's source.
+    Loading runs nothing from the file. When its formula is first needed, as by `predict`, it may
+    only compute: anything else, such as opening a file, is refused.
+
+    Parameters
+    ----------
+    path : str, path or file
+    trusted : bool
+        Let the saved formula run any Python.
 
     Returns
     -------
     TFHazardsResults
         Without the rows of the data, so what needs them, such as the bootstrap, says so.
     """
-    fit = archive.load(path)
+    fit = archive.load(path, trusted)
     return TFHazardsResults(models.TFHazards(fit.data, fit.settings.rank), fit)

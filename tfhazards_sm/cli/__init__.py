@@ -13,13 +13,19 @@ from tfhazards_sm._version import __version__
 from tfhazards_sm.errors import TFHazardsError, TFHazardsWarning
 
 DEMO_FORMULA = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s, start=1s, stop=300s)"
-_READING = ("encoding", "sep", "decimal", "dayfirst", "header", "sheet", "arrival", "on_bad_lines")
+_READING = ("encoding", "sep", "decimal", "dayfirst", "header", "names", "sheet", "arrival", "on_bad_lines")
 
 
 def _truth(text: str) -> bool:
     if text.lower() not in ("true", "false", "yes", "no"):
         raise argparse.ArgumentTypeError(f"expected True or False, not {text!r}")
     return text.lower() in ("true", "yes")
+
+
+def _line(text: str) -> int:
+    if not text.isdecimal() and text.lower() not in ("false", "no", "none"):
+        raise argparse.ArgumentTypeError(f"expected a line number or False, not {text!r}")
+    return int(text) if text.isdecimal() else False
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -39,7 +45,9 @@ def _parser() -> argparse.ArgumentParser:
     demo.set_defaults(formula=DEMO_FORMULA)
 
     fit = commands.add_parser("fit", help="fit a formula to call logs")
-    fit.add_argument("files", nargs="+", metavar="FILE", help="call logs: delimited text, xlsx or Parquet")
+    fit.add_argument(
+        "files", nargs="+", metavar="FILE", help="call logs: delimited text, JSON, xlsx, Parquet or queue_log"
+    )
     fit.add_argument("--formula", required=True, metavar="F", help=f"such as '{DEMO_FORMULA}'")
     fit.add_argument("--rank", type=int, default=1, metavar="R", help="the number of layers (default: 1)")
     fit.add_argument("--method", choices=["reml", "admm"], default="reml", help="the solver (default: reml)")
@@ -68,7 +76,12 @@ def _parser() -> argparse.ArgumentParser:
     reading.add_argument(
         "--dayfirst", type=_truth, metavar="True|False", help="whether 01/02/2024 is the first of February"
     )
-    reading.add_argument("--header", type=int, metavar="LINE", help="the line that holds the column names")
+    reading.add_argument(
+        "--header", type=_line, metavar="LINE|False", help="the line that holds the column names, if any"
+    )
+    reading.add_argument(
+        "--names", nargs="+", metavar="NAME", help="the names of the columns, with spaces or commas between"
+    )
     reading.add_argument("--sheet", help="the sheet of a workbook")
     reading.add_argument(
         "--arrival", nargs=2, metavar=("DATE", "TIME"), help="two columns to join into one named arrival"
@@ -91,6 +104,8 @@ def _with_flags(message: object) -> str:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 2 for a user's mistake."""
     options = _parser().parse_args(arguments)
+    if getattr(options, "names", None) and len(options.names) == 1:
+        options.names = [name.strip() for name in options.names[0].split(",")]
     options.reading = {name: value for name, value in vars(options).items() if name in _READING}
     import matplotlib
 

@@ -18,9 +18,10 @@ from tfhazards_sm._typing import (
 from tfhazards_sm.errors import DataError, FormulaError, listing, suggest, warn
 from tfhazards_sm.fit.build import ModelSpec, from_frame
 from tfhazards_sm.fit.partitions import is_dask
+from tfhazards_sm.formula.columns import as_frame, is_missing, per_row
 from tfhazards_sm.formula.covariates import sorted_levels
-from tfhazards_sm.formula.rows import is_missing, outside_subset
-from tfhazards_sm.formula.scope import as_frame, per_row
+from tfhazards_sm.formula.doubts import Doubts
+from tfhazards_sm.formula.rows import outside_subset
 from tfhazards_sm.grid.survey import survey
 from tfhazards_sm.inference.bands import drawing
 from tfhazards_sm.model import TFHazards
@@ -169,8 +170,11 @@ def fit_groups(
     name, codes, groups = _grouping(frame, by)
     # Faults in the data or the formula stop everything here. The status coding is settled here
     # too, as a group that has only 1s of a 1/2 status would look like all events.
-    rows = spec.rows(frame)
-    spec = replace(spec, event_code=spec.settle(survey(rows, spec.options), rows.excluded)[1])
+    scope = spec.scope(frame)
+    rows = spec.rows(frame, scope)
+    spec = replace(
+        spec, event_code=spec.settle(survey(rows, spec.options), rows.excluded, Doubts.of(scope, rows))[1]
+    )
     if subset is None:
         spec = replace(spec, outside="in other groups")
     wanted = np.ones(len(frame), bool) if subset is None else ~outside_subset(subset, frame, spec.caller)

@@ -10,16 +10,29 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from tfhazards_sm._typing import PerRow, Variables
-from tfhazards_sm.errors import DataError, check_choice, first_bad
+from tfhazards_sm.errors import DataError, check_choice, first_bad, warn
 from tfhazards_sm.fit.estimability import level_without_events, uses_the_wait
-from tfhazards_sm.fit.reader import RowReader, worth_keeping
+from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import GriddedData, SourceRows
-from tfhazards_sm.formula.covariates import Categories, Design, Factor, Transforms, Value, missing_in, take
+from tfhazards_sm.formula.columns import is_missing
+from tfhazards_sm.formula.constants import frozen
+from tfhazards_sm.formula.covariates import (
+    Categories,
+    Design,
+    Factor,
+    Transforms,
+    Value,
+    missing_in,
+    refuse_numbers_as_text,
+    take,
+)
+from tfhazards_sm.formula.doubts import Doubts
+from tfhazards_sm.formula.expression import read_expression
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options, read_options
 from tfhazards_sm.formula.parse import Formula, parse
-from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, all_codes, factor_codes, is_missing, read_rows
+from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, all_codes, factor_codes, read_rows
 from tfhazards_sm.formula.scope import Scope, caller_variables
-from tfhazards_sm.formula.status import event_code
+from tfhazards_sm.formula.status import UNKNOWN_STATUS, event_code
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, Grid
 from tfhazards_sm.grid.binning import Binned, bin_rows
 from tfhazards_sm.grid.spells import Spells
@@ -39,6 +52,7 @@ class ModelSpec:
     freq_weights: PerRow | None = None
     missing: str = "drop"
     event_code: int | None = None  # if it was settled on more rows than these
+    known: Variables | None = None  # the variables, if they were told from the columns on more rows
     outside: str = NOT_IN_SUBSET  # the reason to give for rows outside the subset
 
     @classmethod
@@ -50,11 +64,11 @@ class ModelSpec:
         return cls(parsed, options, caller, subset, freq_weights, missing)
 
     def scope(self, data: pd.DataFrame) -> Scope:
-        return Scope.find(self.formula, all_codes(self.formula), data, self.caller)
+        return Scope.find(self.formula, all_codes(self.formula), data, self.caller, self.known)
 
-    def rows(self, data: pd.DataFrame) -> Rows:
+    def rows(self, data: pd.DataFrame, scope: Scope) -> Rows:
         return read_rows(
-            self.scope(data),
+            scope,
             self.options,
             data,
             self.caller,
@@ -64,14 +78,24 @@ class ModelSpec:
             outside=self.outside,
         )
 
-    def settle(self, found: Survey, excluded: Mapping[str, float]) -> tuple[Grid, int]:
-        """The grid and the status coding."""
+    def settle(self, found: Survey, excluded: Mapping[str, float], doubts: Doubts | None) -> tuple[Grid, int]:
+        """The grid and the status coding, with a warning for each doubt."""
         if not found.rows:
             raise no_rows(excluded)
         grid = found.grid(self.options)
         if isinstance(grid.arrival, CohortAxis) and self.formula.arrival is not None:
             grid = replace(grid, arrival=replace(grid.arrival, title=self.formula.arrival.arguments["x"]))
-        return grid, event_code(self.formula.status, found.meanings, self.event_code)
+        # The rows left out can decide the coding: those of a 1/2 status may hold all the 2s.
+        lost = (
+            [np.flatnonzero(counts[:UNKNOWN_STATUS]) for counts in doubts.blanks.values()] if doubts else []
+        )
+        meanings = found.meanings | {
+            int(code): float(code) for codes in lost for code in codes if code not in found.meanings.values()
+        }
+        code = event_code(self.formula.status, meanings, self.event_code)
+        for message in (*doubts.absent_values(), *doubts.lopsided_blanks(code)) if doubts else ():
+            warn(message)
+        return grid, code
 
     def factor_values(
         self, rows: Rows, binned: Binned
@@ -83,7 +107,7 @@ class ModelSpec:
         scope = rows.scope.take(binned.used)
         factors = [Factor(code, scope) for code in codes]
         values = {factor.code: factor.value() for factor in factors}
-        whole_column = [factor.code for factor in factors if not factor.is_rowwise(values[factor.code])]
+        whole_column = [factor.code for factor in factors if factor.looks_at_other_rows()]
         transforms = {factor.code: factor.transforms for factor in factors}
         missing = np.zeros(len(binned.spells), bool)
         for code, value in values.items():
@@ -115,20 +139,52 @@ class ModelSpec:
         if not len(spells):
             raise no_rows(table.excluded)
         values = {name: v.in_use() if isinstance(v, Categories) else v for name, v in values.items()}
+        for name, value in values.items():
+            if isinstance(value, Categories):
+                refuse_numbers_as_text(name, value)
+        if self.event_code is None:
+            _doubt_the_unit(self, table, spells)
         design = Design.learn(self.formula, values, transforms)
         spells = replace(spells, x=design.matrix(values, len(spells)))
+        codes = all_codes(self.formula)
+        usable = [read_expression(code) for code in codes if code not in whole_column]
+        holders, needed = (
+            scope.row_holders(codes),
+            {name for each in usable for name in each.values + each.called},
+        )
         reader = RowReader(
             self.formula,
             self.options,
             table.grid,
             code,
             design,
-            list(scope.columns),
-            worth_keeping(scope.variables),
+            [*scope.columns, *holders],
+            frozen({name: value for name, value in scope.variables.items() if name in needed - {*holders}}),
             whole_column,
         )
         reason = uses_the_wait(self.formula, list(scope.columns)) or level_without_events(values, spells)
         return GriddedData(reader, table, spells, unfit_reason=reason)
+
+
+def _doubt_the_unit(spec: ModelSpec, table: EventTable, spells: Spells) -> None:
+    """Warn when varied waits all fall in one bin that they do not fill, unless one bin was asked for."""
+    axis, first = table.grid.duration, int(table.grid.duration.zero_bin)
+    assert table.endings is not None
+    waiting = table.endings[first:].sum()
+    if (
+        waiting < 20
+        or table.endings[first] - table.censored_at_stop * (axis.size == first + 1) < 0.99 * waiting
+    ):
+        return
+    shares = np.unique(spells.fraction[spells.cell % axis.size == first])
+    asked = spec.options.duration.stop is not None and axis.size == first + 1
+    if len(shares) >= 3 and not asked and np.quantile(shares, 0.99) < 0.9:
+        taken = f"in {axis.unit!r}" if axis.unit else "in the unit of the width"
+        warn(
+            f"Every wait, or all but 1%, falls in the first duration bin; the axis is {axis.describe()}. The "
+            f'waits are taken to be {taken}. If they are not, give unit= in dur(), as in unit="min" or '
+            'unit="d". If they are, use narrower bins.'
+        )
 
 
 def no_rows(excluded: Mapping[str, float]) -> DataError:
@@ -140,16 +196,19 @@ def no_rows(excluded: Mapping[str, float]) -> DataError:
 
 @one_blas_thread()
 def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
-    rows = spec.rows(data)
+    scope = spec.scope(data)
+    rows = spec.rows(data, scope)
     if len(data) and not len(rows.wait):
-        for name, column in spec.scope(data).columns.items():
+        for name, column in scope.columns.items():
             if is_missing(column).all():
                 raise DataError(f"There are no rows to use: {name} is missing in every row.")
-    grid, code = spec.settle(survey(rows, spec.options), rows.excluded)
+    grid, code = spec.settle(
+        survey(rows, spec.options), rows.excluded, None if spec.event_code else Doubts.of(scope, rows)
+    )
     binned, values, transforms, whole_column = spec.factor_values(rows, bin_rows(rows, grid, code))
     table = EventTable.of(grid, binned.spells, binned.tally, binned.censored_at_stop)
     gridded = spec.assemble(
-        rows.scope, code, table, binned.spells, values, transforms, rows.whole_column + whole_column
+        scope, code, table, binned.spells, values, transforms, rows.whole_column + whole_column
     )
     used = binned.used
     if len(used) < len(data):

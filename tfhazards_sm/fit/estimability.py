@@ -7,17 +7,17 @@ import numpy as np
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import listing
 from tfhazards_sm.formula.covariates import Categories, Design, Value
+from tfhazards_sm.formula.expression import read_expression
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.formula.rows import factor_codes
-from tfhazards_sm.formula.scope import names_in
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.sample import Effects
 
 
 def uses_the_wait(formula: Formula, columns: list[str]) -> str | None:
-    needed = set(names_in(formula.wait)[0]) & set(columns)
+    needed = set(read_expression(formula.wait).values) & set(columns)
     for code in factor_codes(formula):
-        if needed and needed <= set(names_in(code)[0]):
+        if needed and needed <= set(read_expression(code).values):
             return f"{code} is made from the wait itself, which the duration axis absorbs. Remove it."
     return None
 

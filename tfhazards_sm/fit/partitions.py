@@ -11,17 +11,23 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, Generic, TypeGuard, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, NotAvailableError
 from tfhazards_sm.fit.build import ModelSpec
-from tfhazards_sm.fit.reader import worth_keeping
 from tfhazards_sm.fit.records import GriddedData
+from tfhazards_sm.formula.constants import is_constant
 from tfhazards_sm.formula.covariates import Categories, Value, level_key, sorted_levels
-from tfhazards_sm.formula.rows import Rows
+from tfhazards_sm.formula.doubts import Doubts
+from tfhazards_sm.formula.expression import read_expression
+from tfhazards_sm.formula.parse import quote
+from tfhazards_sm.formula.rows import Rows, all_codes, outside_subset
+from tfhazards_sm.formula.scope import Scope
 from tfhazards_sm.grid.axes import Grid
 from tfhazards_sm.grid.binning import Tally, bin_rows
 from tfhazards_sm.grid.spells import Spells
@@ -79,7 +85,7 @@ def _refuse_whole_column(codes: list[str]) -> None:
 
 
 def _rows(frame: pd.DataFrame, spec: ModelSpec) -> Rows:
-    rows = spec.rows(frame)
+    rows = spec.rows(frame, spec.scope(frame))
     _refuse_whole_column(rows.whole_column)
     if getattr(rows.arrival, "ambiguous", False):
         raise DataError(
@@ -89,14 +95,30 @@ def _rows(frame: pd.DataFrame, spec: ModelSpec) -> Rows:
     return rows
 
 
-def _survey(frame: pd.DataFrame, spec: ModelSpec) -> tuple[Survey, Tally]:
+def _as_python(condition: str) -> str:
+    """A condition for `DataFrame.query`, with its backticks and its @ before variables made plain Python."""
+    return re.sub(r"""("[^"]*"|'[^']*')|@(?=[^\W\d])""", lambda match: match[1] or "", quote(condition))
+
+
+def _check_subset(condition: str, frame: pd.DataFrame, spec: ModelSpec) -> None:
+    def outside(scope: Scope) -> Array:
+        return outside_subset(condition, pd.DataFrame(scope.columns), spec.caller)
+
+    whole = Scope(spec.formula, frame.index, dict(frame.items()), dict(spec.caller))
+    _refuse_whole_column([condition] * whole.looks_at_other_rows(_as_python(condition), outside))
+
+
+def _survey(frame: pd.DataFrame, spec: ModelSpec) -> tuple[Survey, Tally, Doubts]:
     rows = _rows(frame, spec)
-    return survey(rows, spec.options), Tally(rows.excluded, np.zeros(0), frozenset(), frozenset())
+    if isinstance(spec.subset, str):
+        _check_subset(spec.subset, frame, spec)
+    tally = Tally(rows.excluded, np.zeros(0), frozenset(), frozenset())
+    return survey(rows, spec.options), tally, Doubts.of(spec.scope(frame), rows)
 
 
-def _add_surveys(parts: list[tuple[Survey, Tally]]) -> tuple[Survey, Tally]:
-    surveys, tallies = zip(*parts, strict=True)
-    return reduce(add, surveys), reduce(add, tallies)
+def _add_surveys(parts: list[tuple[Survey, Tally, Doubts]]) -> tuple[Survey, Tally, Doubts]:
+    surveys, tallies, doubts = zip(*parts, strict=True)
+    return reduce(add, surveys), reduce(add, tallies), reduce(add, doubts)
 
 
 def _count(frame: pd.DataFrame, spec: ModelSpec, grid: Grid, event_code: int) -> _Counts:
@@ -169,35 +191,40 @@ def _map_reduce(data: dd.DataFrame, task: _Task[T], combine: Callable[[list[T]],
 def _narrowed(spec: ModelSpec, data: dd.DataFrame) -> tuple[ModelSpec, dd.DataFrame]:
     """Only the columns and variables that are used, so that nothing else is read or shipped."""
     scope = spec.scope(data._meta)
-    for name in scope.variables.keys() - worth_keeping(scope.variables).keys():
-        raise NotAvailableError(f"With Dask, {name} must be a column of the frame or a small constant.")
+    lookups = {name for code in all_codes(spec.formula) for name in read_expression(code).lookups}
+    for name, value in scope.variables.items():
+        by_row = isinstance(value, pd.Series) and name not in lookups
+        if by_row or not (is_constant(value) or callable(value) or isinstance(value, ModuleType)):
+            raise NotAvailableError(f"With Dask, {name} must be a column of the frame or a small constant.")
     columns, variables = list(scope.columns), scope.variables
     for name in ("subset", "freq_weights"):
         value = getattr(spec, name)
         if is_dask(value):
             data, value = data.assign(**{f"_{name}": value}), f"_{name}"
             spec = replace(spec, **{name: value})  # type: ignore[arg-type]
-        if isinstance(value, str):
-            words = {value, *re.findall(r"\w+", value), *re.findall(r"`([^`]*)`", value)}
-            columns += [column for column in data.columns if column in words]
-            variables = {
-                key: spec.caller[key] for key in re.findall(r"@(\w+)", value) if key in spec.caller
-            } | variables
+        if isinstance(value, str) and (name == "freq_weights" or value in data.columns):
+            columns += [value] if value in data.columns else list(data.columns)
+        elif isinstance(value, str):
+            try:
+                used = read_expression(_as_python(value))
+            except SyntaxError as error:
+                raise DataError(f"The condition {value!r} cannot be evaluated: {error.msg}.") from None
+            if "index" in used.values and "index" not in data.columns:
+                _refuse_whole_column([value])
+            columns += [column for column in data.columns if column in used.values]
+            named = (key for key in used.values + used.called if f"@{key}" in value and key in spec.caller)
+            variables = {key: spec.caller[key] for key in named} | variables
         elif value is not None:
             raise NotAvailableError(
                 f"With Dask, {name} must be text or a Dask Series, not {type(value).__name__}."
             )
-    if isinstance(spec.subset, str) and re.search(
-        r"\.(mean|median|quantile|min|max|std|sum|rank|shift|diff|duplicated|cum\w+)\(", spec.subset
-    ):
-        _refuse_whole_column([spec.subset])
-    return replace(spec, caller=variables), data[list(dict.fromkeys(columns))]
+    return replace(spec, caller=variables, known=scope.variables), data[list(dict.fromkeys(columns))]
 
 
 def from_partitions(spec: ModelSpec, data: dd.DataFrame) -> GriddedData:
     spec, data = _narrowed(spec, data)
-    found, tally = _map_reduce(data, _Task(_survey, spec), _add_surveys)
-    grid, event_code = spec.settle(found, tally.excluded)
+    found, tally, doubts = _map_reduce(data, _Task(_survey, spec), _add_surveys)
+    grid, event_code = spec.settle(found, tally.excluded, doubts)
     counts = _map_reduce(data, _Task(_count, spec, grid, event_code), _add_counts)
     spells = _joined(list(counts.shards.values()))
     counts.shards.clear()

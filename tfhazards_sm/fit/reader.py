@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import pickle
 from dataclasses import dataclass, replace
-from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -14,42 +13,24 @@ from tfhazards_sm._typing import (
     Data,
     Moment,
     PerRow,
-    Variables,
 )
 from tfhazards_sm.errors import DataError, NotAvailableError, suggest
+from tfhazards_sm.formula.columns import as_frame
+from tfhazards_sm.formula.constants import is_constant
 from tfhazards_sm.formula.covariates import Design
-from tfhazards_sm.formula.options import ClockOptions, Options
+from tfhazards_sm.formula.expression import read_expression
+from tfhazards_sm.formula.options import Options
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.formula.rows import Selection, all_codes, factor_codes, read_arrival, read_rows, roles
-from tfhazards_sm.formula.scope import Scope, as_frame, caller_variables, names_in
+from tfhazards_sm.formula.scope import Scope, caller_variables
 from tfhazards_sm.formula.status import event_code
 from tfhazards_sm.formula.times import waits
-from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, Grid
+from tfhazards_sm.grid.axes import CohortAxis, Grid
 from tfhazards_sm.grid.binning import Binned, bin_rows, with_covariates
-
-MOST_CONSTANTS = 1000
-
-
-def is_constant(value: object) -> bool:
-    """Whether a variable is a setting, such as a list of knots, and so part of the model."""
-    if isinstance(value, dict):
-        return is_constant(list(value)) and is_constant(list(value.values()))
-    if isinstance(value, np.ndarray):
-        return value.size <= MOST_CONSTANTS and is_constant(value.tolist())
-    if isinstance(value, list | tuple | set):
-        return len(value) <= MOST_CONSTANTS and all(map(is_constant, value))
-    return value is None or isinstance(
-        value, str | int | float | np.number | np.bool_ | pd.Timestamp | pd.Timedelta
-    )
-
-
-def worth_keeping(variables: Variables) -> dict[str, object]:
-    """The caller's constants, functions and modules; never a frame or another holder of rows."""
-    return {k: v for k, v in variables.items() if is_constant(v) or callable(v) or isinstance(v, ModuleType)}
 
 
 def _importable(value: object) -> bool:
-    if getattr(value, "__module__", None) == "__main__" or hasattr(value, "__self__"):
+    if not callable(value) or getattr(value, "__module__", None) == "__main__" or hasattr(value, "__self__"):
         return False
     try:
         pickle.dumps(value)
@@ -75,7 +56,7 @@ class RowReader:
     """`columns` and `variables` are the names that came from the frame and from the caller.
 
     `whole_column` lists expressions, such as `x - x.mean()`, that would mean something else
-    on other rows.
+    on other rows. Unless `trusted`, an expression that may do more than compute is refused.
     """
 
     formula: Formula
@@ -86,6 +67,7 @@ class RowReader:
     columns: list[str]
     variables: dict[str, object]
     whole_column: list[str]
+    trusted: bool = True
 
     def __getstate__(self) -> dict[str, object]:
         # Functions that pickle cannot find again are looked up where predict is called.
@@ -94,27 +76,35 @@ class RowReader:
         }
 
     def _scope(self, codes: list[str], data: pd.DataFrame) -> Scope:
-        for code in codes:
-            if code in self.whole_column:
-                raise NotAvailableError(
-                    f"{code} depends on the other rows of the data, so it would mean something else on new "
-                    "rows. Compute it as a column first, or use center() or standardize(), which remember."
+        caller = caller_variables()
+        for name in (name for code in codes for name in read_expression(code).values):
+            # A formula may have named its own frame, as in calls.age: that is right for the same frame alone.
+            if name in self.columns and name not in data.columns and caller.get(name) is not data:
+                outside = f" The fit took {name} from a variable with a value for each of its own rows." * (
+                    name in caller
                 )
-            for name in names_in(code)[0]:
-                if name in self.columns and name not in data.columns:
-                    raise self.formula.error(
-                        f"The new data have no column {name!r}.{suggest(name, data.columns)}", name
-                    )
-        return Scope.find(self.formula, codes, data, caller_variables(), self.variables)
+                raise self.formula.error(
+                    f"The new data have no column {name!r}.{suggest(name, data.columns)}{outside}", name
+                )
+        refused = next((code for code in codes if code in self.whole_column), None)
+        if refused is not None:
+            raise NotAvailableError(
+                f"{refused} depends on the other rows of the data, so it would mean something else on new "
+                "rows. Compute it as a column first, or use center() or standardize(), which remember."
+            )
+        scope = Scope.find(self.formula, codes, data, caller, self.variables, self.columns)
+        for code in () if self.trusted else codes:
+            scope.refuse_harm(code, str(caller.get("__name__", "__main__")))
+        return scope
 
     def _reading(self) -> tuple[Options, bool]:
         """Options for new rows, and whether their arrivals must carry a time zone."""
         arrival = self.options.arrival
-        if isinstance(arrival, ClockOptions) and isinstance(self.grid.arrival, ClockAxis):
-            return replace(
-                self.options, arrival=replace(arrival, tz=self.grid.arrival.tz)
-            ), arrival.tz is not None
-        return self.options, False
+        if arrival is None:
+            return self.options, False
+        return replace(
+            self.options, arrival=replace(arrival, tz=self.grid.arrival.tz)
+        ), arrival.tz is not None
 
     def _locate_arrival(
         self, column: pd.Series | None, size: int, strict: bool = True
@@ -143,7 +133,7 @@ class RowReader:
             names = {
                 name: "..."
                 for code in factor_codes(self.formula)
-                for name in names_in(code)[0]
+                for name in read_expression(code).values
                 if name in self.columns
             }
             example = ", ".join(f"{name!r}: ..." for name in names)

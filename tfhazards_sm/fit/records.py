@@ -11,8 +11,8 @@ import pandas as pd
 from tfhazards_sm._typing import Array, PerRow
 from tfhazards_sm.errors import NotAvailableError
 from tfhazards_sm.fit.reader import RowReader
+from tfhazards_sm.formula.columns import per_row
 from tfhazards_sm.formula.parse import Formula
-from tfhazards_sm.formula.scope import per_row
 from tfhazards_sm.grid.axes import Grid
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.table import EventTable

@@ -13,7 +13,7 @@ from tfhazards_sm.errors import DataError, TFHazardsError, check_choice, check_c
 from tfhazards_sm.fit.estimability import redundant_column
 from tfhazards_sm.fit.likelihood import Likelihood
 from tfhazards_sm.fit.records import Fit, GriddedData
-from tfhazards_sm.grid.axes import MOST_ARRIVAL_BINS, ClockAxis
+from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.solvers.days import FEWEST_DAYS
 from tfhazards_sm.solvers.penalties import count_local_lambdas
 from tfhazards_sm.solvers.sample import Effects, Sample, Settings
@@ -21,6 +21,10 @@ from tfhazards_sm.solvers.smoothing import per_layer, scales_of
 from tfhazards_sm.solvers.solve import solve
 from tfhazards_sm.text.spans import DAY
 
+MOST_LAYERS = 50
+MOST_WORK = (
+    10_000_000  # duration bins times the fourth power of the rank, to which REML's memory is proportional
+)
 ENOUGH_DAYS = (
     f"dated arrivals on at least {FEWEST_DAYS} days of like size, in tod() or in cohorts of 3 days or more"
 )
@@ -30,10 +34,16 @@ def _is_positive(value: object) -> bool:
     return isinstance(value, numbers.Real) and 0 < float(value) < np.inf
 
 
+def highest_rank(data: GriddedData) -> int:
+    """That REML has the memory for."""
+    return int((MOST_WORK / data.table.grid.duration.size) ** 0.25)
+
+
 def check_rank(data: GriddedData, rank: int) -> None:
     check_count("rank", rank)
-    if rank > MOST_ARRIVAL_BINS:
-        raise DataError(f"rank={rank} is above the size of any grid.")
+    if rank > MOST_LAYERS:
+        above = "the size of the grid, and " * (rank > min(data.table.grid.shape))
+        raise DataError(f"rank={rank} is above {above}the limit of {MOST_LAYERS}.")
     formula = data.formula
     if rank > 1 and (formula.additive or formula.arrival is None):
         raise formula.error(f"rank={rank} needs both axes joined by *; this formula is of rank one.", "")
@@ -70,6 +80,11 @@ def settings_for(
     if (rho if method == "reml" else arrival_df) is not None:
         raise TFHazardsError('rho belongs to method="admm", and arrival_df to method="reml".')
     grid = data.table.grid
+    highest = highest_rank(data)
+    if method == "reml" and highest < rank <= min(grid.shape):
+        raise DataError(
+            f"rank={rank} is above the limit of {highest} for {grid.duration.size:,} duration bins."
+        )
     adaptive = method == "reml" and not data.formula.additive
     layers = per_layer(smoothing, rank, adaptive)
     scales = scales_of(smoothing, rank) if adaptive else ()

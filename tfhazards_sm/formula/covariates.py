@@ -6,6 +6,8 @@ rows in Python. So it is shown only each factor's levels, and the columns are mu
 
 from __future__ import annotations
 
+import ast
+import math
 import numbers
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
@@ -19,10 +21,12 @@ from tfhazards_sm._typing import (
     Array,
 )
 from tfhazards_sm.errors import DataError, first_bad, listing
+from tfhazards_sm.formula.columns import numpy_backed, per_row
+from tfhazards_sm.formula.expression import called_name, read_expression
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.formula.rows import factor_codes
-from tfhazards_sm.formula.scope import Scope, per_row
-from tfhazards_sm.formula.times import numpy_backed
+from tfhazards_sm.formula.scope import Scope
+from tfhazards_sm.formula.vocabulary import DEFAULTS
 
 MOST_COLUMNS = 500
 Transforms = dict[str, dict[str, Any]]  # the attributes of each stateful transform in a factor
@@ -41,13 +45,17 @@ def sorted_levels(levels: Iterable[Hashable]) -> list[Hashable]:
 
 @dataclass(frozen=True)
 class Categories:
-    """A categorical factor's value: a code a row (-1 if missing). `declared` levels are never dropped."""
+    """A categorical factor's value: a code a row (-1 if missing).
+
+    `declared` levels are never dropped. A `bare` factor is text that was not wrapped in C().
+    """
 
     codes: Array
     levels: list[Hashable]
     contrast: object = None
     declared: bool = False
     ordered: bool = False
+    bare: bool = False
 
     def in_use(self) -> Categories:
         used = np.bincount(self.codes, minlength=len(self.levels)) > 0
@@ -92,17 +100,16 @@ def _categories(code: str, column: pd.Series, box: object) -> Categories:
     return replace(found, codes=found.coded_as(keys, code), levels=order, declared=declared is not None)
 
 
-def _unless_numbers(code: str, found: Categories) -> Categories:
+def refuse_numbers_as_text(code: str, found: Categories) -> None:
     """One stray word makes a numeric column text, and patsy would give every number its own effect."""
     text = pd.Series([level for level in found.levels if isinstance(level, str)], dtype=object)
     words = text[pd.to_numeric(text, errors="coerce").isna()]
-    if not found.ordered and 2 * len(words) < len(text):
+    if found.bare and not found.ordered and 2 * len(words) < len(text):
         among = f", but for {listing(words)}" if len(words) else ""
         raise DataError(
             f"{code} holds numbers as text{among}. Convert it with pd.to_numeric, "
             f"or write C({code}) if they are categories."
         )
-    return found
 
 
 def _classify(code: str, value: Any, index: pd.Index) -> Value:
@@ -114,10 +121,11 @@ def _classify(code: str, value: Any, index: pd.Index) -> Value:
     data = value if box is None else box.data
     if box is not None or np.ndim(data) != 2:
         column = per_row(data, index, code).rename(code)
+        column = column if isinstance(column.dtype, pd.CategoricalDtype) else numpy_backed(column)
         if box is not None:
             return _categories(code, column, box)
         if column.dtype.kind not in "iufmM":
-            return _unless_numbers(code, _categories(code, column, None))
+            return replace(_categories(code, column, None), bare=True)
         if column.dtype.kind in "mM":
             raise DataError(
                 f"{code} holds dates or times. Make it a number or a category, as in C({code}.dt.dayofweek)."
@@ -132,6 +140,36 @@ def _classify(code: str, value: Any, index: pd.Index) -> Value:
     return matrix
 
 
+def _too_many_columns(formula: Formula, count: float, code: str = "") -> Exception:
+    return formula.error(
+        f"The covariates make {count:,.0f} columns or more, above the limit of {MOST_COLUMNS}.", code
+    )
+
+
+def _check_splines(code: str, scope: Scope) -> None:
+    """Refuse a basis that is too wide before it is built."""
+
+    def width(call: ast.Call) -> float:
+        if called_name(call) == "te":
+            return math.prod(width(part) for part in call.args if isinstance(part, ast.Call)) - 1
+        given = dict(zip(("x", "df", "knots", "degree"), call.args, strict=False)) | {
+            k.arg: k.value for k in call.keywords
+        }
+        sizes = [1.0]
+        for name in (
+            {"df", "knots", "degree"} & given.keys() if called_name(call) in ("bs", "cr", "cc") else ()
+        ):
+            value = scope.evaluate(ast.unparse(given[name]))
+            sizes.append(
+                float(value) if name != "knots" and isinstance(value, numbers.Real) else np.size(value)
+            )
+        return max(sizes)
+
+    for call in read_expression(code).calls.values():
+        if (count := width(call)) > MOST_COLUMNS + 1:
+            raise _too_many_columns(scope.formula, count - 1, code)
+
+
 class Factor:
     """One patsy factor. Its stateful transforms learn from the scope, unless their state is given."""
 
@@ -139,7 +177,10 @@ class Factor:
         self.code, self.factor = code, patsy.EvalFactor(code)
         self.state: dict[str, Any] = {}
         self.scope = scope
-        functions = {name: value for name, value in scope.namespace().items() if name not in scope.columns}
+        functions = {
+            name: value for name, value in (DEFAULTS | scope.variables).items() if name not in scope.columns
+        }
+        _check_splines(code, scope)
         try:
             passes = self.factor.memorize_passes_needed(self.state, patsy.EvalEnvironment([functions]))
             for name, attributes in (transforms or {}).items():
@@ -151,12 +192,8 @@ class Factor:
         except Exception as error:
             raise scope.failure(code, error.__cause__ or error) from error
 
-    @staticmethod
-    def _data(scope: Scope) -> dict[str, object]:
-        columns = {
-            name: column if isinstance(column.dtype, pd.CategoricalDtype) else numpy_backed(column)
-            for name, column in scope.columns.items()
-        }
+    def _data(self, scope: Scope) -> dict[str, object]:
+        columns = scope.columns_for(self.code)[0]
         return columns | {"Q": (scope.variables | columns).__getitem__}
 
     @property
@@ -174,15 +211,14 @@ class Factor:
         scope = scope or self.scope
         return _classify(self.code, self._raw(scope), scope.index)
 
-    def is_rowwise(self, value: Value) -> bool:
-        def comparable(found: Value) -> Array:
+    def looks_at_other_rows(self) -> bool:
+        def comparable(scope: Scope) -> Array:
+            found = self.value(scope)
             if isinstance(found, Categories):
                 return np.array([*map(level_key, found.levels), ""], dtype=object)[found.codes]
             return found
 
-        return self.code in self.scope.columns or self.scope.is_rowwise(
-            lambda s: comparable(self.value(s)), comparable(value)
-        )
+        return self.scope.looks_at_other_rows(self.code, comparable, remembers=True)
 
 
 def missing_in(value: Value) -> Array:
@@ -239,6 +275,16 @@ class Design:
                     "If it holds numbers as text, convert it with pd.to_numeric.",
                     code,
                 )
+        sizes = {
+            code: len(v.levels) if isinstance(v, Categories) else v.shape[1] for code, v in values.items()
+        }
+        contrasts = {code: size - isinstance(values[code], Categories) for code, size in sizes.items()}
+        fewest = max(
+            max(math.prod(sizes[code] for code in term) for term in formula.covariates) - 1,
+            sum(math.prod(contrasts[code] for code in term) for term in formula.covariates),
+        )
+        if fewest > MOST_COLUMNS:
+            raise _too_many_columns(formula, fewest)
         terms = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in formula.covariates]
         try:
             (info,) = patsy.design_matrix_builders(
@@ -255,9 +301,7 @@ class Design:
                 )
                 owners += [term.name()] * subterm.num_columns
         if len(owners) > MOST_COLUMNS:
-            raise formula.error(
-                f"The covariates make {len(owners):,} columns, above the limit of {MOST_COLUMNS}.", ""
-            )
+            raise _too_many_columns(formula, len(owners))
         levels = {
             c: [level_key(level) for level in v.levels]
             for c, v in values.items()

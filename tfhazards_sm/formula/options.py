@@ -50,12 +50,13 @@ class ClockOptions:
 
 @dataclass(frozen=True)
 class CohortOptions:
-    """Values are numbers, or for `dates` seconds since 1970."""
+    """Values are numbers, or for `dates` seconds since 1970 on the clock of `tz`."""
 
     width: float
     start: float | None
     stop: float | None
     dates: bool
+    tz: str | None = None
 
 
 @dataclass(frozen=True)

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import ast
 import keyword
+import math
 import re
 import warnings
 from dataclasses import dataclass
 
 import patsy
+from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
 from tfhazards_sm.errors import FormulaError, suggest
 
 EXAMPLE = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s)"
+MOST_TERMS = 5_000
 # The arguments of each term, and how many of them are required.
 SIGNATURES = {
     "tod": (("x", "width", "start", "stop", "tz", "unit", "cyclic"), 2),
@@ -172,13 +175,28 @@ def _assemble(text: str, description: patsy.ModelDesc) -> Formula:
     )
 
 
+def _most_terms(node: ParseNode) -> int:
+    """A bound on the terms that patsy would expand a formula to, found before it tries."""
+    counts = [min(_most_terms(part), MOST_TERMS + 1) for part in node.args]
+    if node.type == "**" and node.args[1].type == "NUMBER":
+        power = int(min(float(node.args[1].token.extra), 20))
+        return sum(math.comb(counts[0], k + 1) for k in range(power))
+    product = math.prod(counts) if node.type in ("*", ":") else 0
+    return max(product + sum(counts) * (node.type != ":"), 1)
+
+
 def parse(text: str) -> Formula:
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be text, such as {EXAMPLE!r}; got {type(text).__name__}.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _assemble(text, patsy.ModelDesc.from_formula(parse_formula(quote(text))))
+            tree = parse_formula(quote(text))
+            if _most_terms(tree) > MOST_TERMS:
+                raise pointing(
+                    text, f"The formula expands to over {MOST_TERMS:,} terms, which is the limit.", ""
+                )
+            return _assemble(text, patsy.ModelDesc.from_formula(tree))
     except FormulaError:
         raise
     except patsy.PatsyError as error:

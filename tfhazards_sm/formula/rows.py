@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array, PerRow, Variables
-from tfhazards_sm.errors import DataError, first_bad, suggest
+from tfhazards_sm.errors import DataError, TFHazardsError, first_bad, suggest
+from tfhazards_sm.formula.columns import is_missing, per_row
+from tfhazards_sm.formula.expression import read_expression
+from tfhazards_sm.formula.missing import Gaps
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, Options
 from tfhazards_sm.formula.parse import Formula
-from tfhazards_sm.formula.scope import Scope, per_row
-from tfhazards_sm.formula.status import status_codes
+from tfhazards_sm.formula.scope import Scope
+from tfhazards_sm.formula.status import UNKNOWN_STATUS, status_codes
 from tfhazards_sm.formula.times import Instants, cohort_values, instants, waits
 
 MISSING, NOT_IN_SUBSET = "missing values", "not in the subset"
@@ -35,21 +39,6 @@ def all_codes(formula: Formula) -> list[str]:
     return [*roles(formula).values(), *factor_codes(formula)]
 
 
-def is_missing(column: pd.Series) -> Array:
-    """NaN, NaT, None, pd.NA, and text that is blank."""
-    missing = column.isna().to_numpy()
-    if column.dtype.kind in "OU":
-        try:
-            blanks = [value for value in column.unique() if isinstance(value, str) and not value.strip()]
-        except TypeError:
-            raise DataError(
-                f"{column.name} holds lists or other containers; expected one value a row."
-            ) from None
-        if blanks:
-            missing = missing | column.isin(blanks).to_numpy(dtype=bool)
-    return missing
-
-
 class Selection:
     """The rows still in use, as they are thinned, and a count of the calls left out."""
 
@@ -58,6 +47,7 @@ class Selection:
         self.kept = np.ones(len(scope.index), bool)
         self.excluded: dict[str, float] = {}
         self.values: dict[str, pd.Series] = {}
+        self.blanks: dict[str, Array] = {}  # the calls that each column cost, by status code
 
     def drop(self, which: Array, reason: str) -> None:
         if not which.any():
@@ -72,30 +62,61 @@ class Selection:
         self.scope = self.scope.take(~which)
         self.values = {role: value.iloc[~which] for role, value in self.values.items()}
 
-    def drop_missing(self, columns: list[pd.Series]) -> None:
+    def drop_missing(self, gaps: list[tuple[pd.Series, Array]]) -> None:
+        """Drop the rows that are marked, each on account of a column."""
         absent = np.zeros(len(self.scope.index), bool)
-        for column in columns:
-            found = is_missing(column)
+        for column, found in gaps:
             if self.missing == "raise" and found.any():
                 raise first_bad(column, found, 'a value is missing, and missing="raise".')
             absent |= found
         self.drop(absent, MISSING)
 
+    def _gaps(self, codes: list[str]) -> dict[str, tuple[pd.Series, Array]]:
+        """Where each expression is missing, and the column that is blank in most of those rows."""
+        scope = self.scope
+        blanks = {
+            name: found for name, column in scope.columns.items() if (found := is_missing(column)).any()
+        }
+        # Blank text, and the NaN that Arrow tells from NA, must be missing to isna() too.
+        columns = {name: c.mask(blanks[name]) if name in blanks else c for name, c in scope.columns.items()}
+        self.scope = Scope(scope.formula, scope.index, columns, scope.variables)
+        gaps = {}
+        for code in codes if blanks else ():
+            if (found := Gaps(code, self.scope, blanks).rows()).any():
+                names = [name for name in read_expression(code).values if name in blanks]
+                gaps[code] = scope.columns[max(names, key=lambda name: np.sum(blanks[name] & found))], found
+        return gaps
+
+    def _count_by_status(self, gaps: dict[str, tuple[pd.Series, Array]], status: str) -> None:
+        absent = np.any([found for _, found in gaps.values()], axis=0)
+        known = absent & ~gaps[status][1] if status in gaps else absent
+        codes = np.full(len(known), UNKNOWN_STATUS)
+        with suppress(TFHazardsError):
+            codes[known] = status_codes(self.scope.take(known).column(status))[0]
+        by_column: dict[str, Array] = {}
+        for column, found in gaps.values():
+            by_column[column.name] = by_column.get(column.name, False) | found
+        for name, found in by_column.items():
+            self.blanks[name] = np.bincount(
+                codes[found], None if self.weight is None else self.weight[found], 4
+            )
+
     def evaluate(self, codes: Mapping[str, str]) -> None:
-        """Fill `values`. Rows go before evaluation too, as `outcome == "HANG"` would hide a gap."""
-        self.drop_missing(list(self.scope.columns.values()))
+        """Fill `values`, once the rows are gone for which these or the covariates are missing."""
+        gaps = self._gaps([*codes.values(), *factor_codes(self.scope.formula)])
+        if gaps and "status" in codes:
+            self._count_by_status(gaps, codes["status"])
+        self.drop_missing(list(gaps.values()))
         self.values = {role: self.scope.column(code) for role, code in codes.items()}
-        self.drop_missing(
-            [self.values[role] for role, code in codes.items() if code not in self.scope.columns]
-        )
+        computed = [self.values[role] for role, code in codes.items() if code not in self.scope.columns]
+        self.drop_missing([(column, is_missing(column)) for column in computed])
 
     def whole_column(self, codes: Mapping[str, str]) -> list[str]:
         """The expressions whose value for a row depends on other rows."""
         return [
             code
-            for role, code in codes.items()
-            if code not in self.scope.columns
-            and not self.scope.is_rowwise(lambda scope, code=code: scope.column(code), self.values[role])  # type: ignore[misc]
+            for code in codes.values()
+            if self.scope.looks_at_other_rows(code, lambda scope, code=code: scope.column(code).to_numpy())  # type: ignore[misc]
         ]
 
 
@@ -144,7 +165,7 @@ def read_arrival(column: pd.Series | None, options: Options, strict: bool = True
     if column is None or arrival is None:
         return None
     if isinstance(arrival, CohortOptions):
-        return cohort_values(column, arrival.dates)
+        return cohort_values(column, arrival.dates, arrival.tz)
     assert isinstance(arrival, ClockOptions)
     return instants(column, arrival.tz, arrival.unit, strict)
 
@@ -163,6 +184,7 @@ class Rows:
     meanings: dict[Hashable, float]
     arrival: Instants | Array | None
     whole_column: list[str]
+    blanks: dict[str, Array]
 
 
 def read_rows(
@@ -182,7 +204,8 @@ def read_rows(
         selection.drop(outside_subset(subset, data, caller), outside)
     if selection.weight is not None:
         selection.drop(selection.weight == 0, "weight of 0")
-        selection.drop_missing([pd.Series(selection.weight, selection.scope.index, name="freq_weights")])
+        weights = pd.Series(selection.weight, selection.scope.index, name="freq_weights")
+        selection.drop_missing([(weights, np.isnan(selection.weight))])
     selection.evaluate(codes)
     values, duration = selection.values, options.duration
     wait = waits(values["wait"], duration.unit, duration.format)
@@ -203,4 +226,5 @@ def read_rows(
         *status_codes(values["status"]),
         read_arrival(values.get("arrival"), options, strict),
         selection.whole_column(codes),
+        selection.blanks,
     )

@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-import ast
 import builtins
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
-import patsy.builtins
 
 from tfhazards_sm._typing import (
     Array,
-    Data,
     Variables,
 )
-from tfhazards_sm.errors import DataError, TFHazardsError, in_package, listing, suggest
-from tfhazards_sm.formula.parse import SIGNATURES, Formula, syntax_tree
+from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, in_package, listing, suggest
+from tfhazards_sm.formula.columns import numpy_backed, per_row
+from tfhazards_sm.formula.constants import holds_rows, is_column
+from tfhazards_sm.formula.expression import read_expression
+from tfhazards_sm.formula.parse import SIGNATURES, Formula
+from tfhazards_sm.formula.times import for_subtraction
+from tfhazards_sm.formula.vocabulary import DEFAULTS
 
-_DEFAULTS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np, "pd": pd}
+_PROBED = 300  # rows
 
 
 def caller_variables() -> dict[str, object]:
@@ -30,55 +32,6 @@ def caller_variables() -> dict[str, object]:
     while frame.f_back and in_package(frame):
         frame = frame.f_back
     return {**frame.f_globals, **frame.f_locals}
-
-
-def names_in(code: str) -> tuple[list[str], list[str]]:
-    """The free names of an expression: those used as values, and those called."""
-    nodes = list(ast.walk(syntax_tree(code)))
-    bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
-    bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    calls = {n.func: n for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)}
-    values, called = [], []
-    for node in nodes:
-        if not isinstance(node, ast.Name) or node.id in bound:
-            continue
-        if node not in calls:
-            values.append(node.id)
-        elif node.id == "Q" and calls[node].args and isinstance(first := calls[node].args[0], ast.Constant):
-            values.append(str(first.value))
-        else:
-            called.append(node.id)
-    return values, called
-
-
-def as_frame(data: Data) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        return data
-    try:
-        if isinstance(data, pd.Series):
-            data = data.to_dict()
-        if isinstance(data, Mapping):
-            single = all(np.ndim(value) == 0 for value in data.values())
-            return pd.DataFrame([data] if single else data)
-        if isinstance(data, np.ndarray) and data.dtype.names:
-            return pd.DataFrame(data)
-    except ValueError as error:
-        raise DataError(f"The data cannot be made into a frame: {error}") from None
-    raise DataError(f"The data must be a pandas DataFrame or a dict of columns, not {type(data).__name__}.")
-
-
-def per_row(values: Any, index: pd.Index, name: str) -> pd.Series:
-    """One value for each row: a Series is matched by label, anything else by position."""
-    if isinstance(values, pd.Series) and not values.index.equals(index):
-        if values.index.is_unique and index.isin(values.index).all():
-            return values.reindex(index)
-        raise DataError(
-            f"The index of {name} does not match that of the data. Pass an array to match by position."
-        )
-    if np.ndim(values) != 1 or len(values) != len(index):
-        got = f"{len(values):,}" if np.ndim(values) == 1 else f"a value of shape {np.shape(values)}"
-        raise DataError(f"Expected one value of {name} for each of the {len(index):,} rows; got {got}.")
-    return values if isinstance(values, pd.Series) else pd.Series(values, index=index)
 
 
 class Scope:
@@ -97,31 +50,32 @@ class Scope:
         data: pd.DataFrame,
         caller: Variables,
         known: Variables | None = None,
+        known_columns: Collection[str] | None = None,
     ) -> Scope:
-        """Look up each name in `known` (the variables of an earlier fit), the data, then the caller."""
+        """Look up each name in `known` (the variables of an earlier fit), the data, then the caller.
+
+        Given that fit's `known_columns`, no other name is taken for a column.
+        """
         columns: dict[str, pd.Series] = {}
         variables: dict[str, object] = {}
         for code in codes:
-            values, called = names_in(code)
+            expression = read_expression(code)
+            values, called = expression.values, expression.called
             for name in values + called:
-                value = caller.get(name)
-                if (
-                    known
-                    and name in known
-                    and not (callable(known[name]) and name in values and name in data)
-                ):
+                value, may_be_column = caller.get(name), known_columns is None or name in known_columns
+                if known and name in known and not (name in values and name in (known_columns or ())):
                     variables[name] = known[name]
-                elif name in values and name in data.columns:
+                elif name in values and name in data.columns and may_be_column:
                     if isinstance(data[name], pd.DataFrame):
                         raise DataError(f"The data have more than one column named {name!r}.")
                     columns[name] = data[name]
-                elif name in called and name in _DEFAULTS and not callable(value):
+                elif name in called and name in DEFAULTS and not callable(value):
                     continue
-                elif isinstance(value, pd.Series | np.ndarray) and value.shape == (len(data),):
-                    columns[name] = per_row(value, data.index, name)
+                elif may_be_column and name not in expression.lookups and is_column(value, data.index):
+                    columns[name] = per_row(value, data.index, name).rename(name)
                 elif name in caller:
                     variables[name] = value
-                elif name == code.strip() or not (name in _DEFAULTS or hasattr(builtins, name)):
+                elif name == code.strip() or not (name in DEFAULTS or hasattr(builtins, name)):
                     raise cls._unknown(formula, name, name in called, data, caller)
         return cls(formula, data.index, columns, variables)
 
@@ -132,7 +86,7 @@ class Scope:
         if name in SIGNATURES and called:
             return formula.error(f"{name}() must be a term of its own, not part of an expression.", name)
         if called:
-            known = [*SIGNATURES, *_DEFAULTS, *(key for key, value in caller.items() if callable(value))]
+            known = [*SIGNATURES, *DEFAULTS, *(key for key, value in caller.items() if callable(value))]
             return formula.error(f"There is no term or function named {name!r}.{suggest(name, known)}", name)
         hint = suggest(name, data.columns) or f" The columns are {listing(data.columns, 20)}."
         return formula.error(f"The data have no column {name!r}.{hint}", name)
@@ -141,10 +95,37 @@ class Scope:
         columns = {name: column.iloc[keep] for name, column in self.columns.items()}
         return Scope(self.formula, self.index[keep], columns, self.variables)
 
-    def namespace(self) -> dict[str, object]:
-        """Everything that an expression can see."""
-        names = _DEFAULTS | self.variables | self.columns
-        return names | {"Q": names.__getitem__}
+    def row_holders(self, codes: Iterable[str]) -> list[str]:
+        """The variables, such as another frame, that hold something for each row. They are never kept."""
+        lookups = {name for code in codes for name in read_expression(code).lookups}
+        return [
+            name
+            for name, value in self.variables.items()
+            if holds_rows(value, self.index) and (name not in lookups or isinstance(value, pd.DataFrame))
+        ]
+
+    def refuse_harm(self, code: str, caller: str) -> None:
+        """Refuse an expression, from a file that is not trusted, that may do more than compute."""
+        names = vars(builtins) | DEFAULTS | self.variables
+        if part := read_expression(code).harmful_part(self.columns, names.get, caller):
+            raise NotAvailableError(
+                f"The saved formula holds {code}, in which {part} may do more than compute, so it was not "
+                "run. If you trust the file, open it with tfh.load(path, trusted=True)."
+            )
+
+    @cached_property
+    def _in_numpy(self) -> dict[str, pd.Series]:
+        return {
+            name: column if isinstance(column.dtype, pd.CategoricalDtype) else numpy_backed(column)
+            for name, column in self.columns.items()
+        }
+
+    def columns_for(self, code: str) -> tuple[dict[str, pd.Series], bool]:
+        """The columns as an expression sees them, with text read as times where it subtracts them;
+        and whether those were clock times."""
+        subtracted = read_expression(code).subtracted(self.columns)
+        times, clocks = for_subtraction({name: numpy_backed(self.columns[name]) for name in subtracted})
+        return self._in_numpy | times, clocks
 
     def failure(self, code: str, error: BaseException) -> Exception:
         if isinstance(error, TFHazardsError):
@@ -157,34 +138,58 @@ class Scope:
         return self.formula.error(f"{code} cannot be evaluated: {type(error).__name__}: {error}", code)
 
     def evaluate(self, code: str) -> Any:
+        columns, clocks = self.columns_for(code)
+        names = DEFAULTS | self.variables | columns
         try:
             with np.errstate(all="ignore"):
-                return eval(code, self.namespace())
+                value = eval(code, names | {"Q": names.__getitem__})
         except Exception as error:
             raise self.failure(code, error) from error
+        if clocks and isinstance(value, pd.Series) and value.dtype.kind == "m":  # a wait that passes midnight
+            value = value.mask(value < -pd.Timedelta(hours=12), value + pd.Timedelta(days=1))
+        return value
 
-    def is_rowwise(self, evaluate: Callable[[Scope], Any], whole: Any) -> bool:
-        """Whether a few rows get the same value alone as among the others; `x - x.mean()` does not."""
-        size = len(self.index)
-        for row in sorted({0, size // 3, size // 2, size - 1}) if size > 1 else ():
+    def looks_at_other_rows(
+        self, code: str, evaluate: Callable[[Scope], Array], remembers: bool = False
+    ) -> bool:
+        """Whether a row's value depends on others, as in `x - x.mean()`.
+
+        Where the syntax cannot tell, parts of the data are tried on their own: rows backwards, the lowest
+        and highest of each column, and single rows with extreme values.
+        """
+        answer = read_expression(code).looks_at_other_rows(self.columns, self.variables, remembers)
+        if answer is not None or len(self.index) < 2:
+            return bool(answer)
+        whole, some = evaluate(self), np.arange(len(self.index))[:: len(self.index) // _PROBED + 1]
+        parts = [some[::-1], some[:1], some[-1:]]
+        used = [self.columns[name] for name in read_expression(code).values if name in self.columns]
+        for column in (pd.Series(whole.reshape(len(whole), -1)[:, 0]), *used):
+            order = (
+                column.to_numpy()
+                if column.dtype.kind in "biuf" and not column.hasnans
+                else pd.factorize(column)[0]
+            )
+            ranked, tenth = some[np.argsort(order[some], kind="stable")], len(some) // 10 + 1
+            parts += [ranked[:tenth], ranked[-tenth:], np.array([order.argmin()]), np.array([order.argmax()])]
+        for part in parts:
             try:
-                alone = np.asarray(evaluate(self.take([row])))[0]
-            except Exception:
-                return False
-            together = np.asarray(whole.iloc[[row]] if hasattr(whole, "iloc") else whole[row : row + 1])[0]
-            if np.asarray(alone).dtype.kind == "f":
-                if not np.allclose(alone, together, rtol=1e-9, atol=1e-12, equal_nan=True):
-                    return False
-            elif str(alone) != str(together) and not np.array_equal(alone, together):
-                return False
-        return True
+                alone, together = evaluate(self.take(part)), whole[part]
+                if together.dtype.kind == "f" and alone.dtype.kind in "biuf":
+                    same = np.allclose(alone, together, rtol=1e-9, atol=1e-12, equal_nan=True)
+                else:
+                    same = pd.DataFrame(alone).astype(object).equals(pd.DataFrame(together).astype(object))
+            except Exception:  # what fails on a part of the rows cannot be trusted with new ones
+                return True
+            if not same:
+                return True
+        return False
 
     def column(self, code: str) -> pd.Series:
         """An expression's value for each row, named after it."""
-        value = self.evaluate(code)
+        value = self.columns[code] if code in self.columns else self.evaluate(code)
         if np.ndim(value) == 0:
             # A literal, as in Surv(wait, 1), is meant; a variable that shares a lost column's name is not.
-            if not np.isscalar(value) or names_in(code)[0]:
+            if not np.isscalar(value) or read_expression(code).values:
                 raise self.formula.error(
                     f"{code} is a single {type(value).__name__}, not a column of the data.", code
                 )

@@ -3,35 +3,20 @@
 from __future__ import annotations
 
 import datetime as dt
-import re
 from dataclasses import dataclass, replace
-from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, first_bad
+from tfhazards_sm.formula.columns import numpy_backed
 from tfhazards_sm.text.clock import CLOCK, clock_of
-from tfhazards_sm.text.dates import OFFSET, parse_datetimes
+from tfhazards_sm.text.dates import SERIALS, STAMP, Stamps, from_serials, parse_stamps
 from tfhazards_sm.text.distinct import by_distinct
-from tfhazards_sm.text.spans import CHOICES, DAY, SECONDS, stopwatch_seconds
+from tfhazards_sm.text.spans import CHOICES, DAY, SECONDS, TWO_PARTS, text_seconds
 
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-
-
-def numpy_backed(column: pd.Series) -> pd.Series:
-    """The same values in a numpy dtype where there is one; the column has none missing."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(column.dtype.categories.dtype)
-    if isinstance(column.dtype, pd.ArrowDtype) and getattr(column.dtype.pyarrow_dtype, "tz", None):
-        arrow = column.dtype.pyarrow_dtype
-        return column.astype(pd.DatetimeTZDtype(arrow.unit, arrow.tz))
-    if hasattr(column.dtype, "numpy_dtype") and column.dtype.kind in "biufmM":
-        return column.astype(column.dtype.numpy_dtype)
-    if column.dtype == object and len(column) and not isinstance(column.iloc[0], str):
-        return column.astype(float) if isinstance(column.iloc[0], Decimal) else column.infer_objects()
-    return column
 
 
 @dataclass(frozen=True)
@@ -53,7 +38,7 @@ def _ticks(values: Array) -> tuple[Array, int]:
     return values.view(np.int64), _TICKS[np.datetime_data(values.dtype)[0]]
 
 
-def _zone_name(zone: dt.tzinfo) -> str | None:
+def zone_name(zone: dt.tzinfo) -> str | None:
     """A name by which pandas can find the zone again, if it has one."""
     if (offset := zone.utcoffset(None)) is not None:
         return str(dt.timezone(offset))
@@ -66,7 +51,7 @@ def _from_datetimes(column: pd.Series, tz: str | None, strict: bool) -> Instants
     zone = None
     if column.dt.tz is not None:
         local = column.dt.tz_convert(tz) if tz else column
-        zone, column = _zone_name(local.dt.tz), local.dt.tz_localize(None)
+        zone, column = zone_name(local.dt.tz), local.dt.tz_localize(None)
     elif tz and strict:
         raise DataError(
             f"{column.name} carries no time zone, so it cannot be converted to tz={tz!r}. If it is in "
@@ -87,25 +72,29 @@ def _from_seconds(column: pd.Series, seconds: Array) -> Instants:
     return Instants(np.round(seconds * 1e6).astype(np.int64), 10**6, dated=False)
 
 
+def _in_utc(column: pd.Series, stamps: Stamps) -> pd.Series:
+    values = stamps.utc().rename(column.name)
+    if values.isna().any():
+        raise first_bad(
+            column,
+            values.isna(),
+            "its time zone is absent, or could be one of several. Convert the column with pd.to_datetime "
+            "and tz_localize.",
+        )
+    return values
+
+
 def _from_text(column: pd.Series, tz: str | None, strict: bool, need_clock: bool) -> Instants:
     text = column.astype(str).str.strip()
-    if re.fullmatch(CLOCK, text.iloc[0]):
+    if CLOCK.fullmatch(text.iloc[0]):
         seconds = clock_of(text)
         if np.isnan(seconds).any():
             raise first_bad(
                 column, np.isnan(seconds), 'expected a clock time such as "09:30:00", like the first row.'
             )
         return _from_seconds(column, seconds)
-    local = text.astype(object).str.replace(r"(:\d\d(?:\.\d+)?)" + OFFSET, r"\1", regex=True)
-    offset = (local != text).to_numpy(dtype=bool)
-    if tz and offset.all():
-        values, ambiguous, timed = (
-            pd.to_datetime(text, utc=True, format="ISO8601", errors="coerce"),
-            False,
-            True,
-        )
-    else:
-        values, ambiguous, timed = parse_datetimes(local)
+    stamps = parse_stamps(text)
+    values = stamps.local
     if values.isna().any():
         raise first_bad(
             column,
@@ -113,9 +102,11 @@ def _from_text(column: pd.Series, tz: str | None, strict: bool, need_clock: bool
             'expected a date and time such as "2024-03-01 09:30:00", with day and month in the same '
             "order throughout. Convert other forms with pd.to_datetime(..., format=...).",
         )
-    if need_clock and not timed:
+    if need_clock and not stamps.timed:
         raise first_bad(column, ~text.str.contains(":"), "it has a date but no time of day.")
-    return replace(_from_datetimes(values, tz, strict), ambiguous=ambiguous)
+    if tz and (stamps.zones != "").any():
+        values = _in_utc(column, stamps)
+    return replace(_from_datetimes(values, tz, strict), ambiguous=stamps.ambiguous)
 
 
 def instants(
@@ -138,7 +129,12 @@ def instants(
         if unit is None:
             raise DataError(
                 f'{column.name} is numeric, so tod() needs its unit: add unit="h" for hours since '
-                f"midnight, or another of {CHOICES}. For a number that is not a time of day, use cohort()."
+                f'midnight, or another of {CHOICES}; unit="d" also reads Excel\'s serial dates. '
+                "For a number that is not a time of day, use cohort()."
+            )
+        if unit == "d" and column.between(*SERIALS).all():
+            return _from_datetimes(
+                pd.Series(from_serials(column.to_numpy(float)), name=column.name), tz, strict
             )
         return _from_seconds(column, column.to_numpy(dtype=float) * SECONDS[unit])
     return _from_text(column, tz, strict, need_clock)
@@ -165,7 +161,7 @@ def waits(column: pd.Series, unit: str | None, form: str | None = None) -> Array
     else:
         codes, text = by_distinct(column)
         numbers = pd.to_numeric(text, errors="coerce").to_numpy(dtype=float)
-        two_parts = text.str.fullmatch(r"\d+:\d\d(\.\d+)?").to_numpy(dtype=bool)
+        two_parts = text.str.fullmatch(TWO_PARTS).to_numpy(dtype=bool)
         if form is None and two_parts.any():
             raise first_bad(
                 column,
@@ -173,10 +169,7 @@ def waits(column: pd.Series, unit: str | None, form: str | None = None) -> Array
                 'is that mm:ss or hh:mm? State it with dur(..., format="mm:ss") or dur(..., format="hh:mm").',
             )
         spans = np.array(
-            [
-                stopwatch_seconds(t, form) if np.isnan(n) else np.nan
-                for t, n in zip(text, numbers, strict=True)
-            ]
+            [text_seconds(t, form) if np.isnan(n) else np.nan for t, n in zip(text, numbers, strict=True)]
         )
         unread = np.isnan(numbers) & np.isnan(spans)
         if unread.any():
@@ -197,8 +190,15 @@ def waits(column: pd.Series, unit: str | None, form: str | None = None) -> Array
     return values
 
 
-def cohort_values(column: pd.Series, dates: bool) -> Array:
-    """Read the values of a cohort axis: numbers, or dates as seconds since 1970."""
+def _day_or_month(column: pd.Series) -> DataError:
+    return DataError(
+        f"In {column.name}, day and month cannot be told apart (as in {column.iloc[0]!r}). Read the file "
+        "with dayfirst=True or dayfirst=False, or convert it with pd.to_datetime(..., format=...)."
+    )
+
+
+def cohort_values(column: pd.Series, dates: bool, tz: str | None) -> Array | Instants:
+    """Read the values of a cohort axis: numbers, or dates on the clock of `tz`, if they have a zone."""
     column = numpy_backed(column)
     if not len(column):
         return np.zeros(0)
@@ -216,12 +216,47 @@ def cohort_values(column: pd.Series, dates: bool) -> Array:
         if not np.isfinite(values).all():
             raise first_bad(column, ~np.isfinite(values), "cohort() needs finite values.")
         return values
-    read = instants(column, need_clock=False)
+    read = instants(column, tz, strict=False, need_clock=False)
     if not read.dated:
         raise DataError(f"{column.name} holds clock times with no date: use tod() in place of cohort().")
     if read.ambiguous:
-        raise DataError(
-            f"In {column.name}, day and month cannot be told apart (as in {column.iloc[0]!r}). Read the file "
-            "with dayfirst=True or dayfirst=False, or convert it with pd.to_datetime(..., format=...)."
-        )
-    return read.ticks / read.per_second
+        raise _day_or_month(column)
+    return read
+
+
+def for_subtraction(columns: dict[str, pd.Series]) -> tuple[dict[str, pd.Series], bool]:
+    """Those of the columns that spell dates or clock times, read; and whether any were clock times."""
+    stamps, read = {}, {}
+    for name, column in columns.items():
+        present = column.dropna()
+        if present.dtype.kind not in "OU" or not len(present):
+            continue
+        first = str(present.iloc[0]).strip()
+        if CLOCK.fullmatch(first):
+            read[name] = pd.Series(
+                pd.to_timedelta(np.round(clock_of(present) * 1e6), unit="us"), present.index
+            )
+        elif STAMP.fullmatch(first):
+            stamps[name] = parse_stamps(present)
+    clocks = bool(read)
+    zones = {zone for found in stamps.values() for zone in found.zones}
+    zoned = len(zones) > 1 or any(isinstance(column.dtype, pd.DatetimeTZDtype) for column in columns.values())
+    for name, found in stamps.items():
+        present = columns[name].dropna()
+        read[name] = _in_utc(present, found) if zoned and found.local.notna().all() else found.local
+        if found.ambiguous:
+            # Either order of day and month gives the same differences within one day, and no others.
+            days = np.full((len(stamps), len(columns[name])), np.nan)
+            for row, (key, other) in zip(days, stamps.items(), strict=True):
+                row[columns[key].notna().to_numpy()] = other.local.to_numpy("M8[D]").view(np.int64)
+            if len(stamps) < len(columns) or (np.fmax.reduce(days) > np.fmin.reduce(days)).any():
+                raise _day_or_month(present)
+    for name, values in read.items():
+        present = columns[name].notna().to_numpy()
+        if values.isna().any():
+            raise first_bad(
+                columns[name][present], values.isna(), "expected a time spelt like the first row's."
+            )
+        whole = values.array.take(np.where(present, np.cumsum(present) - 1, -1), allow_fill=True)
+        read[name] = pd.Series(whole, columns[name].index, name=name)
+    return read, clocks

@@ -182,6 +182,7 @@ class CohortAxis(_EvenBins):
     dates: bool = False
     title: str = "Arrival"
     names: tuple[str, ...] = ()
+    tz: str | None = None
 
     cyclic = False
 
@@ -192,10 +193,11 @@ class CohortAxis(_EvenBins):
             return pd.Index(np.round(left * 1e6).astype("M8[us]"), name="arrival")
         return pd.Index(self.names or _tidy(left), name="arrival")
 
-    def locate(self, values: Array, part: slice = slice(None)) -> tuple[Array, Array, Array | None]:
-        position = (values[part] - self.start) / self.width + SNAP
+    def locate(self, given: Array | Instants, part: slice = slice(None)) -> tuple[Array, Array, Array | None]:
+        values = given.ticks[part] / given.per_second if isinstance(given, Instants) else given[part]
+        position = (values - self.start) / self.width + SNAP
         inside = (position >= 0) & (position < (self.stop - self.start) / self.width)
-        day = (values[part] // DAY).astype(np.int64) if self.dates else None
+        day = (values // DAY).astype(np.int64) if self.dates else None
         return np.clip(position, 0, self.size - 1).astype(np.intp), inside, day
 
     def format(self, value: float) -> str:

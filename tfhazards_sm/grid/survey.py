@@ -139,7 +139,7 @@ class Survey:
             start = float(f"{math.floor(self.lowest / step + SNAP) * step:.15g}")
         if stop is None:
             stop = start + width * max(math.floor((self.highest - start) / width + SNAP) + 1, 1)
-        return CohortAxis(width, start, stop, options.dates)
+        return CohortAxis(width, start, stop, options.dates, tz=self.zone)
 
 
 def _anchor(options: ClockOptions) -> float:
@@ -168,6 +168,7 @@ def survey(rows: Rows, options: Options) -> Survey:
             _, offset, per_second = axes.clock_offsets(times, _anchor(arrival), part)
             bins = np.minimum(offset // round(arrival.width * per_second), len(clock) - 1)
             clock += np.bincount(bins, (rows.wait[part] > duration.start) | duration.zero_bin, len(clock))
-    elif isinstance(times, np.ndarray) and len(times):
-        lowest, highest = float(times.min()), float(times.max())
+    elif isinstance(arrival, CohortOptions) and times is not None and len(rows.wait):
+        values = times.ticks / times.per_second if isinstance(times, Instants) else times
+        lowest, highest = float(values.min()), float(values.max())
     return Survey(len(rows.wait), rows.meanings, waits, clock, lowest, highest, getattr(times, "zone", None))

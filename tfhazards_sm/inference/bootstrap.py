@@ -40,6 +40,8 @@ if TYPE_CHECKING:
 
 WORTH_PROCESSES = 0.8  # seconds of work, below which starting workers costs more than it saves
 PROGRESS_AFTER = 3.0
+MOST_REPLICATES = 100_000
+MOST_VALUES = 200_000_000  # replicates times parameters
 
 
 class Bootstrap:
@@ -204,7 +206,7 @@ def _batches(
 def bootstrap(
     fit: Fit, n_boot: int, groups: PerRow | None, seed: Seed, n_jobs: int | None, progress: bool
 ) -> Bootstrap:
-    check_count("n_boot", n_boot, 2)
+    check_count("n_boot", n_boot, 2, min(MOST_REPLICATES, MOST_VALUES // len(fit.params)))
     if n_jobs == 0:
         raise TFHazardsError("n_jobs cannot be 0: use 1 for no parallel work, or -1 for all cores.")
     spells = fit.data.spells_for("The bootstrap")

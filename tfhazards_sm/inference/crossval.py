@@ -19,6 +19,7 @@ from tfhazards_sm.solvers.solve import solve
 # From a training sample to the hazard per bin, and the effects of as many covariates as it uses.
 Estimator = Callable[[Sample], tuple[Array, Array]]
 PARTS_PER_FOLD = 6
+MOST_FOLDS = 10_000
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Folds:
     """
 
     def __init__(self, data: GriddedData, folds: int, seed: Seed) -> None:
-        check_count("folds", folds, 2)
+        check_count("folds", folds, 2, MOST_FOLDS)
         self.table, self.count, self.seed = data.table, folds, seed
         self.spells, self.parts, self.unit = None, folds * PARTS_PER_FOLD, "event"
         if data.table.endings is None:

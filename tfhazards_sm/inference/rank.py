@@ -10,6 +10,7 @@ import pandas as pd
 from tfhazards_sm._typing import Panels
 from tfhazards_sm.errors import NotAvailableError, check_count
 from tfhazards_sm.fit.records import Fit, GriddedData
+from tfhazards_sm.fit.solving import highest_rank
 from tfhazards_sm.inference.crossval import Folds, Refit
 from tfhazards_sm.plots.diagnostics import rank_selection
 from tfhazards_sm.solvers.threads import one_blas_thread
@@ -52,7 +53,9 @@ def possible_ranks(data: GriddedData, max_rank: int) -> range:
         raise NotAvailableError(
             "A rank needs two axes, and the formula has only dur(). Add tod() or cohort()."
         )
-    return range(1, min(max_rank, *data.table.grid.shape) + 1)
+    highest = min(max_rank, *data.table.grid.shape)
+    check_count("max_rank", highest, most=highest_rank(data))
+    return range(1, highest + 1)
 
 
 @one_blas_thread()

@@ -2,64 +2,34 @@
 
 from __future__ import annotations
 
-import io
 import json
 import os
 import secrets
 import zipfile
+from contextlib import nullcontext
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
-import pandas as pd
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm._version import __version__
 from tfhazards_sm.errors import FileFormatError, NotAvailableError
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.io.schema import FORMAT, VERSION, describe, rebuild
+from tfhazards_sm.io.schema import FORMAT, VERSION, describe, most_bytes, rebuild
+from tfhazards_sm.io.tagged import decode, encode
 
 MANIFEST = "fit.json"
 File = str | os.PathLike[str] | IO[bytes]
-_TAGGED: dict[str, Any] = {
-    "$tuple": tuple,
-    "$set": set,
-    "$dict": dict,
-    "$timestamp": pd.Timestamp,
-    "$timedelta": pd.Timedelta,
-    "$float": float,
-}
-
-
-def _encode(value: object, arrays: list[Array]) -> object:
-    """Plain JSON, with a one-key object for each value that JSON lacks."""
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        arrays.append(value.astype(float) if value.dtype.kind == "f" else value)
-        return {"$array": f"arrays/{len(arrays) - 1}.npy"}
-    if isinstance(value, np.ndarray | np.generic):
-        value = float(value) if isinstance(value, np.floating) else value.tolist()
-    if isinstance(value, dict):
-        if all(isinstance(key, str) and not key.startswith("$") for key in value):
-            return {key: _encode(item, arrays) for key, item in value.items()}
-        return {"$dict": _encode([list(pair) for pair in value.items()], arrays)}
-    if isinstance(value, list | tuple | set):
-        items = [_encode(item, arrays) for item in value]
-        return items if isinstance(value, list) else {"$set" if isinstance(value, set) else "$tuple": items}
-    if isinstance(value, pd.Timestamp | pd.Timedelta):
-        return {f"${type(value).__name__.lower()}": value.isoformat()}
-    if isinstance(value, float) and not np.isfinite(value):
-        return {"$float": str(value)}
-    if value is None or isinstance(value, str | int | float):
-        return value
-    raise NotAvailableError(
-        f"The fit cannot be saved: a transform in its formula holds a {type(value).__name__}, "
-        "which is not plain data."
-    )
+LARGEST_MANIFEST = 50_000_000  # bytes
+LARGEST_ARCHIVE = 2_000_000_000  # bytes of arrays, unpacked
 
 
 def _write(fit: Fit, file: IO[bytes]) -> None:
     arrays: list[Array] = []
-    manifest = json.dumps(_encode(describe(fit), arrays), indent=1, allow_nan=False)
+    manifest = json.dumps(encode(describe(fit), arrays), indent=1, allow_nan=False)
+    if len(manifest) > LARGEST_MANIFEST or sum(array.nbytes for array in arrays) > LARGEST_ARCHIVE:
+        raise NotAvailableError(f"The fit is too large to be saved: the limit is {LARGEST_ARCHIVE:,} bytes.")
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(MANIFEST, manifest)
         for number, array in enumerate(arrays):
@@ -86,23 +56,40 @@ def save(fit: Fit, path: File) -> None:
         draft.unlink(missing_ok=True)
 
 
-def load(path: File) -> Fit:
-    content = io.BytesIO(Path(path).read_bytes() if isinstance(path, str | os.PathLike) else path.read())
-    try:
-        with zipfile.ZipFile(content) as archive:
+def load(path: File, trusted: bool) -> Fit:
+    with open(path, "rb") if isinstance(path, str | os.PathLike) else nullcontext(path) as file:
+        return _read(file, trusted, path)
 
-            def decode(item: dict[str, Any]) -> Any:
-                tag = next(iter(item), "")
-                if tag == "$array":
-                    return np.load(io.BytesIO(archive.read(item[tag])), allow_pickle=False)
-                return _TAGGED[tag](item[tag]) if tag in _TAGGED else item
+
+def _within(archive: zipfile.ZipFile, members: list[str], limit: float) -> None:
+    if (size := sum(archive.getinfo(member).file_size for member in members)) > limit:
+        raise ValueError(
+            f"it would unpack to {size:,} bytes, above the limit of {limit:,.0f} for what it describes"
+        )
+
+
+def _read(file: IO[bytes], trusted: bool, path: File) -> Fit:
+    """Sizes are checked against the grid before any array is read."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            _within(archive, [MANIFEST], LARGEST_MANIFEST)
+            members: list[str] = []
+
+            def note(item: dict[str, str]) -> dict[str, str]:
+                members.extend([item["$array"]] if "$array" in item else ())
+                return item
+
+            def array(member: str) -> Array:
+                with archive.open(member) as stored:
+                    return np.lib.format.read_array(stored, allow_pickle=False)
 
             text = archive.read(MANIFEST)
-            head = json.loads(text)
+            head = json.loads(text, object_hook=note)
             if head["format"] != FORMAT or head["version"] < 1:
                 raise ValueError("it is in another format")
             if head["version"] <= VERSION:
-                return rebuild(json.loads(text, object_hook=decode))
+                _within(archive, members, min(most_bytes(head), LARGEST_ARCHIVE))
+                return rebuild(json.loads(text, object_hook=lambda item: decode(item, array)), trusted)
     except Exception as error:  # damage can surface as nearly any error
         raise FileFormatError(
             f"{path} is damaged, or is not a fit saved by tfhazards_sm ({type(error).__name__}: {error})."

@@ -91,7 +91,7 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
         except UnicodeDecodeError as error:
             if 0 in content[:2000]:
                 raise FileFormatError(
-                    f"{name} is not text. Expected delimited text, xlsx or Parquet."
+                    f"{name} is not text. Expected delimited text, JSON, xlsx or Parquet."
                 ) from None
             lenient = content[: error.start + 1_000_000].decode("utf-8", "replace")
             if len(re.findall(r"[^\x00-\x7f]", lenient)) > 4 * lenient.count("\ufffd"):

@@ -10,14 +10,20 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from tfhazards_sm._typing import Array
 from tfhazards_sm._version import __version__
-from tfhazards_sm.fit.reader import RowReader, is_constant
+from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import Fit, GriddedData
-from tfhazards_sm.formula.covariates import Design
+from tfhazards_sm.fit.solving import MOST_LAYERS
+from tfhazards_sm.formula.constants import is_constant
+from tfhazards_sm.formula.covariates import MOST_COLUMNS, Design
+from tfhazards_sm.formula.expression import read_expression
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
 from tfhazards_sm.formula.parse import parse
+from tfhazards_sm.formula.rows import all_codes, factor_codes
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, DurationAxis, Grid
 from tfhazards_sm.grid.table import EventTable
+from tfhazards_sm.solvers.days import MOST_RUNS
 from tfhazards_sm.solvers.posterior import Covariance, Posterior
 from tfhazards_sm.solvers.sample import DayEffects, Settings, Solution
 
@@ -41,7 +47,7 @@ class Section(Generic[T]):
 
 ARRIVAL_AXES: dict[str, Section[ClockAxis | CohortAxis]] = {
     "clock": Section(ClockAxis, "width start stop cyclic tz"),
-    "cohort": Section(CohortAxis, "width start stop dates title names"),
+    "cohort": Section(CohortAxis, "width start stop dates title names tz"),
 }
 ARRIVAL_OPTIONS: dict[str, Section[ClockOptions | CohortOptions]] = {
     "clock": Section(ClockOptions, "width start stop tz unit cyclic"),
@@ -100,6 +106,12 @@ def _from_version_1(saved: Saved) -> None:
     """It has one posterior, no blend of duration curves, and no allowance for days."""
     saved["settings"] |= {"scales": (), "by_day": False}
     saved["solution"]["scales"] = ()
+    # Its writer guessed which expressions look at other rows, and missed some.
+    formula = parse(saved["formula"])
+    for code in all_codes(formula):
+        remembers = code in factor_codes(formula)
+        if read_expression(code).looks_at_other_rows(saved["columns"], saved["variables"], remembers):
+            saved["whole_column"].append(code)
     saved |= {"day_effects": None, "covariance": None, "posteriors": []}
     if posterior := saved.pop("posterior"):
         long, short = posterior["coupling"].shape
@@ -111,11 +123,46 @@ def _from_version_1(saved: Saved) -> None:
         }
 
 
-def rebuild(saved: Saved) -> Fit:
+def _grid(saved: Saved) -> Grid:
+    arrival = ARRIVAL_AXES[saved["arrival"]["kind"]].read({"tz": None} | saved["arrival"]["axis"])
+    return Grid(arrival, DURATION_AXIS.read(saved["duration"]["axis"]))
+
+
+def most_bytes(undecoded: Saved) -> float:
+    """What the arrays of a fit of this grid, rank and design could take, with room for its constants."""
+    (m, p), rank = _grid(undecoded).shape, min(undecoded["settings"]["rank"], MOST_LAYERS)
+    short = min(len(undecoded["design"]["names"]), MOST_COLUMNS) + rank * m
+    covariance = (short + p * rank) * (5 * short + 8 * rank + 2 * MOST_RUNS) + 4 * m * m
+    return 8.0 * (3 * m * p + covariance) + 64e6
+
+
+def _check_shapes(fit: Fit) -> None:
+    (m, p), rank, solution = fit.grid.shape, fit.settings.rank, fit.solution
+    pairs: list[tuple[Array, tuple[int, ...]]] = [
+        (array, (m, p)) for array in (fit.table.counts, fit.table.time, fit.weighted_time)
+    ]
+    pairs += [
+        (solution.left, (m, rank)),
+        (solution.right, (p, rank)),
+        (solution.effects, (len(fit.data.effect_names),)),
+    ]
+    for part in solution.posterior.parts if solution.posterior else ():
+        short = len(solution.effects) + rank * min(part.basis.shape[1], m)
+        pairs += [
+            (part.basis[:, :0], (m, 0)),
+            (part.short_cov, (short, short)),
+            (part.coupling, (p * rank, short)),
+        ]
+        pairs += [(part.factor, (2 * rank + 1, p * rank))]
+    if any(array.shape != shape for array, shape in pairs):
+        raise ValueError("its arrays do not match its grid")
+
+
+def rebuild(saved: Saved, trusted: bool) -> Fit:
     if saved["version"] == 1:
         _from_version_1(saved)
     arrival, duration = saved["arrival"], saved["duration"]
-    grid = Grid(ARRIVAL_AXES[arrival["kind"]].read(arrival["axis"]), DURATION_AXIS.read(duration["axis"]))
+    grid = _grid(saved)
     options = Options(
         arrival["options"] and ARRIVAL_OPTIONS[arrival["kind"]].read(arrival["options"]),
         DURATION_OPTIONS.read(duration["options"]),
@@ -129,6 +176,7 @@ def rebuild(saved: Saved) -> Fit:
         saved["columns"],
         saved["variables"],
         saved["whole_column"],
+        trusted,
     )
     table, settings = TABLE.read(saved["table"], grid=grid), SETTINGS.read(saved["settings"])
     parts = tuple(map(POSTERIOR.read, saved["posteriors"]))
@@ -138,6 +186,6 @@ def rebuild(saved: Saved) -> Fit:
         day_effects=saved["day_effects"] and DAY_EFFECTS.read(saved["day_effects"]),
     )
     weighted_time = table.time if saved["weighted_time"] is None else saved["weighted_time"]
-    if {array.shape for array in (table.counts, table.time, weighted_time, solution.hazard)} != {grid.shape}:
-        raise ValueError("its arrays do not match its grid")
-    return Fit(GriddedData(reader, table), settings, solution, saved["llf"], weighted_time, saved["n_groups"])
+    fit = Fit(GriddedData(reader, table), settings, solution, saved["llf"], weighted_time, saved["n_groups"])
+    _check_shapes(fit)
+    return fit

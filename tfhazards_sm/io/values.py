@@ -9,10 +9,14 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm.errors import FileFormatError, listing, warn
-from tfhazards_sm.text.dates import DATE_THEN_REST, parse_datetimes
-from tfhazards_sm.text.numbers import NUMBERS, as_number
+from tfhazards_sm.text.dates import STAMP, from_serials, parse_stamps
+from tfhazards_sm.text.numbers import NUMBERS, as_number, merges_ids
 
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "nat", "null", "<na>", "\\n", "-"})
+
+
+_ID = re.compile(r"(?i:(?:^|[\W_]|unique|linked|call|caller|contact|session)id)$|[a-z]I[dD]$")
+_MOMENT = re.compile(r"(?i)date|stamp|arriv|start|begin|queued|received|created|^(call)?.?time$|^when$")
 
 
 class Column:
@@ -55,6 +59,8 @@ class Column:
                         f"{as_number(value, ','):g}. Say which mark is the decimal one with "
                         'decimal="." or decimal=",".'
                     )
+        if merges_ids(self.values, numbers, bool(_ID.search(self.name))):
+            return self._spread(pd.Series(self.values))
         series = pd.Series(numbers, dtype=float)
         whole = all(number.is_integer() and abs(number) < 2**53 for number in numbers)
         return self._spread(series.astype(np.int64) if whole and numbers else series).astype(
@@ -62,14 +68,13 @@ class Column:
         )
 
     def _dates(self, file: str, dayfirst: bool | None) -> pd.Series | None:
-        if not all(map(DATE_THEN_REST.fullmatch, self.values[:50])):
+        if not all(map(STAMP.fullmatch, self.values[:50])):
             return None
-        parsed, ambiguous, _ = parse_datetimes(pd.Series(self.values, dtype=object), dayfirst)
+        text = pd.Series(self.values, dtype=object)
+        stamps = parse_stamps(text, dayfirst)
+        parsed, ambiguous = stamps.local, stamps.ambiguous
         if parsed.isna().any():
-            if (
-                dayfirst is not None
-                and not parse_datetimes(pd.Series(self.values, dtype=object))[0].isna().any()
-            ):
+            if dayfirst is not None and parse_stamps(text).local.notna().all():
                 odd = self.values[int(parsed.isna().to_numpy().argmax())]
                 raise FileFormatError(
                     f"{file}, {self._line_of(odd)}: {self.name} is {odd!r}, "
@@ -84,7 +89,17 @@ class Column:
                 "give dayfirst=True or dayfirst=False."
             )
             return None
-        return self._spread(parsed)
+        if stamps.zones.isin(["Z", "UTC"]).all():
+            return self._spread(stamps.utc())
+        # Other zones stay as written, for a formula to read: no one dtype holds both offsets of a year.
+        if (stamps.zones != "").any() and dayfirst is None:
+            return None
+        zoned = (
+            parsed.dt.strftime("%Y-%m-%d %H:%M:%S.%f ") + stamps.zones
+            if (stamps.zones != "").any()
+            else parsed
+        )
+        return self._spread(zoned)
 
     def converted(self, file: str, decimal: str | None, stated: bool, dayfirst: bool | None) -> pd.Series:
         if self.decimals:
@@ -110,10 +125,29 @@ class Column:
         return self._spread(pd.Series(self.values))
 
 
+def _with_serial_dates(frame: pd.DataFrame) -> pd.DataFrame:
+    """Read Excel's serial dates, where a column is named for a moment and holds a few years of them.
+
+    Other columns that keep within a day of it, such as the ends of the calls, are read likewise.
+    """
+    floats = {
+        place: column
+        for place, (_, column) in enumerate(frame.items())
+        if column.dtype.kind == "f"
+        and 30_000 < column.min() <= column.max() < min(column.min() + 1500, 60_000)
+    }
+    named = [column for column in floats.values() if _MOMENT.search(column.name) and (column % 1 > 0).any()]
+    for place, column in floats.items():
+        if any((column - other).abs().max() < 1 for other in named):
+            frame.isetitem(place, from_serials(column.to_numpy()))
+    return frame
+
+
 def typed(
     table: pd.DataFrame, file: str, sep: str, decimal: str | None, dayfirst: bool | None
 ) -> pd.DataFrame:
     """Convert every column. A decimal mark that one column shows settles it for the rest."""
+    excluded, table.attrs = table.attrs, {}
     columns = [Column(str(name), cells) for name, cells in table.items()]
     shown = {column.decimals[0] for column in columns if len(column.decimals) == 1}
     guess = shown.pop() if len(shown) == 1 else None
@@ -123,7 +157,9 @@ def typed(
         and not any("," in value for c in columns if c.decimals for value in c.values)
     ):
         guess = "."
-    return pd.concat(
-        [column.converted(file, decimal or guess, decimal is not None, dayfirst) for column in columns],
-        axis=1,
-    )
+    converted = [
+        column.converted(file, decimal or guess, decimal is not None, dayfirst) for column in columns
+    ]
+    frame = _with_serial_dates(pd.concat(converted, axis=1))
+    frame.attrs = excluded
+    return frame

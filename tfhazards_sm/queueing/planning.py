@@ -19,8 +19,8 @@ from tfhazards_sm._typing import (
 )
 from tfhazards_sm.errors import NotAvailableError, TFHazardsError, check_rate, warn
 from tfhazards_sm.fit.distribution import WaitDistribution, distributions
+from tfhazards_sm.formula.columns import per_row
 from tfhazards_sm.formula.rows import MISSING, NOT_IN_SUBSET
-from tfhazards_sm.formula.scope import per_row
 from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.plots.comparison import staffing_plan
 from tfhazards_sm.queueing.quadrature import StepPatience

@@ -124,7 +124,12 @@ class Candidates:
 
     def _learned(self, weights: Array, factor: Array, shape: tuple[int, ...]) -> Array:
         """The degrees of freedom that each plain lambda governs."""
-        variances = self.differences.variances(banded.inverse_band(factor).reshape(-1, *shape))
+        pieces = np.hsplit(
+            factor, shape[0] if shape[2] > 2 else 1
+        )  # at high ranks, one at a time for the memory
+        variances = self.differences.variances(
+            np.hstack(list(map(banded.inverse_band, pieces))).reshape(-1, *shape)
+        )
         return ((weights > 0) - weights * variances).sum(axis=1)[1:]
 
     def _evidence(self, b: Array, weights: Array) -> Array:

@@ -14,20 +14,21 @@ from tfhazards_sm.errors import FormulaError
 from tfhazards_sm.text.distinct import by_distinct
 from tfhazards_sm.text.spans import DAY, span_seconds
 
-CLOCK = r"(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([AaPp])\.?\s?[Mm]\.?)?"
-_CLOCK = re.compile(r"\s*(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*")
+CLOCK = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([AaPp])\.?\s?[Mm]\.?)?")
+
+
+def _seconds(text: str) -> float:
+    if not (match := CLOCK.fullmatch(text)) or (match[4] and int(match[1]) > 12):
+        return np.nan
+    hour = int(match[1]) % 12 + 12 * (match[4] in "Pp") if match[4] else int(match[1])
+    seconds = hour * 3600 + int(match[2]) * 60 + float((match[3] or "0").replace(",", "."))
+    return seconds if seconds <= DAY else np.nan
 
 
 def clock_of(text: pd.Series) -> Array:
     """Seconds since midnight of text such as "9:05", "09:05:30" or "9:05 PM"; NaN for other text."""
     codes, distinct = by_distinct(text)
-    parts = distinct.str.extract(f"^{CLOCK}$")
-    hour, half = parts[0].astype(float).to_numpy(), parts[3].map(lambda v: str(v).lower()).to_numpy()
-    twelve = (half == "a") | (half == "p")
-    hour = np.where(twelve, np.where(hour <= 12, hour % 12 + 12 * (half == "p"), np.nan), hour)
-    second = parts[2].map(lambda v: float(v.replace(",", ".")) if isinstance(v, str) else 0.0)
-    seconds = hour * 3600 + parts[1].astype(float).to_numpy() * 60 + second.to_numpy(dtype=float)
-    return np.where(seconds <= DAY, seconds, np.nan)[codes]
+    return np.array([*map(_seconds, distinct), np.nan])[codes]
 
 
 def clock_seconds(value: object) -> float:
@@ -35,8 +36,8 @@ def clock_seconds(value: object) -> float:
     seconds = -1.0
     if isinstance(value, dt.time):
         seconds = value.hour * 3600 + value.minute * 60 + value.second + value.microsecond / 1e6
-    elif isinstance(value, str) and (match := _CLOCK.fullmatch(value)):
-        seconds = int(match[1]) * 3600 + int(match[2]) * 60 + float(match[3] or 0)
+    elif isinstance(value, str) and ":" in value:
+        seconds = _seconds(value.strip())
     else:
         with suppress(FormulaError):
             seconds = span_seconds(value)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import datetime as dt
+import math
+import numbers
 import re
+from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 
-from tfhazards_sm.errors import FormulaError
+from tfhazards_sm.errors import FormulaError, TFHazardsError
 
 DAY = 86_400
 SECONDS = {
@@ -23,8 +25,11 @@ _ALIASES = {unit: unit for unit in SECONDS} | {
     word + plural: unit for unit, words in _WORDS.items() for word in words.split() for plural in ("", "s")
 }
 CHOICES = ", ".join(f'"{unit}"' for unit in SECONDS)
-_SPAN = re.compile(r"\s*(-?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([A-Za-z]+)\s*")
-_STOPWATCH = re.compile(r"(-?)(\d+):([0-5]\d(?:\.\d+)?)(?::([0-5]\d(?:\.\d+)?))?")
+_PART = re.compile(r"\s*((?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?)\s*([A-Za-z\u00b5]+)\.?(?:,(?=\s))?")
+_STOPWATCH = re.compile(r"\s*\+?(\d*):([0-5]\d(?:[.,]\d+)?)(?::([0-5]\d(?:[.,]\d+)?))?\s*([Aa]\.?[Mm]\.?)?")
+TWO_PARTS = r"-?\d*:\d\d([.,]\d+)?\s*([Aa][Mm])?"
+# In data, m is minutes as in "1m 5s". In a formula it could be meant for months.
+_IN_DATA = _ALIASES | {"m": "min", "\u00b5s": "us"}
 
 
 def unit_name(text: object) -> str:
@@ -35,12 +40,29 @@ def unit_name(text: object) -> str:
 
 
 def span_seconds(value: object) -> float:
+    if isinstance(value, np.timedelta64):
+        return float(value / np.timedelta64(1, "s"))
     if isinstance(value, dt.timedelta):
         return value.total_seconds()
-    match = _SPAN.fullmatch(value) if isinstance(value, str) else None
-    if match is None:
+    seconds = text_seconds(value, None, _ALIASES) if isinstance(value, str) else math.nan
+    if math.isnan(seconds):
+        if isinstance(value, str) and (match := _PART.fullmatch(value)):
+            unit_name(match[2])
         raise FormulaError(f"Expected a span of time such as 15min, 1s or 500ms, not {value!r}.")
-    return float(match[1]) * SECONDS[unit_name(match[2])]
+    return seconds
+
+
+def in_unit(value: object, unit: str | None, name: str) -> float:
+    """A time given as a span, or as a number that is already in the unit."""
+    if isinstance(value, numbers.Real) and not isinstance(value, np.timedelta64):
+        return float(value)
+    try:
+        seconds = span_seconds(value)
+    except FormulaError:
+        raise TFHazardsError(f'{name} must be a number, or a span such as "20s", not {value!r}.') from None
+    if unit is None:
+        raise TFHazardsError(f"{name} is a span, but the wait has no unit. Give a number, or unit= in dur().")
+    return float(f"{seconds / SECONDS[unit]:.15g}")
 
 
 def format_span(seconds: float) -> str:
@@ -51,14 +73,39 @@ def format_span(seconds: float) -> str:
     return f"{seconds:g} s"
 
 
-def stopwatch_seconds(text: str, form: str | None) -> float:
-    """Seconds in "0:01:30", "01:30" or "90s"; NaN for other text."""
-    if match := _STOPWATCH.fullmatch(text):
-        seconds = int(match[2]) * 60 + float(match[3])
-        if match[4] is not None or form == "hh:mm":
-            seconds = seconds * 60 + float(match[4] or 0)
-        return -seconds if match[1] else seconds
-    try:
-        return pd.Timedelta(text).total_seconds() if re.search(r"\d\s*[A-Za-z]", text) else np.nan
-    except (ValueError, OverflowError):
-        return np.nan
+def _stopwatch(text: str, form: str | None) -> float:
+    if not (match := _STOPWATCH.fullmatch(text)):
+        return math.nan
+    first, second, third = (float((part or "0").replace(",", ".")) for part in match.groups()[:3])
+    if match[4]:  # a spreadsheet shows 45 s as 12:00:45 AM
+        if first > 12:
+            return math.nan
+        first, form = first % 12, "hh:mm"
+    if match[3] is None and form is None:
+        return math.nan
+    return first * 60 + second if match[3] is None and form == "mm:ss" else first * 3600 + second * 60 + third
+
+
+def text_seconds(text: str, form: str | None = None, units: Mapping[str, str] = _IN_DATA) -> float:
+    """Seconds in "0:01:30", "1,5 min", "1m 5s", "2 days 00:00:05" or "PT1M5S"; NaN for other text.
+
+    `form` says what two parts, as in "01:30", are.
+    """
+    text = text.strip()
+    if text.startswith("-"):
+        return -text_seconds(text[1:], form, units) if text[1:2] != "-" else math.nan
+    if iso := re.fullmatch(r"P([\d.,WD]*)T?((?<=T)[\d.,HMS]+)?", text):
+        text = (iso[1] + (iso[2] or "").replace("M", "min")).lower()
+    if ":" in text and not math.isnan(seconds := _stopwatch(text, form)):
+        return seconds
+    seconds, position, previous = 0.0, 0, math.inf
+    while match := _PART.match(text, position):
+        unit = units.get(match[2] if match[2] == "M" else match[2].lower())
+        # "1,500 s" could be a thousand times either way.
+        if unit is None or SECONDS[unit] >= previous or re.fullmatch(r"[1-9]\d{0,2},\d{3}", match[1]):
+            return math.nan
+        previous, position = SECONDS[unit], match.end()
+        seconds += float(match[1].replace(",", ".")) * previous
+    if position and position == len(text):
+        return seconds
+    return seconds + _stopwatch(text[position:], None) if position and previous >= DAY else math.nan
