@@ -161,6 +161,8 @@ def on_january() -> dict[str, float]:
         "one fit, s": one,
         "staffing 68 intervals, s": plan,
         "in fits": plan / one,
+        "by weekday, s": seconds(lambda: tfh.queueing.staffing(res, 185, max_abandon=0.05, by="weekday")),
+        "replay, s": seconds(lambda: tfh.queueing.replay(res, calls, 7), 3),
         "compare, first call, s": seconds(lambda: tfh.compare(res)),
     }
 

@@ -93,10 +93,9 @@ def test_the_version_1_file_still_opens():
     assert res.llf == expected["llf"]
     found = res.get_prediction(expected["caller"], "survival", expected["times"]).summary_frame()
     np.testing.assert_allclose(found, expected["survival"], rtol=1e-9)
-    assert (
-        tfh.queueing.staffing(res, 180, max_abandon=0.05, covariates=expected["caller"])["agents"].tolist()
-        == expected["agents"]
-    )
+    with pytest.warns(tfh.TFHazardsWarning, match="plan is for the average day"):
+        plan = tfh.queueing.staffing(res, 180, max_abandon=0.05, covariates=expected["caller"])
+    assert plan["agents"].tolist() == expected["agents"]
     assert "Calls used" in str(res.summary())
 
 

@@ -192,12 +192,16 @@ def assert_fewest(res, plan, targets, mean_service):
     [{"max_abandon": 0.03}, {"service_level": (0.8, 20)}, {"max_abandon": 0.02, "service_level": (0.5, 60)}],
 )
 def test_one_agent_fewer_misses_the_target(center, targets):
-    assert_fewest(center[1], staffing(center[1], mean_service=200, **targets), targets, 200)
+    rates = staffing(center[1], 200, **targets)["arrival_rate"]
+    assert_fewest(center[1], staffing(center[1], 200, rates, **targets), targets, 200)
 
 
 def test_one_agent_fewer_misses_the_target_in_january(january_patience):
     targets = {"max_abandon": 0.05, "service_level": (0.8, 20)}
-    assert_fewest(january_patience, staffing(january_patience, mean_service=185, **targets), targets, 185)
+    by_day = staffing(january_patience, 185, **targets)
+    plan = staffing(january_patience, 185, by_day["arrival_rate"], **targets)
+    assert_fewest(january_patience, plan, targets, 185)
+    pd.testing.assert_frame_equal(plan.filter(like="erlang"), by_day.filter(like="erlang"))
 
 
 def test_arrival_rates_count_every_call(center):
@@ -212,7 +216,7 @@ def test_staffing_does_not_depend_on_the_unit(res, calls):
     minutes = model(SMALL.replace("60s", '60s, unit="min"'), calls.assign(wait=calls.wait / 60)).fit()
     one, other = staffing(res, 120, service_level=(0.8, 30)), staffing(minutes, 2, service_level=(0.8, 0.5))
     pd.testing.assert_frame_equal(
-        *(plan.drop(columns=["arrival_rate", "mean_wait"]) for plan in (one, other))
+        *(plan.drop(columns=["arrival_rate", "busy_arrival_rate", "mean_wait"]) for plan in (one, other))
     )
 
 

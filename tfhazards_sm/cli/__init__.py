@@ -14,6 +14,7 @@ from tfhazards_sm.errors import TFHazardsError, TFHazardsWarning
 
 DEMO_FORMULA = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s, start=1s, stop=300s)"
 _READING = ("encoding", "sep", "decimal", "dayfirst", "header", "names", "sheet", "arrival", "on_bad_lines")
+_STAFFING = ("max_abandon", "mean_service", "service_time", "agents")
 
 
 def _truth(text: str) -> bool:
@@ -26,6 +27,53 @@ def _line(text: str) -> int:
     if not text.isdecimal() and text.lower() not in ("false", "no", "none"):
         raise argparse.ArgumentTypeError(f"expected a line number or False, not {text!r}")
     return int(text) if text.isdecimal() else False
+
+
+def _share(text: str) -> float:
+    try:
+        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a share such as 0.05 or 5%, not {text!r}") from None
+
+
+def _time(text: str) -> float | str:
+    """A span stays text; a bare number is in the unit of the wait."""
+    return float(text) if re.fullmatch(r"\d+\.?\d*|\.\d+", text) else text
+
+
+def _service_level(words: list[str]) -> tuple[float, float | str]:
+    found = re.fullmatch(r"\(?(\d*\.?\d+%?)[ ,/:]+(\S.*?)\)?", " ".join(words))
+    if not found:
+        raise TFHazardsError(
+            f"--service-level takes a share and a time, as in 0.8 20s, not {' '.join(words)!r}."
+        )
+    share = _share(found[1])
+    return share / 100 if share > 1 else share, _time(found[2])
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    reading = command.add_argument_group("reading", "Needed only when a message asks for them.")
+    reading.add_argument("--encoding", help="such as cp1255")
+    reading.add_argument(
+        "--sep", type=lambda text: text.replace("\\t", "\t"), help="the character between cells"
+    )
+    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    reading.add_argument(
+        "--dayfirst", type=_truth, metavar="True|False", help="whether 01/02/2024 is the first of February"
+    )
+    reading.add_argument(
+        "--header", type=_line, metavar="LINE|False", help="the line that holds the column names, if any"
+    )
+    reading.add_argument(
+        "--names", nargs="+", metavar="NAME", help="the names of the columns, with spaces or commas between"
+    )
+    reading.add_argument("--sheet", help="the sheet of a workbook")
+    reading.add_argument(
+        "--arrival", nargs=2, metavar=("DATE", "TIME"), help="two columns to join into one named arrival"
+    )
+    reading.add_argument(
+        "--on-bad-lines", choices=["error", "warn"], default="error", help="warn leaves ragged rows out"
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -67,35 +115,50 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--out", type=Path, metavar="DIR", help="write the summary, tables, figures and saved fit here"
     )
-    reading = fit.add_argument_group("reading", "Needed only when a message asks for them.")
-    reading.add_argument("--encoding", help="such as cp1255")
-    reading.add_argument(
-        "--sep", type=lambda text: text.replace("\\t", "\t"), help="the character between cells"
+    _add_reading(fit)
+
+    staff = commands.add_parser("staff", help="go from call logs to a staffing plan, and replay it on them")
+    staff.add_argument("files", nargs="+", metavar="FILE", help="call logs, as for fit")
+    staff.add_argument(
+        "--max-abandon", type=_share, metavar="SHARE", help="the most that may abandon, such as 0.05 or 5%%"
     )
-    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
-    reading.add_argument(
-        "--dayfirst", type=_truth, metavar="True|False", help="whether 01/02/2024 is the first of February"
+    staff.add_argument("--service-level", nargs="+", metavar="SHARE TIME", help="such as 0.8 20s, or 80/20")
+    staff.add_argument("--max-wait", type=_time, metavar="TIME", help="the longest mean wait, such as 15s")
+    staff.add_argument("--max-occupancy", type=_share, metavar="SHARE", help="the busiest that agents may be")
+    staff.add_argument(
+        "--shrinkage", type=_share, default=0, metavar="SHARE", help="paid time away from the phones"
     )
-    reading.add_argument(
-        "--header", type=_line, metavar="LINE|False", help="the line that holds the column names, if any"
+    staff.add_argument("--by", choices=["weekday"], help="plan each day of the week on its own")
+    staff.add_argument(
+        "--agents", type=int, metavar="N", help="judge this many agents all day, in place of planning"
     )
-    reading.add_argument(
-        "--names", nargs="+", metavar="NAME", help="the names of the columns, with spaces or commas between"
+    staff.add_argument(
+        "--mean-service", type=_time, metavar="TIME", help="in place of the log's own service times"
     )
-    reading.add_argument("--sheet", help="the sheet of a workbook")
-    reading.add_argument(
-        "--arrival", nargs=2, metavar=("DATE", "TIME"), help="two columns to join into one named arrival"
+    staff.add_argument(
+        "--service-time", default="service_time", metavar="COLUMN", help="the column of service times"
     )
-    reading.add_argument(
-        "--on-bad-lines", choices=["error", "warn"], default="error", help="warn leaves ragged rows out"
+    staff.add_argument(
+        "--formula",
+        metavar="F",
+        help="a fit of patience; not needed with columns arrival, wait and abandoned",
     )
+    staff.add_argument(
+        "--tz", metavar="ZONE", help="without --formula, the center's time zone, for a log in UTC"
+    )
+    staff.add_argument("--query", metavar="Q", help="use only the rows that meet a condition, as for fit")
+    staff.add_argument("--seed", type=int, default=0, help="for the replay (default: 0)")
+    staff.add_argument(
+        "--out", type=Path, default=Path(), metavar="DIR", help="for plan.csv and plan.png (default: here)"
+    )
+    _add_reading(staff)
     return parser
 
 
 def _with_flags(message: object) -> str:
-    """The library's advice on reading a file, in terms of this command's flags."""
+    """The library's advice, in terms of this command's flags."""
     return re.sub(
-        rf"\b({'|'.join(_READING)})=(?!=)(\.?)",
+        rf"\b({'|'.join(_READING + _STAFFING)})=(?!=)(\.?)",
         lambda m: f"--{m[1].replace('_', '-')}{m[2] or '='}",
         str(message),
     )
@@ -120,6 +183,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             f"tfhazards: warning: {_with_flags(message)}", file=sys.stderr
         )
         try:
+            if getattr(options, "service_level", None):
+                options.service_level = _service_level(options.service_level)
             getattr(commands, options.command)(options)
         except (TFHazardsError, OSError) as error:
             print(f"tfhazards: error: {_with_flags(error)}", file=sys.stderr)

@@ -40,7 +40,9 @@ def staged(folder: Path) -> Iterator[Path]:
         if blocked := [name for name in written if (folder / name).is_dir()]:
             raise TFHazardsError(f"Cannot write {folder / blocked[0]}: it is a folder.")
         # What an earlier run left would pass for part of this one.
-        for name in set(_OPTIONAL) - written if (folder / "fit.tfh").exists() else ():
+        for name in (
+            set(_OPTIONAL) - written if "fit.tfh" in written and (folder / "fit.tfh").exists() else ()
+        ):
             (folder / name).unlink(missing_ok=True)
         for name in written:
             os.replace(draft / name, folder / name)

@@ -129,8 +129,15 @@ def distributions(
     fit: Fit, rows: list[int] | slice, covariates: Data | None, before: float | None, after: float | None
 ) -> list[WaitDistribution]:
     """The distribution of each of some arrival bins."""
-    axis = fit.grid.duration
-    hazard = fit.solution.hazard[rows] * fit.data.reader.relative_risk(covariates, fit.solution.effects)
+    risk = fit.data.reader.relative_risk(covariates, fit.solution.effects)
+    return distributions_at(fit, risk, rows, before, after)
+
+
+def distributions_at(
+    fit: Fit, risk: float, rows: list[int] | slice, before: float | None, after: float | None
+) -> list[WaitDistribution]:
+    """The same, for a caller of this relative risk."""
+    axis, hazard = fit.grid.duration, fit.solution.hazard[rows] * risk
     first = int(axis.zero_bin)
     at_zero = np.minimum(hazard[:, 0], 1 - 1e-12) * first
     rates, events, knots = (

@@ -112,7 +112,7 @@ def _survey(frame: pd.DataFrame, spec: ModelSpec) -> tuple[Survey, Tally, Doubts
     rows = _rows(frame, spec)
     if isinstance(spec.subset, str):
         _check_subset(spec.subset, frame, spec)
-    tally = Tally(rows.excluded, np.zeros(0), frozenset(), frozenset())
+    tally = Tally(rows.excluded)
     return survey(rows, spec.options), tally, Doubts.of(spec.scope(frame), rows)
 
 

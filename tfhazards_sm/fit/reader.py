@@ -24,7 +24,7 @@ from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.formula.rows import Selection, all_codes, factor_codes, read_arrival, read_rows, roles
 from tfhazards_sm.formula.scope import Scope, caller_variables
 from tfhazards_sm.formula.status import event_code
-from tfhazards_sm.formula.times import waits
+from tfhazards_sm.formula.times import Instants, waits
 from tfhazards_sm.grid.axes import CohortAxis, Grid
 from tfhazards_sm.grid.binning import Binned, bin_rows, with_covariates
 
@@ -49,6 +49,7 @@ class Located:
     inside: Array
     x: Array
     wait: Array | None
+    arrival: Instants | Array | None = None
 
 
 @dataclass(frozen=True)
@@ -106,12 +107,6 @@ class RowReader:
             self.options, arrival=replace(arrival, tz=self.grid.arrival.tz)
         ), arrival.tz is not None
 
-    def _locate_arrival(
-        self, column: pd.Series | None, size: int, strict: bool = True
-    ) -> tuple[Array, Array]:
-        options, needs_zone = self._reading()
-        return self.grid.locate_arrival(read_arrival(column, options, strict and needs_zone), size)[:2]
-
     def row_at(self, at: Moment | None) -> int:
         """The arrival bin that holds a clock time, a number or a date."""
         axis = self.grid.arrival
@@ -120,7 +115,9 @@ class RowReader:
         if isinstance(axis, CohortAxis) and str(at) in axis.names:
             return axis.names.index(str(at))
         if not pd.isna(at):
-            row, inside = self._locate_arrival(pd.Series([at], name="at"), 1, strict=False)
+            row, inside, _ = self.grid.locate_arrival(
+                read_arrival(pd.Series([at], name="at"), self._reading()[0], False), 1
+            )
             if inside[0]:
                 return int(row[0])
         raise DataError(f"at={at!r} is not on the arrival axis, which is {axis.describe()}.")
@@ -145,19 +142,22 @@ class RowReader:
             raise DataError("covariates must describe exactly one caller, with no value missing.")
         return float(np.exp(located.x[0] @ effects))
 
-    def locate(self, newdata: Data, parts: tuple[str, ...]) -> Located:
+    def locate(self, newdata: Data, parts: tuple[str, ...], covariates: bool = True) -> Located:
         """Read the covariates, and those of "arrival" and "wait" that are named in `parts`."""
         data = as_frame(newdata)
         codes = {role: code for role, code in roles(self.formula).items() if role in parts}
-        selection = Selection(self._scope([*codes.values(), *factor_codes(self.formula)], data))
-        selection.evaluate(codes)
-        values, duration = selection.values, self.options.duration
+        factors = factor_codes(self.formula) if covariates else []
+        selection = Selection(self._scope([*codes.values(), *factors], data))
+        selection.evaluate(codes, factors)
+        values, duration, size = selection.values, self.options.duration, len(selection.scope.index)
+        arrival = read_arrival(values.get("arrival"), *self._reading())
         return Located(
             data.index,
             selection.kept,
-            *self._locate_arrival(values.get("arrival"), len(selection.scope.index)),
-            self.design.apply(selection.scope),
+            *self.grid.locate_arrival(arrival, size)[:2],
+            self.design.apply(selection.scope) if covariates else np.empty((size, 0)),
             waits(values["wait"], duration.unit, duration.format).astype(float) if "wait" in values else None,
+            arrival,
         )
 
     def bin(self, newdata: Data, freq_weights: PerRow | None = None) -> Binned:

@@ -101,9 +101,9 @@ class Selection:
                 codes[found], None if self.weight is None else self.weight[found], 4
             )
 
-    def evaluate(self, codes: Mapping[str, str]) -> None:
+    def evaluate(self, codes: Mapping[str, str], factors: list[str]) -> None:
         """Fill `values`, once the rows are gone for which these or the covariates are missing."""
-        gaps = self._gaps([*codes.values(), *factor_codes(self.scope.formula)])
+        gaps = self._gaps([*codes.values(), *factors])
         if gaps and "status" in codes:
             self._count_by_status(gaps, codes["status"])
         self.drop_missing(list(gaps.values()))
@@ -206,7 +206,7 @@ def read_rows(
         selection.drop(selection.weight == 0, "weight of 0")
         weights = pd.Series(selection.weight, selection.scope.index, name="freq_weights")
         selection.drop_missing([(weights, np.isnan(selection.weight))])
-    selection.evaluate(codes)
+    selection.evaluate(codes, factor_codes(scope.formula))
     values, duration = selection.values, options.duration
     wait = waits(values["wait"], duration.unit, duration.format)
     entry = None

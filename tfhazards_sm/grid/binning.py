@@ -11,40 +11,62 @@ from tfhazards_sm._typing import Array
 from tfhazards_sm.formula.rows import MISSING, Rows
 from tfhazards_sm.grid.axes import SNAP, ClockAxis, Grid
 from tfhazards_sm.grid.spells import Spells
-from tfhazards_sm.grid.survey import chunks
+from tfhazards_sm.grid.survey import CHUNK, chunks
 from tfhazards_sm.text.spans import DAY
+
+
+@dataclass(frozen=True)
+class Daily:
+    """The `counts` (days, m) of the arrivals by bin, on each of the `days` since 1970 that had any."""
+
+    days: Array
+    counts: Array
+
+    @classmethod
+    def of(cls, day: Array, row: Array, weight: Array | None, m: int) -> Daily:
+        if len(day) and (span := int(day.max() - day.min()) + 1) * m <= 4 * CHUNK:
+            days, place = day.min() + np.arange(span), day - day.min()
+        else:
+            days, place = np.unique(day, return_inverse=True)
+        counts = np.bincount(place * m + row, weight, len(days) * m).reshape(-1, m).astype(float)
+        seen = counts.any(axis=1) if weight is None else np.bincount(place, minlength=len(days)) > 0
+        return cls(days[seen], counts[seen])
+
+    def __add__(self, other: Daily) -> Daily:
+        days = np.union1d(self.days, other.days)
+        counts = np.zeros((len(days), self.counts.shape[1]))
+        for part in (self, other):
+            counts[np.searchsorted(days, part.days)] += part.counts
+        return Daily(days, counts)
 
 
 @dataclass(frozen=True)
 class Tally:
     """What the spells do not tell: the calls left out, and those that arrived, waiting or not.
 
-    `days` holds each day with an arrival in range. For a range that wraps past midnight,
-    `dates` holds the calendar dates too.
+    `daily` is kept for a time of day with dates. For a range that wraps past midnight, `dates`
+    holds the calendar dates too.
     """
 
     excluded: dict[str, float]
-    arrivals: Array
-    days: frozenset[int]
-    dates: frozenset[int]
+    arrivals: Array | float = 0.0
+    daily: Daily | None = None
+    dates: frozenset[int] = frozenset()
 
     def __add__(self, other: Tally) -> Tally:
         excluded = Counter(self.excluded)
         excluded.update(other.excluded)
-        return Tally(
-            dict(excluded), self.arrivals + other.arrivals, self.days | other.days, self.dates | other.dates
-        )
+        daily = self.daily + other.daily if self.daily and other.daily else self.daily or other.daily
+        return Tally(dict(excluded), self.arrivals + other.arrivals, daily, self.dates | other.dates)
 
-    def days_observed(self, grid: Grid) -> Array:
-        """For each arrival bin, the number of days on which it was observed; 0 without dates."""
-        if not self.dates:
-            return np.full(grid.arrival.size, len(self.days))
+    def observed(self, grid: Grid) -> Daily | None:
+        """The daily counts, NaN where a bin was not observed."""
+        if self.daily is None or not self.dates:
+            return self.daily
         # The log is taken to cover whole dates, so the first and last night may be seen in part.
-        days = np.array(list(self.days))
-        before, after = (
-            np.sum((days + n >= min(self.dates)) & (days + n <= max(self.dates))) for n in (0, 1)
-        )
-        return np.where(grid.arrival.edges[:-1] >= DAY, after, before)
+        date = self.daily.days[:, None] + (grid.arrival.edges[:-1] >= DAY)
+        seen = (date >= min(self.dates)) & (date <= max(self.dates))
+        return Daily(self.daily.days, np.where(seen, self.daily.counts, np.nan))
 
 
 @dataclass(frozen=True)
@@ -67,12 +89,7 @@ class Binned:
             return self
         used = self.used.copy()
         used[self.used] = ~missing
-        gone = Tally(
-            {MISSING: float(self.spells.weights[missing].sum())},
-            0 * self.tally.arrivals,
-            frozenset(),
-            frozenset(),
-        )
+        gone = Tally({MISSING: float(self.spells.weights[missing].sum())})
         return Binned(self.spells.take(~missing), used, self.overrun[~missing], self.tally + gone)
 
 
@@ -96,7 +113,7 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
     }
     used, arrivals, filled = np.empty(size, bool), np.zeros(m), 0
     excluded: dict[str, float] = dict(rows.excluded)
-    days: set[int] = set()
+    daily: Daily | None = None
     dates: set[int] = set()
 
     for part in chunks(size):
@@ -119,8 +136,14 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
         used[part] = keep
 
         arrivals += np.bincount(row, arrived if weight is None else arrived * weight, m)
-        if day is not None:
-            days.update(_distinct(day[inside]))
+        if day is not None and isinstance(grid.arrival, ClockAxis):
+            counted = (
+                None
+                if weight is None and rows.entry is None
+                else (arrived * (1 if weight is None else weight))[inside]
+            )
+            found_here = Daily.of(day[inside], row[inside], counted, m)
+            daily = daily + found_here if daily else found_here
             if wraps:
                 dates.update(_distinct((day + after_midnight[row])[inside]))
 
@@ -152,7 +175,7 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
     columns = {name: values[:filled] for name, values in columns.items()}
     overrun = columns.pop("overrun")
     spells = Spells((m, p), x=np.empty((filled, 0)), **columns)
-    return Binned(spells, used, overrun, Tally(excluded, arrivals, frozenset(days), frozenset(dates)))
+    return Binned(spells, used, overrun, Tally(excluded, arrivals, daily, frozenset(dates)))
 
 
 def with_covariates(binned: Binned, x: Array) -> Binned:

@@ -14,7 +14,7 @@ from tfhazards_sm._typing import (
 )
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, CohortAxis, DurationAxis, Grid
-from tfhazards_sm.grid.binning import Tally
+from tfhazards_sm.grid.binning import Daily, Tally
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.text.clock import clock_seconds
 from tfhazards_sm.text.spans import DAY
@@ -49,6 +49,7 @@ class EventTable:
     endings: Array | None = None  # calls by the duration bin in which they end
     arrivals: Array | None = None  # calls by arrival bin, those that never waited included
     days: Array | None = None  # days observed, by arrival bin
+    daily: Daily | None = None
 
     @property
     def events(self) -> pd.DataFrame:
@@ -74,7 +75,7 @@ class EventTable:
 
     @classmethod
     def of(cls, grid: Grid, spells: Spells, tally: Tally, censored_at_stop: float) -> EventTable:
-        endings = spells.endings().sum(axis=0)
+        endings, daily = spells.endings().sum(axis=0), tally.observed(grid)
         return cls(
             grid,
             spells.events(),
@@ -83,8 +84,9 @@ class EventTable:
             {reason: whole(count) for reason, count in tally.excluded.items()},
             whole(censored_at_stop),
             endings,
-            tally.arrivals,
-            tally.days_observed(grid),
+            np.asarray(tally.arrivals),
+            np.isfinite(daily.counts).sum(axis=0) if daily else _days_of(spells),
+            daily,
         )
 
     @classmethod
@@ -104,6 +106,10 @@ class EventTable:
         labels = frames[0] if frames else pd.DataFrame(counts)
         grid = Grid(axis_of_labels(labels.index), _duration_axis(labels.columns))
         return cls(grid, counts, time / grid.duration.width, whole(counts.sum()))
+
+
+def _days_of(spells: Spells) -> Array:
+    return np.full(spells.shape[0], 0 if spells.day is None else len(pd.unique(spells.day)))
 
 
 def _checked(name: str, table: ArrayLike) -> Array:

@@ -22,6 +22,7 @@ from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOp
 from tfhazards_sm.formula.parse import parse
 from tfhazards_sm.formula.rows import all_codes, factor_codes
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, DurationAxis, Grid
+from tfhazards_sm.grid.binning import Daily
 from tfhazards_sm.grid.table import EventTable
 from tfhazards_sm.solvers.days import MOST_RUNS
 from tfhazards_sm.solvers.posterior import Covariance, Posterior
@@ -57,6 +58,7 @@ DURATION_AXIS = Section(DurationAxis, "width start stop unit zero_bin")
 DURATION_OPTIONS = Section(DurationOptions, "width start stop unit zero_bin format")
 DESIGN = Section(Design, "names terms blocks levels transforms")
 TABLE = Section(EventTable, "counts time nobs excluded censored_at_stop endings arrivals days")
+DAILY = Section(Daily, "days counts")
 SETTINGS = Section(
     Settings,
     "method rank smoothing hats cyclic zero_bin arrival_df rho maxiter tol scales by_day",
@@ -91,6 +93,7 @@ def describe(fit: Fit) -> Saved:
         "whole_column": reader.whole_column,
         "design": DESIGN.write(reader.design),
         "table": TABLE.write(fit.table),
+        "daily": DAILY.write(fit.table.daily),
         "settings": SETTINGS.write(fit.settings),
         "solution": SOLUTION.write(fit.solution),
         "day_effects": DAY_EFFECTS.write(fit.solution.day_effects),
@@ -112,7 +115,7 @@ def _from_version_1(saved: Saved) -> None:
         remembers = code in factor_codes(formula)
         if read_expression(code).looks_at_other_rows(saved["columns"], saved["variables"], remembers):
             saved["whole_column"].append(code)
-    saved |= {"day_effects": None, "covariance": None, "posteriors": []}
+    saved |= {"daily": None, "day_effects": None, "covariance": None, "posteriors": []}
     if posterior := saved.pop("posterior"):
         long, short = posterior["coupling"].shape
         saved["posteriors"] = [posterior]
@@ -133,7 +136,7 @@ def most_bytes(undecoded: Saved) -> float:
     (m, p), rank = _grid(undecoded).shape, min(undecoded["settings"]["rank"], MOST_LAYERS)
     short = min(len(undecoded["design"]["names"]), MOST_COLUMNS) + rank * m
     covariance = (short + p * rank) * (5 * short + 8 * rank + 2 * MOST_RUNS) + 4 * m * m
-    return 8.0 * (3 * m * p + covariance) + 64e6
+    return 8.0 * (3 * m * p + covariance + 20_000 * m) + 64e6
 
 
 def _check_shapes(fit: Fit) -> None:
@@ -146,6 +149,8 @@ def _check_shapes(fit: Fit) -> None:
         (solution.right, (p, rank)),
         (solution.effects, (len(fit.data.effect_names),)),
     ]
+    if daily := fit.table.daily:
+        pairs.append((daily.counts, (len(daily.days), m)))
     for part in solution.posterior.parts if solution.posterior else ():
         short = len(solution.effects) + rank * min(part.basis.shape[1], m)
         pairs += [
@@ -178,7 +183,10 @@ def rebuild(saved: Saved, trusted: bool) -> Fit:
         saved["whole_column"],
         trusted,
     )
-    table, settings = TABLE.read(saved["table"], grid=grid), SETTINGS.read(saved["settings"])
+    table, settings = (
+        TABLE.read(saved["table"], grid=grid, daily=saved["daily"] and DAILY.read(saved["daily"])),
+        SETTINGS.read(saved["settings"]),
+    )
     parts = tuple(map(POSTERIOR.read, saved["posteriors"]))
     solution = SOLUTION.read(
         saved["solution"],

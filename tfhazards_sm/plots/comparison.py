@@ -9,7 +9,7 @@ import pandas as pd
 
 from tfhazards_sm._typing import Array, Panels
 from tfhazards_sm.grid.axes import Grid
-from tfhazards_sm.grid.table import EventTable, axis_of_labels
+from tfhazards_sm.grid.table import EventTable
 from tfhazards_sm.plots import canvas
 from tfhazards_sm.plots.fit import Drawing, component
 
@@ -104,32 +104,4 @@ def incidence(
         canvas.along(panel, axis)
         panel.set(ylabel="Probability", ylim=(0, 1))
         canvas.tidy(panel, canvas.literal(title))
-    return figure
-
-
-def staffing_plan(plan: pd.DataFrame, given: Panels) -> Figure:
-    figure, (ax,) = canvas.panels(given, 1, 1, (8.0, 3.8))
-    axis = axis_of_labels(plan.index)
-    ax.stairs(plan["load"], axis.edges, fill=True, color="#e4e4e4", label="Offered load")
-    ax.stairs(
-        plan["agents"], axis.edges, baseline=None, color=canvas.color(0), linewidth=3, label="Fitted patience"
-    )
-    for column, label, line, place in (
-        ("agents_erlang_a", "Erlang A", "-", 4),
-        ("agents_erlang_c", "Erlang C", "--", 6),
-    ):
-        ax.stairs(
-            plan[column],
-            axis.edges,
-            baseline=None,
-            color=canvas.color(place),
-            linestyle=line,
-            linewidth=1.2,
-            label=label,
-        )
-    canvas.along(ax, axis)
-    ax.set(ylabel="Agents", ylim=(0, 1.2 * max(plan.filter(like="agents").max().max(), 1)))
-    ax.locator_params("y", integer=True)
-    canvas.legend(ax, ncols=4, loc="upper center")
-    canvas.tidy(ax, "Fewest agents that meet the target")
     return figure

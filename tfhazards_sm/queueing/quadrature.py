@@ -80,6 +80,7 @@ class StepPatience:
         self._sf, self._cdf = np.exp(-cumhazard), -np.expm1(-cumhazard)
         self._area = np.r_[0.0, np.cumsum(self._sf[:-1] * widths * special.exprel(-self.rates[:-1] * widths))]
         self.never_abandon = 0.0 if self.rates[-1] > 0 else float(self._sf[-1])
+        self.mean = distribution.mean()
         # More breaks go wherever sf falls steeply between the knots.
         steps = np.asarray(self.isf(np.exp(-np.arange(2.0, 42.0, 2.0))))
         self.breaks = np.union1d(self.knots, steps[np.isfinite(steps)])

@@ -25,10 +25,90 @@ _STEPS = 2.0 ** np.arange(-1, 64)
 _LADDER = np.r_[-_STEPS[::-1], 0.0, _STEPS]
 
 
-def log_free_odds(load: float, agents: int) -> float:
+def log_free_odds(load: Array | float, agents: int) -> Array:
     """The log of P(an agent is free) / P(exactly one is free), which is 1 / Erlang B of n - 1."""
-    terms = np.cumsum(np.log(np.arange(agents - 1, 0, -1) / load))
-    return float(np.logaddexp.reduce(terms, initial=0.0))
+    terms = np.cumsum(np.log(np.arange(agents - 1, 0, -1) / np.asarray(load)[..., None]), axis=-1)
+    return np.logaddexp.reduce(terms, axis=-1, initial=0.0)
+
+
+class Queues:
+    """One staff's queues at several arrival `rates`, solved together. Each measure has one value a rate."""
+
+    def __init__(self, rates: Array, service_rate: float, agents: int, patience: Patience) -> None:
+        self.rates, self.patience, self.capacity = rates, patience, agents * service_rate
+        self.edges, self.peak = self._panels()
+        x, ended, area, mass = self._integrand(self.edges[:-1], self.edges[1:])
+        self.total = mass.sum(axis=(1, 2))
+        mass /= self.total[:, None, None]
+        served = mass * (1 - ended)
+        self.served_by = np.pad(np.cumsum(served.sum(axis=2), axis=1), [(0, 0), (1, 0)])
+
+        log_odds = np.log(rates * self.total) + self.peak - log_free_odds(rates / service_rate, agents)
+        self.p_wait, self.p_no_wait = special.expit(log_odds), special.expit(-log_odds)
+        self.p_abandon_given_wait = np.tensordot(mass, ended)
+        self.p_abandon = self.p_wait * self.p_abandon_given_wait
+        answered = self.p_no_wait + self.p_wait * self.served_by[:, -1]
+        self.mean_wait = self.p_wait * np.tensordot(mass, area)
+        self.mean_wait_served = self.p_wait * np.tensordot(served, x) / answered
+        self.occupancy = np.minimum(rates * answered / self.capacity, 1.0)
+
+    def _phi(self, x: Array) -> Array:
+        return self.rates[:, None] * self.patience.on_panels(x[:, None])[1][:, 0] - self.capacity * x
+
+    def _panels(self) -> tuple[Array, Array]:
+        """Edges that cover the densities, with each phi smooth and gentle between them; and the peaks.
+
+        phi is concave, so steps that double outward from its mode cannot miss any mass.
+        """
+        loads = self.rates / self.capacity
+        modes = np.where(loads > 1, np.maximum(self.patience.isf(1 / np.maximum(loads, 1.0)), 0.0), 0.0)
+        steps = _LADDER / max(self.rates.max(), self.capacity)
+        ladder = np.unique(np.maximum(np.r_[modes.min() + steps, modes, modes.max() + steps], 0.0))
+        phi = self._phi(ladder)
+        peak = phi[np.arange(len(modes)), np.searchsorted(ladder, modes)]
+        low = (phi < peak[:, None] - NEGLIGIBLE).all(axis=0)
+        below, above = (
+            np.flatnonzero(low & (ladder < modes.min())),
+            np.flatnonzero(low & (ladder > modes.max())),
+        )
+        if not len(above) or not np.isfinite(peak).all():
+            raise TFHazardsError(
+                "The queue has no steady state within numerical reach: "
+                "callers are too patient for this overload."
+            )
+        ladder = ladder[below[-1] if len(below) else 0 : above[0] + 1]
+        knots = self.patience.breaks
+        edges = np.union1d(ladder, knots[(knots > ladder[0]) & (knots < ladder[-1])])
+        for _ in range(60):
+            phi = self._phi(edges) - peak[:, None]
+            highest = np.maximum(phi[:, 1:], phi[:, :-1])
+            matters = highest > -NEGLIGIBLE
+            first, last = np.flatnonzero(matters.any(axis=0))[[0, -1]]
+            edges = edges[first : last + 2]
+            # Far down the slope a coarser panel does no harm.
+            steep = np.any(
+                (matters & (np.abs(np.diff(phi)) > STEEPEST - highest / 2))[:, first : last + 1], axis=0
+            )
+            if not steep.any():
+                break
+            edges = np.sort(np.concatenate([edges, (edges[1:] + edges[:-1])[steep] / 2]))
+        return edges, peak
+
+    def _integrand(self, left: Array, right: Array) -> tuple[Array, Array, Array, Array]:
+        x = nodes_of(left, right)
+        ended, area = self.patience.on_panels(x)
+        mass = np.multiply.outer(self.rates, area)
+        mass -= self.capacity * x
+        mass -= self.peak[:, None, None]
+        return x, ended, area, np.exp(mass, out=mass) * ((right - left)[:, None] * WEIGHTS)
+
+    def service_level(self, times: Array) -> Array:
+        """By rate and time."""
+        within = np.minimum(np.maximum(times, self.edges[0]), self.edges[-1])
+        panel = np.searchsorted(self.edges, within, side="right") - 1
+        _, ended, _, mass = self._integrand(self.edges[panel], within)
+        served = self.served_by[:, panel] + (mass * (1 - ended)).sum(axis=2) / self.total[:, None]
+        return np.minimum(self.p_no_wait[:, None] + self.p_wait[:, None] * served, 1.0)
 
 
 class QueueResults:
@@ -49,32 +129,12 @@ class QueueResults:
     """
 
     def __init__(self, arrival_rate: float, service_rate: float, agents: int, patience: Patience) -> None:
-        self.arrival_rate, self.service_rate, self.agents, self._patience = (
-            arrival_rate,
-            service_rate,
-            agents,
-            patience,
-        )
-        self._capacity = agents * service_rate
-        self._edges, self._peak = self._panels()
-        x, ended, area, mass = self._integrand(self._edges[:-1], self._edges[1:])
-        self._total = mass.sum()
-        served = mass * (1 - ended)
-        self._served_by = np.concatenate([[0.0], np.cumsum(served.sum(axis=1))]) / self._total
-
-        log_odds = (
-            np.log(arrival_rate * self._total)
-            + self._peak
-            - log_free_odds(arrival_rate / service_rate, agents)
-        )
-        self.p_wait, self._p_no_wait = float(special.expit(log_odds)), float(special.expit(-log_odds))
-        self.p_abandon_given_wait = float(np.vdot(mass, ended) / self._total)
-        self.p_abandon = self.p_wait * self.p_abandon_given_wait
-        answered = self._p_no_wait + self.p_wait * float(self._served_by[-1])
-        self.mean_wait = self.p_wait * float(np.vdot(mass, area) / self._total)
-        self.mean_wait_served = self.p_wait * float(np.vdot(served, x) / self._total) / answered
+        self.arrival_rate, self.service_rate, self.agents = arrival_rate, service_rate, agents
+        self._queues = one = Queues(np.array([arrival_rate]), service_rate, agents, patience)
+        self.p_wait, self.p_abandon = one.p_wait.item(), one.p_abandon.item()
+        self.p_abandon_given_wait, self.occupancy = one.p_abandon_given_wait.item(), one.occupancy.item()
+        self.mean_wait, self.mean_wait_served = one.mean_wait.item(), one.mean_wait_served.item()
         self.mean_queue = arrival_rate * self.mean_wait
-        self.occupancy = min(arrival_rate * answered / self._capacity, 1.0)
 
     def __repr__(self) -> str:
         names = ("p_wait", "p_abandon", "mean_wait", "mean_queue", "occupancy")
@@ -82,57 +142,12 @@ class QueueResults:
             f"<M/M/{self.agents}+G: " + ", ".join(f"{name}={getattr(self, name):.4g}" for name in names) + ">"
         )
 
-    def _phi(self, x: Array) -> Array:
-        return self.arrival_rate * self._patience.on_panels(x[:, None])[1][:, 0] - self._capacity * x
-
-    def _panels(self) -> tuple[Array, float]:
-        """Edges that cover the density, with phi smooth and gentle between them; and phi's peak.
-
-        phi is concave, so steps that double outward from its mode cannot miss any mass.
-        """
-        load = self.arrival_rate / self._capacity
-        mode = max(float(self._patience.isf(1 / load)), 0.0) if load > 1 else 0.0
-        ladder = np.maximum(mode + _LADDER / max(self.arrival_rate, self._capacity), 0.0)
-        phi = self._phi(ladder)
-        peak = float(phi[len(_STEPS)])
-        low = np.flatnonzero(phi < peak - NEGLIGIBLE)
-        below, above = low[low < len(_STEPS)], low[low > len(_STEPS)]
-        if not len(above) or not np.isfinite(peak):
-            raise TFHazardsError(
-                "The queue has no steady state within numerical reach: "
-                "callers are too patient for this overload."
-            )
-        ladder = ladder[below[-1] if len(below) else 0 : above[0] + 1]
-        knots = self._patience.breaks
-        edges = np.union1d(ladder, knots[(knots > ladder[0]) & (knots < ladder[-1])])
-        for _ in range(60):
-            phi = self._phi(edges) - peak
-            highest = np.maximum(phi[1:], phi[:-1])
-            matters = np.flatnonzero(highest > -NEGLIGIBLE)
-            edges = edges[matters[0] : matters[-1] + 2]
-            # Far down the slope a coarser panel does no harm.
-            steep = (np.abs(np.diff(phi)) > STEEPEST - highest / 2)[matters[0] : matters[-1] + 1]
-            if not steep.any():
-                break
-            edges = np.sort(np.concatenate([edges, (edges[1:] + edges[:-1])[steep] / 2]))
-        return edges, peak
-
-    def _integrand(self, left: Array, right: Array) -> tuple[Array, Array, Array, Array]:
-        x = nodes_of(left, right)
-        ended, area = self._patience.on_panels(x)
-        density = np.exp(self.arrival_rate * area - self._capacity * x - self._peak)
-        return x, ended, area, density * ((right - left)[:, None] * WEIGHTS)
-
     def service_level(self, t: ArrayLike) -> Values:
         """The share of all arrivals that are answered within t. A call that abandons is a miss."""
         times = np.asarray(t, dtype=float)
         if not (times >= 0).all():
             raise TFHazardsError(f"t must be at least 0, not {t!r}.")
-        within = np.minimum(np.maximum(times.ravel(), self._edges[0]), self._edges[-1])
-        panel = np.searchsorted(self._edges, within, side="right") - 1
-        _, ended, _, mass = self._integrand(self._edges[panel], within)
-        served = self._served_by[panel] + (mass * (1 - ended)).sum(axis=1) / self._total
-        return np.minimum(self._p_no_wait + self.p_wait * served, 1.0).reshape(times.shape)[()]
+        return self._queues.service_level(times.ravel()).reshape(times.shape)[()]
 
 
 def mmng(arrival_rate: float, service_rate: float, agents: int, patience: Any) -> QueueResults:

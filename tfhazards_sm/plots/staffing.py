@@ -1,0 +1,84 @@
+"""A staffing plan, and what it promised beside what a replay gave."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from tfhazards_sm._typing import Panels
+from tfhazards_sm.grid.axes import ArrivalAxis
+from tfhazards_sm.grid.table import axis_of_labels
+from tfhazards_sm.plots import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MEASURES = {"p_abandon": "Abandoned (%)", "service_level": "Answered in time (%)"}
+
+
+def _steps(
+    ax: Axes, axis: ArrivalAxis, values: pd.Series, label: str, place: int, width: float, line: str = "-"
+) -> None:
+    ax.stairs(
+        values,
+        axis.edges,
+        baseline=None,
+        color=canvas.color(place),
+        linewidth=width,
+        linestyle=line,
+        label=label,
+    )
+
+
+def _agents(ax: Axes, axis: ArrivalAxis, plan: pd.DataFrame, highest: float) -> None:
+    ax.stairs(plan["load"], axis.edges, fill=True, color="#e4e4e4", label="Mean load")
+    _steps(ax, axis, plan["agents"], "Agents", 0, 2.5)
+    for column, label, place, line in (
+        ("scheduled", "Scheduled", 2, ":"),
+        ("agents_erlang_a", "Erlang A", 4, "-"),
+        ("agents_erlang_c", "Erlang C", 6, "--"),
+    ):
+        if column in plan:
+            _steps(ax, axis, plan[column], label, place, 1.2, line)
+    ax.set_ylim(0, 1.25 * highest)
+    ax.locator_params("y", integer=True)
+
+
+def _promise(ax: Axes, axis: ArrivalAxis, plan: pd.DataFrame, replayed: pd.DataFrame, name: str) -> None:
+    _steps(ax, axis, 100 * plan[name], "Promised", 0, 2.0)
+    _steps(ax, axis, 100 * replayed[name], "Replayed", 1, 1.2)
+    if f"busy_{name}" in plan:
+        _steps(ax, axis, 100 * plan[f"busy_{name}"], "Promised on a busy day", 5, 1.0, ":")
+    ax.set_ylim((0, 1.25 * ax.get_ylim()[1]) if name == "p_abandon" else (0, 102))
+
+
+def staffing_plan(plan: pd.DataFrame, replayed: pd.DataFrame | None, given: Panels) -> Figure:
+    """A plan by weekday has a row of panels for each; any other has its panels one under another."""
+    measures = [] if replayed is None else [name for name in _MEASURES if name in plan]
+    days, count = list(plan.index.unique(0)) if plan.index.nlevels > 1 else [], 1 + len(measures)
+    if days:
+        figure, axes = canvas.panels(given, len(days), count, (max(8.0, 4.6 * count), 1.9 * len(days)))
+    else:
+        figure, axes = canvas.panels(given, count, 1, (8.0, 1.4 + 2.4 * count))
+    highest = max(plan.filter(regex="^agents|scheduled|^load").max().max(), 1)
+    for place, day in enumerate(days or [slice(None)]):
+        own, panels = plan.loc[day], axes[place * count : (place + 1) * count]
+        axis = axis_of_labels(own.index)
+        _agents(panels[0], axis, own, highest)
+        for panel, name in zip(panels[1:], measures, strict=True):
+            assert replayed is not None
+            _promise(panel, axis, own, replayed.loc[day], name)
+        for panel, name in zip(panels, ["agents", *measures], strict=True):
+            canvas.along(panel, axis)
+            panel.set_ylabel(_MEASURES.get(name, "Agents"))
+            canvas.tidy(panel, canvas.literal(day) if days and name == "agents" else "")
+            if place < len(days) - 1:
+                panel.set_xlabel("")
+            if not place:
+                corner = "lower center" if name == "service_level" else "upper center"
+                canvas.legend(
+                    panel, ncols=5, loc=corner, columnspacing=1.0, fontsize="x-small" if days else "small"
+                )
+    return figure

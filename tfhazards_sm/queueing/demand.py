@@ -1,0 +1,219 @@
+"""The arrival rates to plan for: for each row of a plan, one rate a day."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, check_choice, check_rate, warn
+from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.formula.columns import per_row
+from tfhazards_sm.formula.rows import MISSING, NOT_IN_SUBSET
+from tfhazards_sm.grid.axes import ClockAxis
+from tfhazards_sm.text.spans import SECONDS
+
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+SMOOTHED_OVER = 900.0  # seconds: the standard deviation of the kernel along a day
+POOLED_OVER = 3600.0  # and of the one that pools the variance between days
+MOST_DAYS = 60  # more are merged, in order of their rates
+
+
+def weekday_of(days: Array) -> Array:
+    """From Monday as 0, for days since 1970."""
+    return (days + 3) % 7
+
+
+@dataclass(frozen=True)
+class Demand:
+    """One interval's `mean` rate, and the `rates` of its days, rising, with the `shares` of days at each."""
+
+    mean: float
+    rates: Array
+    shares: Array
+
+    @classmethod
+    def of(cls, rates: Array, mean: float | None = None) -> Demand:
+        rates = np.sort(rates[~np.isnan(rates)])
+        if not len(rates):
+            return cls(0.0, np.zeros(1), np.ones(1))
+        mean = float(rates.mean()) if mean is None else mean
+        # Runs that hold equal shares of the calls: the few busy days keep apart.
+        run = (
+            np.arange(len(rates))
+            if len(rates) <= MOST_DAYS
+            else np.cumsum(rates) * MOST_DAYS // max(rates.sum(), 1e-300)
+        )
+        run = np.unique(np.where(rates > 0, run, -1), return_inverse=True)[1]
+        days = np.bincount(run)
+        return cls(mean, np.bincount(run, rates) / days, days / len(rates))
+
+    @property
+    def busy(self) -> int:
+        """The place of the rate that nine days in ten do not pass."""
+        return min(int(np.searchsorted(np.cumsum(self.shares), 0.9 - 1e-9)), len(self.rates) - 1)
+
+
+def _kernel(axis: ClockAxis, spread: float) -> Array:
+    apart = np.abs(np.subtract.outer(axis.edges[:-1], axis.edges[:-1]))
+    return np.exp(
+        -0.5 * ((np.minimum(apart, axis.stop - axis.start - apart) if axis.cyclic else apart) / spread) ** 2
+    )
+
+
+def expected_counts(counts: Array, axis: ClockAxis) -> Array:
+    """Each day's expected arrivals by interval (NaN if unobserved), with the spread that days truly have.
+
+    A count is its expectation plus Poisson noise, which the queue itself allows for. So each day's ratio
+    to the mean day is smoothed along the day, then shrunk until its variance between days is what is
+    left once the noise is taken out. Days that differ by noise alone all come out as the mean day.
+    """
+    seen = ~np.isnan(counts)
+    days, kernel = seen.sum(axis=0), _kernel(axis, SMOOTHED_OVER)
+    mean = np.nansum(counts, axis=0) / np.maximum(days, 1)
+    usual = np.maximum((seen * mean) @ kernel, 1e-300)
+    departure = seen * mean * (np.nan_to_num(counts - mean) @ kernel) / usual
+    noise = (seen * (mean / usual) ** 2 * ((seen * mean) @ kernel**2)).sum(axis=0) * (
+        1 - 1 / np.maximum(days, 1)
+    )
+    scale, pool = np.maximum(mean, 1e-300), _kernel(axis, POOLED_OVER)
+    variance = np.maximum((departure**2).sum(axis=0) / scale @ pool, 1e-300)
+    kept = np.sqrt(np.maximum(1 - noise / scale @ pool / variance, 0.0))
+    expected = seen * np.maximum(mean + kept * departure, 0.0)
+    return np.where(seen, expected * mean * days / np.maximum(expected.sum(axis=0), 1e-300), np.nan)
+
+
+def _lengths(fit: Fit) -> Array:
+    """Of the intervals, in the unit of the wait, once the data are known to give arrival rates."""
+    table, axis, unit = fit.table, fit.grid.arrival, fit.grid.duration.unit
+    if (
+        not isinstance(axis, ClockAxis)
+        or table.arrivals is None
+        or table.days is None
+        or not table.days.any()
+    ):
+        raise NotAvailableError(
+            "Arrival rates can be taken from the data only with a tod() term whose arrivals have dates. "
+            "Give arrival_rate=, in calls per unit of the wait."
+        )
+    if unit is None:
+        raise NotAvailableError(
+            "The wait has no unit, so the data give no arrival rate. Write dur(1s), or give arrival_rate=."
+        )
+    for reason in (MISSING, NOT_IN_SUBSET):
+        if reason in table.excluded:
+            warn(
+                f"The arrival rates may be too low: the fit left out {table.excluded[reason]:,} calls "
+                f"({reason}). Give arrival_rate= to count them."
+            )
+    in_range = table.nobs + sum(
+        n for why, n in table.excluded.items() if why.startswith(("wait", "entry", "exit"))
+    )
+    if fit.data.formula.entry is not None and (late := in_range - table.arrivals.sum()) > 1e-6 * in_range:
+        problem = f"{late:,.0f} rows enter late, and each may be a new call or a later part of another."
+        if not table.arrivals.any():
+            raise NotAvailableError(f"The data give no arrival rate: all {problem} Give arrival_rate=.")
+        warn(f"{problem} They are not counted as arrivals: if they are new calls, give arrival_rate=.")
+    return np.diff(axis.edges) / SECONDS[unit]
+
+
+def _observed(fit: Fit, by: str | None) -> dict[str, list[Demand]]:
+    lengths, table, axis = _lengths(fit), fit.table, fit.grid.arrival
+    assert isinstance(axis, ClockAxis)
+    assert table.arrivals is not None
+    assert table.days is not None
+    if table.daily is None:
+        lack = "This fit was saved without its arrivals by day"
+        if by:
+            raise NotAvailableError(f'{lack}, which by="weekday" needs. Fit it again.')
+        warn(f"{lack}, so the plan is for the average day, and will fall short on busy ones. Fit it again.")
+        return {
+            "": [Demand.of(np.array([rate])) for rate in table.arrivals / np.maximum(table.days, 1) / lengths]
+        }
+    found = {}
+    for name, which in _kinds_of_day(table.daily.days, by).items():
+        counts = table.daily.counts[which]
+        means = np.nansum(counts, axis=0) / np.maximum(np.isfinite(counts).sum(axis=0), 1) / lengths
+        found[name] = list(map(Demand.of, (expected_counts(counts, axis) / lengths).T, means))
+    return found
+
+
+def _kinds_of_day(days: Array, by: str | None) -> dict[str, Array]:
+    if not by:
+        return {"": np.ones(len(days), bool)}
+    return {name: which for place, name in enumerate(WEEKDAYS) if (which := weekday_of(days) == place).any()}
+
+
+def _scenarios(frame: pd.DataFrame, intervals: pd.Index, by: str | None) -> dict[str, list[Demand]]:
+    if frame.columns.is_unique and intervals.isin(frame.columns).all():
+        frame = frame[intervals]
+    elif frame.shape[1] != len(intervals) or frame.columns.isin(intervals).any():
+        raise DataError(
+            f"arrival_rate must have a row for each day and a column for each of the {len(intervals)} "
+            "intervals, in order or labelled as the fit's are."
+        )
+    rates = frame.apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    if not len(rates) or not (np.isfinite(rates) & (rates >= 0)).all():
+        raise DataError("arrival_rate must hold finite numbers of at least 0, for at least one day.")
+    if by and frame.index.inferred_type not in ("datetime64", "datetime", "date"):
+        raise DataError('With by="weekday", the index of arrival_rate must hold the dates.')
+    days = (
+        pd.DatetimeIndex(frame.index).tz_localize(None).to_numpy("M8[D]").view(np.int64)
+        if by
+        else np.zeros(len(rates))
+    )
+    return {name: list(map(Demand.of, rates[which].T)) for name, which in _kinds_of_day(days, by).items()}
+
+
+def weekly_index(weekdays: list[str], intervals: pd.Index) -> pd.MultiIndex:
+    """With its levels in the order given, so that pandas takes it to be sorted."""
+    codes = np.indices((len(weekdays), len(intervals))).reshape(2, -1)
+    return pd.MultiIndex([weekdays, intervals], list(codes), names=["weekday", "arrival"])
+
+
+def demand(fit: Fit, arrival_rate: ArrayLike | None, by: str | None) -> tuple[pd.Index, list[Demand]]:
+    """The rows of a plan, and the demand in each."""
+    intervals = fit.grid.arrival.labels
+    if by is not None:
+        check_choice("by", by, ("weekday",))
+    if arrival_rate is None:
+        kinds = _observed(fit, by)
+    elif np.ndim(arrival_rate) == 2:
+        kinds = _scenarios(pd.DataFrame(arrival_rate), intervals, by)
+    elif by:
+        raise TFHazardsError(
+            'by="weekday" needs days: leave out arrival_rate, or give a frame of dates by intervals.'
+        )
+    else:
+        given = (
+            [arrival_rate] * len(intervals)
+            if np.ndim(arrival_rate) == 0
+            else per_row(arrival_rate, intervals, "arrival_rate")
+        )
+        kinds = {"": [Demand.of(np.array([check_rate("arrival_rate", rate, True)])) for rate in given]}
+    index = weekly_index(list(kinds), intervals) if by else intervals
+    return index, [each for rows in kinds.values() for each in rows]
+
+
+def by_row(name: str, values: object, index: pd.Index) -> list[object]:
+    """One value for each row of a plan, from one in all, one an interval or one a row."""
+    if not pd.api.types.is_list_like(values):
+        return [values] * len(index)
+    intervals = index.unique("arrival")
+    if (
+        index.nlevels > 1
+        and np.shape(np.asarray(values)) == (len(intervals),)
+        and getattr(getattr(values, "index", None), "nlevels", 1) == 1
+    ):
+        return per_row(values, intervals, name).tolist() * (len(index) // len(intervals))
+    return per_row(values, index, name).tolist()
+
+
+def head_counts(agents: object, index: pd.Index) -> list[int]:
+    counts = [check_rate("agents", count, may_be_zero=True) for count in by_row("agents", agents, index)]
+    if odd := [count for count in counts if count % 1]:
+        raise TFHazardsError(f"agents must be whole numbers, not {odd[0]!r}.")
+    return list(map(int, counts))
