@@ -30,7 +30,7 @@ nav:
   - formula.md
   - uncertainty.md
   - comparing.md
-  - heart.md
+  - cohorts.md
   - staffing.md
   - files.md
   - mathematics.md

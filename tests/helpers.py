@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
@@ -48,3 +50,29 @@ def split_rows(calls, width, bins):
     rows["time"] = np.clip(rows["wait"] - rows["k"] * width, 0, width)
     rows["d"] = (rows["event"] & (rows["wait"] <= (rows["k"] + 1) * width)).astype(float)
     return rows[rows["time"] > 0].assign(j=lambda r: r["arrival"].dt.hour)
+
+
+def veteran():
+    """The Veterans' Administration lung cancer trial (Kalbfleisch and Prentice, 1980), from R's survival."""
+    return pd.read_csv(Path(__file__).parent / "fixtures" / "veteran.csv")
+
+
+def weibull_cohort(n, seed):
+    """A log hazard ratio of 0.5 for x, and about 30% censored."""
+    rng = np.random.default_rng(seed)
+    x, censored = rng.normal(size=n), rng.uniform(0, 18, n)
+    death = 6 * (rng.exponential(size=n) * np.exp(-0.5 * x)) ** (1 / 1.5)
+    return pd.DataFrame({"t": np.minimum(death, censored), "e": death < censored, "x": x})
+
+
+def falling_effect(t):
+    return 1 - 0.2 * t
+
+
+def falling_cohort(n, seed):
+    """The hazard is 0.15 exp(x falling_effect(t)), so hazards cross at 5. Follow-up ends at 10."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=n)
+    with np.errstate(invalid="ignore"):
+        death = -np.log1p(-0.2 * x * rng.exponential(size=n) / (0.15 * np.exp(x))) / (0.2 * x)
+    return pd.DataFrame({"t": np.fmin(death, 10), "e": death < 10, "x": x})

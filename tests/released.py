@@ -37,6 +37,11 @@ SAVED = {
         {},
     ),
     "clusters": (SMALL + " + x + C(group)", 1, {"cov_type": "cluster", "cov_kwds": {"groups": "day"}}),
+    "varying": (
+        "Surv(np.ceil(wait), event) ~ dur(4s, rounded='up') + tv(x, df=3) + offset(sqrt(x + 1))",
+        1,
+        {},
+    ),
     "late-entry": (f"Surv(wait / 3, wait, event) ~ {GRID} + standardize(x)", 1, {}),
 }
 

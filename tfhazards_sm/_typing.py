@@ -19,6 +19,7 @@ Panels: TypeAlias = "Axes | Sequence[Axes] | Array | None"  # one axes to divide
 Data: TypeAlias = "pd.DataFrame | pd.Series | Mapping[str, Any] | Array"  # a frame, or what makes one
 PerRow: TypeAlias = "ArrayLike | pd.Series"  # a value for each row, or text that gives them
 Span: TypeAlias = "float | str | dt.timedelta"
+Times: TypeAlias = "Span | Sequence[Span] | Array | pd.Index"
 Moment: TypeAlias = "float | str | dt.time | dt.date | dt.timedelta"  # a point of the arrival axis
 Variables: TypeAlias = Mapping[str, Any]  # the caller's, by name
 Lambdas: TypeAlias = "float | Array"  # one smoothing parameter, or several along the duration axis

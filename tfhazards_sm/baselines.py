@@ -9,6 +9,7 @@ import pandas as pd
 
 from tfhazards_sm._typing import (
     Array,
+    Span,
 )
 from tfhazards_sm.errors import DataError, TFHazardsError
 from tfhazards_sm.fit.likelihood import table_loglike
@@ -16,6 +17,7 @@ from tfhazards_sm.formula.parse import as_additive
 from tfhazards_sm.model import TFHazards
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.solvers.kernel import aggregated_hazard
+from tfhazards_sm.text.spans import in_unit
 
 __all__ = ["Baseline", "aggregated", "log_additive", "raw"]
 
@@ -50,7 +52,7 @@ def _model_of(source: TFHazards | TFHazardsResults) -> TFHazards:
     if not isinstance(model, TFHazards):
         raise TFHazardsError(f"Expected a TFHazards model or its results, not {type(source).__name__}.")
     if not model.table.counts.any():
-        raise DataError("There are no events on the grid: every call is censored.")
+        raise DataError("There are no events on the grid: every row is censored.")
     return model
 
 
@@ -75,7 +77,7 @@ def log_additive(source: TFHazards | TFHazardsResults) -> TFHazardsResults:
     )
 
 
-def aggregated(source: TFHazards | TFHazardsResults, bandwidth: float | None = None) -> Baseline:
+def aggregated(source: TFHazards | TFHazardsResults, bandwidth: Span | None = None) -> Baseline:
     """lifelines' Nelson-Aalen hazard of all the calls together, the same in every arrival bin.
 
     Parameters
@@ -86,6 +88,7 @@ def aggregated(source: TFHazards | TFHazardsResults, bandwidth: float | None = N
         By default, the one that best predicts each duration bin from the others.
     """
     model = _model_of(source)
+    bandwidth = None if bandwidth is None else in_unit(bandwidth, model.table.grid.duration.unit, "bandwidth")
     if bandwidth is not None and not 0 <= bandwidth < np.inf:
         raise TFHazardsError(f"bandwidth must be a number of at least 0, not {bandwidth!r}.")
     table, axis = model.table, model.table.grid.duration

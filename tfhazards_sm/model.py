@@ -16,11 +16,13 @@ from tfhazards_sm._typing import (
     PerRow,
     Seed,
     Smoothing,
+    Times,
 )
 from tfhazards_sm.errors import (
     NotAvailableError,
     TFHazardsError,
     check_choice,
+    warn,
 )
 from tfhazards_sm.fit import build
 from tfhazards_sm.fit.likelihood import Likelihood, unpack
@@ -96,7 +98,7 @@ class TFHazards(LikelihoodModel):
         subset : array_like or str, optional
             The rows to use: a boolean a row, index labels, or a condition for `DataFrame.query`.
         freq_weights : array_like or str, optional
-            How many calls each row stands for, or the name of a column that says so.
+            How many rows each stands for, or the name of a column that says so.
         missing : {"drop", "raise"}
             What to do with a row that lacks a value that the formula uses. Dropped rows are
             counted in `table.excluded`.
@@ -107,7 +109,9 @@ class TFHazards(LikelihoodModel):
         return cls(build.from_frame(spec, as_frame(data)), rank)
 
     @classmethod
-    def from_table(cls, events: ArrayLike, exposure: ArrayLike, rank: int = 1) -> TFHazards:
+    def from_table(
+        cls, events: ArrayLike, exposure: ArrayLike, rank: int = 1, labels: str = "right"
+    ) -> TFHazards:
         """Make a model from events and time at risk, by arrival bin and duration bin.
 
         Parameters
@@ -117,8 +121,12 @@ class TFHazards(LikelihoodModel):
             from 0 and each duration bin is one unit of the exposure wide. `predict` then reads
             columns named `arrival` and `wait`.
         rank : int
+        labels : {"right", "left"}
+            Which edges of the duration bins the columns are. Intervals, as from `pd.cut`, and bands
+            such as "50-54" give their own.
         """
-        return cls(build.from_arrays(events, exposure), rank)
+        check_choice("labels", labels, ("right", "left"))
+        return cls(build.from_arrays(events, exposure, labels), rank)
 
     def loglike(self, params: ArrayLike) -> float:
         """The log-likelihood, without penalty, at (effects, then U and V row by row)."""
@@ -145,7 +153,7 @@ class TFHazards(LikelihoodModel):
         params: ArrayLike,
         newdata: Data | None = None,
         which: str = "hazard",
-        times: ArrayLike | None = None,
+        times: Times | None = None,
     ) -> pd.Series | pd.DataFrame:
         """As `TFHazardsResults.predict`, at any parameters."""
         beta, u, v = unpack(params, self.record, self.rank)
@@ -213,6 +221,12 @@ class TFHazards(LikelihoodModel):
         if set(cov_kwds or {}) != ({"groups"} if cov_type == "cluster" else set()):
             raise TFHazardsError(
                 'cov_type="cluster" and cov_kwds={"groups": ...} go together, with no other keys.'
+            )
+        if not self.record.whole_weights and cov_type != "cluster":
+            warn(
+                "freq_weights are not whole numbers, but the smoothing and the errors take them as counts "
+                'of rows. For sampling weights, use fit(cov_type="cluster", cov_kwds={"groups": '
+                "data.index}) for the effects, and bootstrap(groups=data.index) for the surface."
             )
         fit = fit_data(self.record, settings, disp)
         if cov_type == "day" and fit.solution.day_effects is None:

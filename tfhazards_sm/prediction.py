@@ -27,7 +27,7 @@ class PredictionResults:
 
     def __init__(self, prediction: Prediction, solution: Solution, freedom: float | None) -> None:
         self._freedom = freedom
-        self._survival = prediction.which == "survival"
+        self._survival, self._linear = prediction.which == "survival", prediction.which == "linear"
         self.row_labels = prediction.index
         if prediction.times is not None:
             self.row_labels = pd.MultiIndex.from_product([prediction.index.to_flat_index(), prediction.times])
@@ -40,6 +40,10 @@ class PredictionResults:
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits, (n, 2), set on the log scale of the (cumulative) hazard."""
         check_alpha(alpha)
+        if self._linear:
+            return self._value[:, None] + np.outer(self._error, [-1, 1]) * critical_value(
+                alpha, self._freedom
+            )
         relative = self._error / np.where(self._value == 0, 1.0, self._value)
         spread = np.minimum(critical_value(alpha, self._freedom) * relative, 300.0)
         limits = self._value[:, None] * np.exp(np.outer(spread, [-1, 1]))

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 import tfhazards_sm.model as models
 from tfhazards_sm._typing import (
@@ -17,21 +16,25 @@ from tfhazards_sm._typing import (
     Panels,
     PerRow,
     Seed,
+    Times,
 )
-from tfhazards_sm.errors import check_choice
+from tfhazards_sm.errors import NotAvailableError, check_choice
 from tfhazards_sm.fit.distribution import WaitDistribution, distributions
-from tfhazards_sm.fit.predict import Prediction, holdout_loglike
+from tfhazards_sm.fit.predict import After, Prediction, holdout_loglike
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.inference import analytic, residuals
-from tfhazards_sm.inference.bands import COMPONENTS, drawing, layer_index
-from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap, bootstrap_drawing
+from tfhazards_sm.inference.bands import COMPONENTS, Band, layer_index
+from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap, bootstrap_bands
 from tfhazards_sm.inference.contract import optional_attribute, statsmodels_keywords
+from tfhazards_sm.inference.drawing import BandSource, analytic_bands, band_words, drawing, seen_at
 from tfhazards_sm.inference.parameters import ParameterResults
+from tfhazards_sm.inference.proportional import proportionality
 from tfhazards_sm.inference.scree import Scree, scree
 from tfhazards_sm.inference.summary import summarize
 from tfhazards_sm.io import archive
 from tfhazards_sm.io.archive import File
 from tfhazards_sm.plots import fit as plots
+from tfhazards_sm.plots.effects import effects as draw_effects
 from tfhazards_sm.prediction import PredictionResults
 from tfhazards_sm.solvers.smoothing import LayerSmoothing
 from tfhazards_sm.solvers.threads import one_blas_thread
@@ -139,68 +142,105 @@ class TFHazardsResults(ParameterResults):
         """One screen on the data, the fit and the effects, with `as_text`, `as_html` and `as_latex`."""
         return summarize(self.record, alpha, title, self._freedom)
 
-    def _prediction(self, newdata: Data | None, which: str, times: ArrayLike | None) -> Prediction:
+    def _prediction(self, newdata: Data | None, which: str, times: Times | None, after: After) -> Prediction:
         solution = self.record.solution
-        return Prediction(self.record.data, solution.hazard, solution.effects, newdata, which, times)
+        return Prediction(self.record.data, solution.hazard, solution.effects, newdata, which, times, after)
 
     @statsmodels_keywords("transform", exog="newdata")
     def predict(
-        self, newdata: Data | None = None, which: str = "hazard", times: ArrayLike | None = None
+        self,
+        newdata: Data | None = None,
+        which: str = "hazard",
+        times: Times | None = None,
+        conditional_after: After = None,
     ) -> pd.Series | pd.DataFrame:
-        """Predict for calls, given that they wait past the start of the duration axis.
+        """Predict for rows, given that they last past the start of the duration axis.
 
         Parameters
         ----------
         newdata : DataFrame, optional
             With the columns that the formula uses; the status is not needed. By default, the
             calls of the fit, with their waits cut at the stop.
-        which : {"hazard", "cumhazard", "survival"}
+        which : {"hazard", "cumhazard", "survival", "linear"}
+            `"linear"` is x'beta, with any offset.
         times : array_like, optional
-            Waits at which to predict, in place of each row's own.
+            Durations at which to predict, in place of each row's own: numbers, or spans such as `"5y"`.
+        conditional_after : time, str or array_like, optional
+            Given that the row has lasted past this: a number, a span, a column's name, or one value
+            a row. `times` still count from 0, and before this survival is 1.
 
         Returns
         -------
         Series, or with `times` a rows x times DataFrame
             NaN, with a warning, off the grid or where a value is missing.
         """
-        return self._prediction(newdata, which, times).predicted
+        return self._prediction(newdata, which, times, conditional_after).predicted
 
     @statsmodels_keywords("transform", exog="newdata")
     def get_prediction(
-        self, newdata: Data | None = None, which: str = "hazard", times: ArrayLike | None = None
+        self,
+        newdata: Data | None = None,
+        which: str = "hazard",
+        times: Times | None = None,
+        conditional_after: After = None,
     ) -> PredictionResults:
         """As `predict`, with standard errors; call `summary_frame()` on the result for intervals."""
         analytic.posterior_of(self.record.solution)
-        return PredictionResults(self._prediction(newdata, which, times), self.record.solution, self._freedom)
+        return PredictionResults(
+            self._prediction(newdata, which, times, conditional_after), self.record.solution, self._freedom
+        )
 
     @one_blas_thread()
     def holdout_loglike(self, newdata: Data, freq_weights: PerRow | None = None) -> float:
         """The log-likelihood of other calls on this fit's grid.
 
-        Calls outside the grid add nothing, as in `llf`. Rows with missing values give a warning.
+        What lies outside the grid adds nothing, as in `llf`, and a warning counts it. To set fits on
+        different grids side by side, use `tfh.compare` with `data=`.
         """
         return holdout_loglike(self.record, newdata, freq_weights)
 
     def conf_band(
-        self, what: str, alpha: float = 0.05, simultaneous: bool = False, seed: Seed = 0
+        self,
+        what: str,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        seed: Seed = 0,
+        covariates: Data | None = None,
     ) -> pd.DataFrame:
         """An analytic band. It allows for differences between days if `cov_type` does.
 
         Parameters
         ----------
-        what : {"arrival", "duration", "hazard"}
+        what : {"arrival", "duration", "hazard"} or str
+            Or a term such as `"tv(x)"`, for its log hazard ratio by duration bin.
         alpha : float
         simultaneous : bool
             Cover all the rows at once, rather than each.
         seed : int
             For the draws behind a simultaneous band.
+        covariates : dict or one-row DataFrame, optional
+            Whose hazard it is. By default, that at covariates of 0, as `hazard` is.
 
         Returns
         -------
         DataFrame
             `estimate`, `lower` and `upper`, for each bin (and layer, above rank one) or cell.
         """
-        return analytic.conf_band(self.record, what, alpha, simultaneous, seed, self._freedom)
+        fit = self.record.at(*seen_at(self.record, covariates, typical=False)[:2])
+        return analytic.conf_band(fit, what, alpha, simultaneous, seed, self._freedom)
+
+    def test_proportional(self) -> pd.DataFrame:
+        """Test whether each term's effect changes with the duration, as R's `cox.zph` does.
+
+        It is a score test against a trend in the pooled share that has had the event, and takes rows
+        to be independent. For a `tv` term, it is Wald's test that the curve is level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term and one named `GLOBAL`: `statistic`, `df` and `pvalue`.
+        """
+        return proportionality(self.record)
 
     def bootstrap(
         self,
@@ -287,13 +327,13 @@ class TFHazardsResults(ParameterResults):
         """The same as `tfh.load`."""
         return load(path, trusted)
 
-    def _drawing(
-        self, bands: bool | Bootstrap | None, which: tuple[str, ...], alpha: float, simultaneous: bool = False
-    ) -> plots.Drawing:
-        if bands is None or isinstance(bands, bool):
-            source = self.conf_band if bands and self.record.solution.posterior else None
-            return drawing(self.record, source, which, alpha, simultaneous)
-        return bootstrap_drawing(self.record, bands, which, alpha, simultaneous)
+    def _bands(
+        self, bands: bool | Bootstrap | None, alpha: float, simultaneous: bool = False
+    ) -> tuple[BandSource | None, str]:
+        if bands is not None and not isinstance(bands, bool):
+            return bootstrap_bands(self.record, bands, alpha, simultaneous)
+        source = analytic_bands(self.record, alpha, simultaneous, self._freedom) if bands else None
+        return source, band_words(alpha, simultaneous)
 
     def plot(
         self,
@@ -301,13 +341,18 @@ class TFHazardsResults(ParameterResults):
         bands: bool | Bootstrap = True,
         alpha: float = 0.05,
         simultaneous: bool = False,
+        covariates: Data | None = None,
+        log: bool = False,
     ) -> Figure:
         """Draw the surface and both components, and return the figure.
 
         `ax` is three axes, or one whose place is divided. `bands` is True for analytic bands
-        where the fit has them, False for none, or a `Bootstrap`.
+        where the fit has them, False for none, or a `Bootstrap`. `covariates` says whose hazard to
+        draw: by default that at 0, or at the means if 0 is outside the data. `log` sets a log scale.
         """
-        return plots.overview(self._drawing(bands, COMPONENTS, alpha, simultaneous), ax)
+        return plots.overview(
+            drawing(self.record, covariates, log, *self._bands(bands, alpha, simultaneous)), ax
+        )
 
     def plot_component(
         self,
@@ -316,14 +361,19 @@ class TFHazardsResults(ParameterResults):
         bands: bool | Bootstrap = True,
         alpha: float = 0.05,
         simultaneous: bool = False,
+        covariates: Data | None = None,
+        log: bool = False,
     ) -> Figure:
-        """Draw the `"arrival"` or the `"duration"` factors, with `bands` as in `plot`."""
+        """Draw the `"arrival"` or the `"duration"` factors, with options as in `plot`."""
         check_choice("what", what, COMPONENTS)
-        return plots.component(self._drawing(bands, (what,), alpha, simultaneous), what, ax)
+        shown = drawing(self.record, covariates, log, *self._bands(bands, alpha, simultaneous), (what,))
+        return plots.component(shown, what, ax)
 
-    def plot_surface(self, ax: Panels = None, kind: str = "heatmap") -> Figure:
+    def plot_surface(
+        self, ax: Panels = None, kind: str = "heatmap", covariates: Data | None = None, log: bool = False
+    ) -> Figure:
         """Draw the surface as a `"heatmap"` or in `"3d"`, with the cells that have no exposure marked."""
-        return plots.surface(drawing(self.record), ax, kind)
+        return plots.surface(drawing(self.record, covariates, log), ax, kind)
 
     def plot_slices(
         self,
@@ -331,14 +381,36 @@ class TFHazardsResults(ParameterResults):
         ax: Panels = None,
         bands: bool | Bootstrap = True,
         alpha: float = 0.05,
+        covariates: Data | None = None,
+        log: bool = False,
     ) -> Figure:
-        """Draw the hazard against the wait at some arrival times, such as `["09:00", "17:00"]`."""
+        """Draw the hazard against the duration at some arrival times, such as `["09:00", "17:00"]`."""
         rows = (
             None
             if at is None
             else [self.record.data.reader.row_at(a) for a in np.ravel(np.array(at, object))]
         )
-        return plots.slices(self._drawing(bands, ("hazard",), alpha), rows, ax)
+        return plots.slices(
+            drawing(self.record, covariates, log, *self._bands(bands, alpha), ("hazard",)), rows, ax
+        )
+
+    def plot_effects(self, ax: Panels = None, bands: bool | Bootstrap = True, alpha: float = 0.05) -> Figure:
+        """Draw a forest plot of the hazard ratios, and then a curve for each `tv`; returns the figure."""
+        fit, design, (source, words) = self.record, self.record.data.reader.design, self._bands(bands, alpha)
+        if not design.names:
+            raise NotAvailableError("The formula has no covariate effects to draw.")
+        fixed = [name for name in design.names if name.rpartition("[")[0] not in design.varying]
+        table = self.params[fixed].to_frame("estimate")
+        if source:
+            table[["lower", "upper"]] = (
+                (self if isinstance(bands, bool) else bands).conf_int(alpha).loc[fixed].to_numpy()
+            )
+        zero = np.zeros(len(design.names))
+        curves = {
+            name: source(zero, 0.0, name) if source else Band(fit, name, alpha).frame(0.0, 0.0)
+            for name in design.varying
+        }
+        return draw_effects(table, curves, fit.grid.duration, words if source else "", ax)
 
     def plot_histograms(self, ax: Panels = None) -> Figure:
         """Draw the histograms of waits and of arrivals, on two axes."""

@@ -96,7 +96,7 @@ def staff(options: argparse.Namespace) -> None:
             phantom = calls["outcome"] == "PHANTOM"
             calls, left_out["PHANTOM rows, which are not calls"] = calls[~phantom], int(phantom.sum())
         res = TFHazards.from_formula(options.formula or _formula(calls, options.tz), calls).fit()
-        if res.record.data.effect_names:
+        if res.record.data.has_covariates:
             raise TFHazardsError("staff takes a formula with no covariates: a plan is for all the callers.")
         column, mean = tidy_name(options.service_time), options.mean_service
         if mean is None:

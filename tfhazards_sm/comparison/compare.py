@@ -94,7 +94,7 @@ class Comparison:
         hazards = {}
         for name, fit in self.fits.items():
             hazard = fit.hazard.to_numpy()
-            if name not in (AGGREGATED, RAW) and fit.record.data.effect_names:
+            if name not in (AGGREGATED, RAW) and fit.record.data.has_covariates:
                 hazard = hazard * fit.record.expected.sum() / np.vdot(table.time, fit.record.solution.hazard)
             hazards[name] = hazard
         return plots.comparison(hazards, table, ax)

@@ -23,7 +23,7 @@ from tfhazards_sm.formula.covariates import sorted_levels
 from tfhazards_sm.formula.doubts import Doubts
 from tfhazards_sm.formula.rows import outside_subset
 from tfhazards_sm.grid.survey import survey
-from tfhazards_sm.inference.bands import drawing
+from tfhazards_sm.inference.drawing import analytic_bands, band_words, drawing
 from tfhazards_sm.model import TFHazards
 from tfhazards_sm.plots import comparison as plots
 from tfhazards_sm.results import TFHazardsResults
@@ -90,23 +90,41 @@ class GroupResults(Mapping[Hashable, TFHazardsResults]):
             for group, row in self.table.iterrows()
         ]
         first = next(iter(self.values()))
-        notes = [f"Rate is events per {first.record.grid.duration.unit or 'unit'} of waiting."]
+        notes = [f"Rate is events per {first.record.grid.duration.unit or 'unit'} at risk."]
         notes += [f"Not fitted: {group} ({reason})" for group, reason in self.skipped.items()]
         if self.n_unlabelled:
             notes.append(f"{self.n_unlabelled:,} rows have no {self.by} and are left out.")
-        header = [self.by, "Calls", "Events", "Rate", "Grid", "edf", "Log-lik.", "Converged"]
+        header = [
+            self.by,
+            f"{first.record.data.noun.capitalize()}s",
+            "Events",
+            "Rate",
+            "Grid",
+            "edf",
+            "Log-lik.",
+            "Converged",
+        ]
         return Report(
             "tF-Hazards by Group",
             [Block(wrapped("Formula:", first.model.formula), aligns="ll"), Block(rows, header)],
             notes,
         )
 
-    def plot(self, ax: Panels = None, bands: bool = True) -> Figure:
+    def plot(
+        self, ax: Panels = None, bands: bool = True, covariates: Data | None = None, log: bool = False
+    ) -> Figure:
         """Draw each group's two components in a row of two axes; returns the figure."""
         drawings = [
             (
-                f"{self.by} = {group}: {res.model.table.counts.sum():,.0f} events in {res.nobs:,} calls",
-                drawing(res.record, res.conf_band if bands and res.method == "reml" else None),
+                f"{self.by} = {group}: {res.model.table.counts.sum():,.0f} events in "
+                f"{res.nobs:,} {res.record.data.noun}s",
+                drawing(
+                    res.record,
+                    covariates,
+                    log,
+                    analytic_bands(res.record, 0.05, False, None) if bands else None,
+                    band_words(0.05),
+                ),
             )
             for group, res in self.items()
         ]
@@ -189,7 +207,8 @@ def fit_groups(
             events = model.table.counts.sum()
             if events < min_events:
                 raise DataError(
-                    f"{count(events)} events in {count(model.nobs)} calls, under min_events={min_events}"
+                    f"{count(events)} events in {count(model.nobs)} {model.record.noun}s, "
+                    f"under min_events={min_events}"
                 )
             fits[group] = model.fit(**fit_options)
         except (DataError, FormulaError) as error:

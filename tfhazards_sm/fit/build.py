@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tfhazards_sm._typing import PerRow, Variables
+from tfhazards_sm._typing import Array, PerRow, Variables
 from tfhazards_sm.errors import DataError, check_choice, first_bad, warn
+from tfhazards_sm.fit.doubts import doubt_the_rounding, doubt_the_unit
 from tfhazards_sm.fit.estimability import level_without_events, uses_the_wait
 from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import GriddedData, SourceRows
+from tfhazards_sm.fit.varying import with_varying
 from tfhazards_sm.formula.columns import is_missing
 from tfhazards_sm.formula.constants import frozen
 from tfhazards_sm.formula.covariates import (
@@ -23,17 +25,27 @@ from tfhazards_sm.formula.covariates import (
     Transforms,
     Value,
     missing_in,
+    offset_of,
     refuse_numbers_as_text,
     take,
 )
 from tfhazards_sm.formula.doubts import Doubts
 from tfhazards_sm.formula.expression import read_expression
-from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options, read_options
-from tfhazards_sm.formula.parse import Formula, parse
+from tfhazards_sm.formula.options import (
+    ClockOptions,
+    CohortOptions,
+    DurationOptions,
+    Options,
+    read_options,
+    varying_freedom,
+)
+from tfhazards_sm.formula.parse import WRAPPERS, Formula, parse
+from tfhazards_sm.formula.rounding import copies, unrounded
 from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, all_codes, factor_codes, read_rows
 from tfhazards_sm.formula.scope import Scope, caller_variables
 from tfhazards_sm.formula.status import UNKNOWN_STATUS, event_code
-from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, Grid
+from tfhazards_sm.formula.vocabulary import DEFAULTS
+from tfhazards_sm.grid.axes import ClockAxis, Grid
 from tfhazards_sm.grid.binning import Binned, bin_rows
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import Survey, check_stated_size, survey
@@ -58,7 +70,9 @@ class ModelSpec:
     @classmethod
     def of(cls, formula: str, subset: PerRow | None, freq_weights: PerRow | None, missing: str) -> ModelSpec:
         check_choice("missing", missing, ("drop", "raise"))
-        parsed, caller = parse(formula), caller_variables()
+        caller = caller_variables()
+        parsed = parse(formula, tuple(name for name in WRAPPERS if callable(caller.get(name))))
+        varying_freedom(parsed, caller)
         options = read_options(parsed, caller)
         check_stated_size(options)
         return cls(parsed, options, caller, subset, freq_weights, missing)
@@ -82,9 +96,7 @@ class ModelSpec:
         """The grid and the status coding, with a warning for each doubt."""
         if not found.rows:
             raise no_rows(excluded)
-        grid = found.grid(self.options)
-        if isinstance(grid.arrival, CohortAxis) and self.formula.arrival is not None:
-            grid = replace(grid, arrival=replace(grid.arrival, title=self.formula.arrival.arguments["x"]))
+        grid = found.grid(self.options).titled(self.formula)
         # The rows left out can decide the coding: those of a 1/2 status may hold all the 2s.
         lost = (
             [np.flatnonzero(counts[:UNKNOWN_STATUS]) for counts in doubts.blanks.values()] if doubts else []
@@ -129,6 +141,7 @@ class ModelSpec:
     def assemble(
         self,
         scope: Scope,
+        found: Survey,
         code: int,
         table: EventTable,
         spells: Spells,
@@ -143,9 +156,14 @@ class ModelSpec:
             if isinstance(value, Categories):
                 refuse_numbers_as_text(name, value)
         if self.event_code is None:
-            _doubt_the_unit(self, table, spells)
+            doubt_the_unit(self.options.duration, table, spells)
+            doubt_the_rounding(self.options.duration, table, found.step)
         design = Design.learn(self.formula, values, transforms)
-        spells = replace(spells, x=design.matrix(values, len(spells)))
+        if self.formula.varying:
+            design = with_varying(design, self.formula, varying_freedom(self.formula, self.caller), table)
+        x, offset = design.matrix(values, len(spells)), offset_of(self.formula, values)
+        spells = replace(spells, x=x, offset=offset, curves=design.curves)
+        design = replace(design, typical=_typical(spells))
         codes = all_codes(self.formula)
         usable = [read_expression(code) for code in codes if code not in whole_column]
         holders, needed = (
@@ -161,30 +179,19 @@ class ModelSpec:
             [*scope.columns, *holders],
             frozen({name: value for name, value in scope.variables.items() if name in needed - {*holders}}),
             whole_column,
+            [name for name, value in scope.variables.items() if value is not DEFAULTS.get(name, scope)],
         )
         reason = uses_the_wait(self.formula, list(scope.columns)) or level_without_events(values, spells)
-        return GriddedData(reader, table, spells, unfit_reason=reason)
+        return GriddedData(reader, table, spells, unfit_reason=reason, whole_weights=found.whole_weights)
 
 
-def _doubt_the_unit(spec: ModelSpec, table: EventTable, spells: Spells) -> None:
-    """Warn when varied waits all fall in one bin that they do not fill, unless one bin was asked for."""
-    axis, first = table.grid.duration, int(table.grid.duration.zero_bin)
-    assert table.endings is not None
-    waiting = table.endings[first:].sum()
-    if (
-        waiting < 20
-        or table.endings[first] - table.censored_at_stop * (axis.size == first + 1) < 0.99 * waiting
-    ):
-        return
-    shares = np.unique(spells.fraction[spells.cell % axis.size == first])
-    asked = spec.options.duration.stop is not None and axis.size == first + 1
-    if len(shares) >= 3 and not asked and np.quantile(shares, 0.99) < 0.9:
-        taken = f"in {axis.unit!r}" if axis.unit else "in the unit of the width"
-        warn(
-            f"Every wait, or all but 1%, falls in the first duration bin; the axis is {axis.describe()}. The "
-            f'waits are taken to be {taken}. If they are not, give unit= in dur(), as in unit="min" or '
-            'unit="d". If they are, use narrower bins.'
-        )
+def _typical(spells: Spells) -> Array | None:
+    columns = [*spells.x.T, np.zeros(1) if spells.offset is None else spells.offset]
+    if all(column.min() <= 0 <= column.max() for column in columns):
+        return None
+    return np.array(
+        [np.average(c, weights=spells.weight if len(c) == len(spells) else None) for c in columns]
+    )
 
 
 def no_rows(excluded: Mapping[str, float]) -> DataError:
@@ -202,24 +209,31 @@ def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
         for name, column in scope.columns.items():
             if is_missing(column).all():
                 raise DataError(f"There are no rows to use: {name} is missing in every row.")
-    grid, code = spec.settle(
-        survey(rows, spec.options), rows.excluded, None if spec.event_code else Doubts.of(scope, rows)
-    )
+    found = survey(rows, spec.options)
+    grid, code = spec.settle(found, rows.excluded, None if spec.event_code else Doubts.of(scope, rows))
+    rows = unrounded(rows, spec.options.duration, code, found.longest)
     binned, values, transforms, whole_column = spec.factor_values(rows, bin_rows(rows, grid, code))
     table = EventTable.of(grid, binned.spells, binned.tally, binned.censored_at_stop)
     gridded = spec.assemble(
-        scope, code, table, binned.spells, values, transforms, rows.whole_column + whole_column
+        scope, found, code, table, binned.spells, values, transforms, rows.whole_column + whole_column
     )
-    used = binned.used
+    used, of_spell = binned.used, None
+    if (count := copies(spec.options.duration)) > 1:
+        used = np.asarray(used.reshape(-1, count).any(axis=1))
+        of_spell = np.repeat(np.cumsum(used) - 1, count)[binned.used]
     if len(used) < len(data):
-        used = rows.kept.copy()
-        used[rows.kept] = binned.used
-    return replace(gridded, source_rows=SourceRows(data.index, used))
+        complete, used = used, rows.kept.copy()
+        used[rows.kept] = complete
+    return replace(gridded, source_rows=SourceRows(data.index, used, of_spell))
 
 
-def from_arrays(events: ArrayLike, exposure: ArrayLike) -> GriddedData:
+def from_arrays(events: ArrayLike, exposure: ArrayLike, labels: str) -> GriddedData:
     """A table has no formula, so it gets one that reads columns named arrival, wait and event."""
-    table = EventTable.from_arrays(events, exposure)
+    table = EventTable.from_arrays(events, exposure, labels)
+    if not isinstance(table.grid.arrival, ClockAxis):
+        table = replace(
+            table, grid=replace(table.grid, duration=replace(table.grid.duration, title="Duration"))
+        )
     arrival, duration = table.grid.arrival, table.grid.duration
     options: ClockOptions | CohortOptions
     if isinstance(arrival, ClockAxis):

@@ -14,6 +14,7 @@ from tfhazards_sm._typing import (
 )
 from tfhazards_sm.errors import TFHazardsError, check_rate
 from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.text.spans import times_in_unit
 
 STABLE_EVENTS = 100
 
@@ -31,9 +32,14 @@ class WaitDistribution:
         The hazard after each knot; the last goes on for ever.
     at_zero : float
         The chance of a wait of exactly 0.
+    unit : str or None
+        Of the waits. With one, a wait may also be given as a span, such as `"20s"`.
     """
 
-    def __init__(self, knots: ArrayLike, rates: ArrayLike, at_zero: float = 0.0) -> None:
+    def __init__(
+        self, knots: ArrayLike, rates: ArrayLike, at_zero: float = 0.0, unit: str | None = None
+    ) -> None:
+        self.unit = unit
         self.knots, self.rates, self.at_zero = np.asarray(knots, float), np.asarray(rates, float), at_zero
         widths = np.diff(self.knots)
         if (
@@ -57,7 +63,7 @@ class WaitDistribution:
 
     def cumhazard(self, x: ArrayLike) -> Values:
         """The cumulative hazard."""
-        x = np.asarray(x, float)
+        x = times_in_unit(x, self.unit, "x")
         piece = self._piece(x)
         rate = self.rates[piece]
         return np.where(
@@ -76,7 +82,7 @@ class WaitDistribution:
 
     def pdf(self, x: ArrayLike) -> Values:
         """The density, which leaves out `at_zero`."""
-        x = np.asarray(x, float)
+        x = times_in_unit(x, self.unit, "x")
         return self.rates[self._piece(x)] * self.sf(x) * (x >= 0)
 
     def _inverse(self, cumhazard: Array) -> Values:
@@ -118,7 +124,7 @@ class WaitDistribution:
     def scaled(self, factor: float) -> WaitDistribution:
         """The distribution whose hazard is `factor` times this one's."""
         factor = check_rate("factor", factor)
-        return WaitDistribution(self.knots, self.rates * factor, 1 - (1 - self.at_zero) ** factor)
+        return WaitDistribution(self.knots, self.rates * factor, 1 - (1 - self.at_zero) ** factor, self.unit)
 
 
 def _stable_bins(events: Array) -> int:
@@ -134,7 +140,7 @@ def distributions(
 
 
 def distributions_at(
-    fit: Fit, risk: float, rows: list[int] | slice, before: float | None, after: float | None
+    fit: Fit, risk: Array | float, rows: list[int] | slice, before: float | None, after: float | None
 ) -> list[WaitDistribution]:
     """The same, for a caller of this relative risk."""
     axis, hazard = fit.grid.duration, fit.solution.hazard[rows] * risk
@@ -160,4 +166,6 @@ def distributions_at(
     rates = np.column_stack([rates, tail])
     if axis.start > 0:
         knots, rates = np.r_[0.0, knots], np.column_stack([head, rates])
-    return [WaitDistribution(knots, row, float(zero)) for row, zero in zip(rates, at_zero, strict=True)]
+    return [
+        WaitDistribution(knots, row, float(zero), axis.unit) for row, zero in zip(rates, at_zero, strict=True)
+    ]

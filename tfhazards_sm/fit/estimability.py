@@ -9,14 +9,13 @@ from tfhazards_sm.errors import listing
 from tfhazards_sm.formula.covariates import Categories, Design, Value
 from tfhazards_sm.formula.expression import read_expression
 from tfhazards_sm.formula.parse import Formula
-from tfhazards_sm.formula.rows import factor_codes
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.sample import Effects
 
 
 def uses_the_wait(formula: Formula, columns: list[str]) -> str | None:
     needed = set(read_expression(formula.wait).values) & set(columns)
-    for code in factor_codes(formula):
+    for code in (code for term in formula.covariates for code in term):
         if needed and needed <= set(read_expression(code).values):
             return f"{code} is made from the wait itself, which the duration axis absorbs. Remove it."
     return None
@@ -48,16 +47,25 @@ def redundant_column(design: Design, effects: Effects) -> str | None:
     """Find a column that is constant, collinear, a function of the arrival bin, or without events."""
 
     def named(column: int) -> str:
-        term, name = design.terms[column], design.names[column]
+        term, name = design.terms[own[column]], design.names[own[column]]
         return term if name == term else f"{term} (its column {name})"
 
     spells, z, weight = effects.spells, effects.z, effects.weight / effects.weight.sum()
+    # The columns of a tv() curve are one covariate, so only the first is checked against the others.
+    own = np.arange(z.shape[1]) if design.source is None else np.unique(design.source, return_index=True)[1]
+    z = z if design.source is None else z[:, own]
     gram = (z.T * weight) @ z
     if found := _first_dependent(gram):
         column, others = found
         if not len(others):
-            return f"{named(column)} is constant among the calls used, so the surface absorbs it. Remove it."
-        terms = ", ".join(dict.fromkeys(design.terms[other] for other in others))
+            return f"{named(column)} is constant among the rows used, so the surface absorbs it. Remove it."
+        terms = ", ".join(dict.fromkeys(design.terms[own[other]] for other in others))
+        if (
+            terms == design.terms[own[column]]
+            and terms.startswith(("cr(", "cc("))
+            and "constraints" not in terms
+        ):
+            return f'{terms} holds a constant, which the surface absorbs. Add constraints="center" inside it.'
         return f"{named(column)} is collinear with {terms}: their effects cannot be told apart. Remove one."
 
     row = spells.cell // spells.shape[1]
@@ -67,7 +75,13 @@ def redundant_column(design: Design, effects: Effects) -> str | None:
 
     if (extreme := effects.degenerate_column()) is not None:
         return (
-            f"{named(extreme)} has no events but at one extreme value, so its effect would be infinite. "
-            "Remove it, or merge levels."
+            f"{named(int(np.count_nonzero(own <= extreme)) - 1)} has no events but at one extreme value, "
+            "so its effect would be infinite. Remove it, or merge levels."
+        )
+    if spells.event.any() and (columns := effects.divergent_columns()).size:
+        terms = ", ".join(dict.fromkeys(design.terms[column] for column in columns))
+        return (
+            f"Some combination of {terms} has rows but no events, so an effect would be infinite. Merge "
+            "levels, drop the interaction, or leave those rows out with subset=."
         )
     return None

@@ -13,6 +13,7 @@ from scipy import linalg
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import TFHazardsError
 from tfhazards_sm.fit.records import GriddedData
+from tfhazards_sm.grid.risk import Risk
 
 
 def table_loglike(events: Array, exposure: Array, hazard: Array) -> float:
@@ -38,14 +39,13 @@ class Likelihood:
     """The likelihood at fixed effects."""
 
     def __init__(self, data: GriddedData, beta: Array) -> None:
-        table, spells = data.table, data.spells_for("A likelihood with covariates") if len(beta) else None
-        self.events, self.width, self.spells = table.counts, table.grid.duration.width, spells
-        self.exposure, self.event_sum = table.time * self.width, np.zeros(0)
-        if spells is not None:
-            self.risk = spells.weights * np.exp(spells.x @ beta) * self.width
-            self.exposure = np.maximum(spells.exposure(self.risk), 0.0)
-            self.event_sum = (spells.weights * spells.event) @ spells.x
-        self.linear = float(self.event_sum @ beta)
+        self.events, self.width, self.risk = data.table.counts, data.table.grid.duration.width, None
+        self.exposure, self.linear = data.table.time * self.width, 0.0
+        if data.has_covariates:
+            spells = data.spells_for("A likelihood with covariates")
+            self.risk = Risk(spells, beta)
+            self.exposure = np.maximum(self.risk.exposure(), 0.0) * self.width
+            self.linear = float((spells.weights * spells.event) @ self.risk.linear_at_end())
 
     def value(self, hazard: Array) -> float:
         return table_loglike(self.events, self.exposure, hazard) + self.linear
@@ -56,9 +56,7 @@ class Likelihood:
     def score(self, u: Array, v: Array) -> Array:
         hazard = u @ v.T
         slope = self._events_over(hazard) - self.exposure
-        effects = self.event_sum
-        if self.spells is not None:
-            effects = effects - (self.risk * self.spells.integrate(hazard)) @ self.spells.x
+        effects = [score.sum() for score in self.risk.scores(hazard * self.width)] if self.risk else []
         return np.concatenate([effects, (slope @ v).ravel(), (slope.T @ u).ravel()])
 
     def hessian(self, u: Array, v: Array) -> Array:
@@ -70,10 +68,10 @@ class Likelihood:
             u.size, v.size
         )
         factors = np.block([[uu, uv], [uv.T, vv]])
-        if self.spells is None:
+        if self.risk is None or not self.risk.x.shape[1]:
             return factors
-        x = self.spells.x
-        tables = (self.spells.exposure(self.risk * column) for column in x.T)
-        cross = -np.array([np.r_[(table @ v).ravel(), (table.T @ u).ravel()] for table in tables])
-        effects = -(x.T * (self.risk * self.spells.integrate(hazard))) @ x
-        return np.block([[effects, cross], [cross.T, factors]])
+        information, tables = self.risk.derivatives(hazard * self.width)
+        cross = -self.width * np.array(
+            [np.r_[(table @ v).ravel(), (table.T @ u).ravel()] for table in tables]
+        )
+        return np.block([[-information, cross], [cross.T, factors]])

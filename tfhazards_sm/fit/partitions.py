@@ -26,6 +26,7 @@ from tfhazards_sm.formula.covariates import Categories, Value, level_key, sorted
 from tfhazards_sm.formula.doubts import Doubts
 from tfhazards_sm.formula.expression import read_expression
 from tfhazards_sm.formula.parse import quote
+from tfhazards_sm.formula.rounding import unrounded
 from tfhazards_sm.formula.rows import Rows, all_codes, outside_subset
 from tfhazards_sm.formula.scope import Scope
 from tfhazards_sm.grid.axes import Grid
@@ -122,7 +123,7 @@ def _add_surveys(parts: list[tuple[Survey, Tally, Doubts]]) -> tuple[Survey, Tal
 
 
 def _count(frame: pd.DataFrame, spec: ModelSpec, grid: Grid, event_code: int) -> _Counts:
-    rows = _rows(frame, spec)
+    rows = unrounded(_rows(frame, spec), spec.options.duration, event_code, grid.duration.longest or 0.0)
     binned, values, transforms, whole_column = spec.factor_values(rows, bin_rows(rows, grid, event_code))
     factors, codes = {}, []
     for code, value in values.items():
@@ -222,6 +223,11 @@ def _narrowed(spec: ModelSpec, data: dd.DataFrame) -> tuple[ModelSpec, dd.DataFr
 
 
 def from_partitions(spec: ModelSpec, data: dd.DataFrame) -> GriddedData:
+    for name, terms in (("tv", spec.formula.varying), ("offset", spec.formula.offsets)):
+        if terms:
+            raise NotAvailableError(
+                f"{name}() needs single rows, and a Dask frame is reduced to tables. Use pandas."
+            )
     spec, data = _narrowed(spec, data)
     found, tally, doubts = _map_reduce(data, _Task(_survey, spec), _add_surveys)
     grid, event_code = spec.settle(found, tally.excluded, doubts)
@@ -233,4 +239,4 @@ def from_partitions(spec: ModelSpec, data: dd.DataFrame) -> GriddedData:
         for column, (code, factor) in enumerate(counts.factors.items())
     }
     table = EventTable.of(grid, spells, counts.tally, counts.censored_at_stop)
-    return spec.assemble(spec.scope(data._meta), event_code, table, spells, values, {}, [])
+    return spec.assemble(spec.scope(data._meta), found, event_code, table, spells, values, {}, [])

@@ -2,40 +2,86 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from tfhazards_sm._typing import Array, Data, PerRow
-from tfhazards_sm.errors import check_choice, warn
+from tfhazards_sm._typing import Array, Data, PerRow, Span, Times
+from tfhazards_sm.errors import DataError, check_choice, suggest, warn
 from tfhazards_sm.fit.build import no_rows
 from tfhazards_sm.fit.reader import Located
 from tfhazards_sm.fit.records import Fit, GriddedData
+from tfhazards_sm.formula.columns import as_frame, is_missing, per_row
+from tfhazards_sm.formula.parse import unquoted
 from tfhazards_sm.formula.rows import MISSING
 from tfhazards_sm.formula.times import waits
 from tfhazards_sm.grid.axes import SNAP
+from tfhazards_sm.grid.binning import OFF_THE_GRID
+from tfhazards_sm.grid.risk import Risk
 from tfhazards_sm.solvers.sample import Solution
 from tfhazards_sm.solvers.threads import one_blas_thread
+from tfhazards_sm.text.spans import text_seconds
 
 CERTAIN = 1 - 1e-12
+After: TypeAlias = "Span | PerRow | None"
 
 
 def _own_rows(data: GriddedData) -> Located:
-    index = data.rows_for("Prediction without newdata").used_index
-    spells, axis = data.spells_for("Prediction"), data.table.grid.duration
+    rows, spells, axis = (
+        data.rows_for("Prediction without newdata"),
+        data.spells_for("Prediction"),
+        data.table.grid.duration,
+    )
     row, column = np.divmod(spells.cell, axis.size)
-    everyone = np.ones(len(index), bool)
-    wait = np.maximum(axis.edges[column] + spells.fraction * axis.width, 0.0)
-    return Located(index, everyone, row, everyone, spells.x, wait)
+    wait = rows.by_row(np.maximum(axis.edges[column] + spells.fraction * axis.width, 0.0))
+    first = slice(None) if rows.of_spell is None else np.unique(rows.of_spell, return_index=True)[1]
+    everyone, offset = np.ones(len(wait), bool), None if spells.offset is None else spells.offset[first]
+    return Located(rows.used_index, everyone, row[first], everyone, spells.x[first], wait, None, offset)
+
+
+def _as_waits(given: pd.Series, data: GriddedData) -> Array:
+    """Numbers in the unit of the wait, NaN where missing."""
+    found, present = np.full(len(given), np.nan), ~is_missing(given)
+    found[present] = waits(given[present], data.table.grid.duration.unit, data.reader.options.duration.format)
+    return found
+
+
+def _conditions(data: GriddedData, newdata: Data | None, after: After, rows: Located) -> Array:
+    """The time that each row is known to have passed."""
+    name = "conditional_after"
+    if (
+        newdata is None
+        and isinstance(after, str)
+        and data.formula.entry
+        and after == unquoted(data.formula.entry)
+    ):
+        spells, axis = data.spells_for(name), data.table.grid.duration
+        assert spells.entry_cell is not None
+        assert spells.entry_fraction is not None
+        entry = axis.edges[spells.entry_cell % axis.size] + spells.entry_fraction * axis.width
+        return data.rows_for(name).by_row(np.maximum(entry, 0.0))
+    if isinstance(after, str) and newdata is not None and after in (frame := as_frame(newdata)):
+        return _as_waits(frame[after], data)
+    if isinstance(after, str) and np.isnan(text_seconds(after, "mm:ss")):
+        hint = (
+            suggest(after, as_frame(newdata).columns) if newdata is not None else " Pass the rows as newdata."
+        )
+        raise DataError(
+            f'{name} is {after!r}, which is neither a column of newdata nor a span such as "5y".{hint}'
+        )
+    if not pd.api.types.is_list_like(after):
+        return np.repeat(_as_waits(pd.Series([after], name=name), data), len(rows.index))
+    given = data.rows_for(name).values(after, name) if newdata is None else per_row(after, rows.index, name)
+    return _as_waits(given.rename(name), data)
 
 
 class Prediction:
     """Predictions from a surface (hazard per bin), at pairs of a row and a time.
 
     The bin of zero waits holds a probability rather than a rate, so it adds -log(1 - p) to
-    the cumulative hazard.
+    the cumulative hazard. `value` is the hazard, the cumulative hazard or the linear predictor.
     """
 
     def __init__(
@@ -45,66 +91,126 @@ class Prediction:
         beta: Array,
         newdata: Data | None,
         which: str,
-        times: ArrayLike | None,
+        times: Times | None,
+        after: After = None,
     ) -> None:
-        check_choice("which", which, ("hazard", "cumhazard", "survival"))
-        reader, axis = data.reader, data.table.grid.duration
-        rows = (
-            _own_rows(data)
-            if newdata is None
-            else reader.locate(newdata, ("arrival", "wait") if times is None else ("arrival",))
-        )
-        self.which, self.axis, self.index, self.times = which, axis, rows.index, None
-        if times is None:
-            assert rows.wait is not None
-            position = axis.position(rows.wait)[:, None]
+        check_choice("which", which, ("hazard", "cumhazard", "survival", "linear"))
+        self.which, self.axis, self.design = which, data.table.grid.duration, data.reader.design
+        self.hazard, self.beta, axis = hazard, beta, self.axis
+        timeless = which == "linear" and not self.design.varying
+        parts = ("arrival",) * (which != "linear") + ("wait",) * (times is None and not timeless)
+        self.rows = rows = _own_rows(data) if newdata is None else data.reader.locate(newdata, parts)
+        self.index, self.times = rows.index, None if times is None else self._times(times, data)
+        if self.times is not None:
+            position = np.tile(axis.position(self.times.to_numpy(float)), (len(rows.row), 1))
         else:
-            given = pd.Series(times if np.ndim(times) else [times], name="times")
-            self.times = pd.Index(waits(given, axis.unit, reader.options.duration.format), name="duration")
-            position = np.broadcast_to(
-                axis.position(self.times.to_numpy(dtype=float)), (len(rows.row), len(given))
+            position = (
+                np.zeros((len(rows.row), 1)) if rows.wait is None else axis.position(rows.wait)[:, None]
             )
+        since = np.zeros(len(rows.row))
+        if after is not None:
+            since = axis.position(_conditions(data, newdata, after, rows)[rows.complete])
 
-        begun = axis.begun(position) | axis.zero_bin if which == "hazard" else position >= -SNAP
-        on_grid = rows.inside[:, None] & begun & (position <= axis.end + SNAP)
-        has_values = ~np.isnan(rows.x.sum(axis=1))
-        on_grid &= has_values[:, None]
+        self.cumulative = which in ("cumhazard", "survival")
+        begun = position >= -SNAP if self.cumulative else axis.begun(position) | axis.zero_bin
+        has_values = ~np.isnan(rows.x.sum(axis=1) + since + (0.0 if rows.offset is None else rows.offset))
+        in_range = begun & (position <= axis.end + SNAP) & (since >= -SNAP)[:, None]
+        on_grid = (rows.inside & has_values)[:, None] & (in_range | timeless)
         self.valid = np.zeros((len(rows.index), position.shape[1]), bool)
         self.valid[rows.complete] = on_grid
         if not self.valid.all():
-            lacking = (len(rows.index) - has_values.sum()) * position.shape[1]
-            counts = {"off the grid": (~self.valid).sum() - lacking, "with missing values": lacking}
-            warn(
-                f"{(~self.valid).sum():,} of {self.valid.size:,} predictions are NaN: "
-                + ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
-                + f". The grid is {reader.grid.arrival.describe()}, and {axis.describe()}."
-            )
+            self._warn(data, (len(rows.index) - has_values.sum()) * position.shape[1])
 
         self.call = np.nonzero(on_grid)[0]
-        self.x, self.row = rows.x, rows.row[self.call]
-        self.column, self.fraction = axis.locate(np.maximum(position[on_grid], 0.0))
-        self.risk = np.exp(rows.x @ beta)[self.call]
-        self.atom = (
-            np.minimum(self.risk * hazard[self.row, 0], CERTAIN)
-            if axis.zero_bin and which != "hazard"
-            else np.zeros(len(self.row))
+        position = np.maximum(position[on_grid], 0.0)
+        self.row, self.end = rows.row[self.call], axis.locate(position)
+        self.start = None
+        if after is not None and self.cumulative:
+            self.start = axis.locate(np.clip(since[self.call], 0.0, position))
+        self.value = np.concatenate(
+            [np.zeros(0), *map(self._value, self._batches(bool(self.design.varying)))]
         )
-        flat = self.row * axis.size + self.column
-        level, before = self._running(hazard)
-        self.rest = self.risk * (before.ravel()[flat] + self._share() * level.ravel()[flat])
-        self.value = self.rest - np.log1p(-self.atom)
 
-    def _share(self) -> Array:
-        return np.full(len(self.row), 1 / self.axis.width) if self.which == "hazard" else self.fraction
+    def _times(self, times: Times, data: GriddedData) -> pd.Index:
+        axis, given = (
+            self.axis,
+            pd.Series(times if pd.api.types.is_list_like(times) else [times], name="times"),
+        )
+        found = waits(given, axis.unit, data.reader.options.duration.format)
+        if axis.unit and given.dtype.kind in "iuf" and 0 < found.max(initial=0) < 1e-3 * axis.width:
+            warn(
+                f"times are in {axis.unit!r}, and these lie far inside the first bin of {axis.describe()}. "
+                'For another unit, give spans such as "5y".'
+            )
+        return pd.Index(found, name="duration")
 
-    def _running(self, values: Array) -> tuple[Array, Array]:
-        """Values by duration bin (axis 1), and what has accumulated before each."""
-        if self.which == "hazard":
-            return values, np.zeros_like(values)
-        if self.axis.zero_bin:
-            values = values.copy()
-            values[:, 0] = 0.0
-        return values, np.cumsum(values, axis=1) - values
+    def _warn(self, data: GriddedData, lacking: int) -> None:
+        counts = {"off the grid": (~self.valid).sum() - lacking, "with missing values": lacking}
+        arrival = f"{data.table.grid.arrival.describe()}, and " if data.formula.arrival else ""
+        warn(
+            f"{(~self.valid).sum():,} of {self.valid.size:,} predictions are NaN: "
+            + ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
+            + f". The grid is {arrival}{self.axis.describe()}."
+        )
+
+    def _batches(self, by_bin: bool) -> Iterator[slice]:
+        """Of the pairs; few enough, if `by_bin`, to hold a value for each of their bins."""
+        step = max(min(500_000 // self.axis.size, 8192), 1) if by_bin else 1_000_000
+        return (slice(first, first + step) for first in range(0, len(self.call), step))
+
+    def _linear(self, part: slice) -> tuple[Array, Array, Array]:
+        """Of each row that these pairs belong to; each pair's place among those; and the rows."""
+        new, offset = np.diff(self.call[part], prepend=-1) > 0, self.rows.offset
+        own, calls = self.call[part][new], np.cumsum(new) - 1
+        return (
+            self.design.linear(self.rows.x[own], None if offset is None else offset[own], self.beta),
+            calls,
+            own,
+        )
+
+    def _value(self, part: slice) -> Array:
+        linear, place, own = self._linear(part)
+        column = self.end[0][part]
+        if not self.cumulative:
+            at_end = linear[place, column if self.design.varying else 0]
+            return (
+                at_end
+                if self.which == "linear"
+                else np.exp(at_end) * self.hazard[self.row[part], column] / self.axis.width
+            )
+        # With varying effects each row has a curve of its own; otherwise it scales its arrival bin's.
+        level, curve, scale = self.hazard.copy(), self.row[part], np.exp(linear[place, 0])
+        if self.design.varying:
+            level, curve, scale = self.hazard[self.rows.row[own]] * np.exp(linear), place, np.ones(len(place))
+        atom = np.minimum(scale * level[curve, 0], CERTAIN) * (self.axis.zero_bin and self.start is None)
+        level[:, : int(self.axis.zero_bin)] = 0.0
+        before = np.cumsum(level, axis=1) - level
+
+        def until(bins: Array, shares: Array) -> Array:
+            return before[curve, bins[part]] + shares[part] * level[curve, bins[part]]
+
+        return scale * (until(*self.end) - (0.0 if self.start is None else until(*self.start))) - np.log1p(
+            -atom
+        )
+
+    def _slopes(self, part: slice) -> tuple[Array, Array]:
+        """These values' derivatives by their row's hazards (pairs, p), and by the effects (pairs, q)."""
+        linear, place, _ = self._linear(part)
+        bins, x, curves = np.arange(self.axis.size), self.rows.x[self.call[part]], self.design.curves
+
+        def until(column: Array, share: Array) -> Array:
+            return np.clip((column[part] + share[part])[:, None] - bins, 0.0, 1.0)
+
+        if self.which == "linear":
+            return np.zeros((len(x), len(bins))), x if curves is None else x * curves[self.end[0][part]]
+        risk, hazard = np.exp(linear[place]), self.hazard[self.row[part]]
+        time = until(*self.end) if self.cumulative else (bins == self.end[0][part, None]) / self.axis.width
+        if self.start is not None:
+            time -= until(*self.start)
+        elif self.cumulative and self.axis.zero_bin:
+            time[:, 0] /= 1 - np.minimum(risk[:, 0] * hazard[:, 0], CERTAIN)
+        expected = risk * time * hazard
+        return risk * time, x * (expected.sum(axis=1, keepdims=True) if curves is None else expected @ curves)
 
     def shaped(self, values: Array) -> Array:
         full = np.full(self.valid.shape, np.nan)
@@ -120,21 +226,16 @@ class Prediction:
 
     @one_blas_thread()
     def standard_errors(self, solution: Solution, errors: Iterable[tuple[Array, Array, Array]]) -> Array:
-        """Of the hazard or the cumulative hazard, by the delta method from a root of the covariance."""
-        variance, share = np.zeros(len(self.row)), self._share()[:, None]
-        level, before = (values[0] for values in self._running(solution.right[None]))
+        """Of `value`, by the delta method from a root of the covariance."""
+        variance = np.zeros(len(self.row))
         for d_beta, d_left, d_right in errors:
-            d_level, d_before = self._running(d_right)
-            for first in range(0, len(self.row), 4096):
-                part = slice(first, first + 4096)
-                row, column, risk = self.row[part], self.column[part], self.risk[part]
-                linear = d_beta @ self.x[self.call[part]].T
-                along = d_left[:, row] * (before[column] + share[part] * level[column])
-                along += solution.left[row] * (d_before[:, column] + share[part] * d_level[:, column])
-                error = risk * along.sum(axis=2) + self.rest[part] * linear
-                if self.atom.any():
-                    zero = d_left[:, row] @ solution.right[0] + d_right[:, 0] @ solution.left[row].T
-                    error += (risk * zero + self.atom[part] * linear) / (1 - self.atom[part])
+            for part in self._batches(by_bin=True):
+                (by_hazard, by_beta), row = self._slopes(part), self.row[part]
+                error = d_beta @ by_beta.T + np.einsum(
+                    "nil,il->ni", d_left[:, row], by_hazard @ solution.right
+                )
+                for layer, left in enumerate(solution.left.T):
+                    error += np.ascontiguousarray(d_right[:, :, layer]) @ by_hazard.T * left[row]
                 variance[part] += (error**2).sum(axis=0)
         return np.sqrt(variance)
 
@@ -144,7 +245,24 @@ def holdout_loglike(fit: Fit, newdata: Data, freq_weights: PerRow | None) -> flo
     spells = binned.spells
     if not len(spells):
         raise no_rows(binned.tally.excluded)
-    if missing := binned.tally.excluded.get(MISSING):
-        warn(f"{missing:,.0f} calls with missing values are left out of the log-likelihood.")
-    per_call = spells.loglike(fit.solution.hazard, fit.solution.effects) - spells.event * np.log(fit.width)
+    # Waits of 0, and others that end before the start, are not the model's to score.
+    excluded, counted = binned.tally.excluded, f"{fit.data.noun}s"
+    lost = {
+        f"{counted} with missing values": excluded.get(MISSING, 0),
+        f"{counted} off the grid": sum(excluded.get(reason, 0) for reason in OFF_THE_GRID),
+        "events past the stop": binned.tally.events_past_stop,
+    }
+    if fit.data.reader.options.duration.start is None and fit.grid.duration.start:
+        lost[f"{counted} off the grid"] += sum(
+            n for reason, n in excluded.items() if reason.startswith("wait of")
+        )
+    if any(lost.values()):
+        left_out = ", ".join(f"{n:,.0f} {what}" for what, n in lost.items() if n)
+        warn(
+            f"The log-likelihood leaves out {left_out}, so it cannot be set beside that of a fit on another "
+            "grid. tfh.compare(..., data=) scores fits on the same rows."
+        )
+    per_call = Risk(spells, fit.solution.effects).loglike(fit.solution.hazard) - spells.event * np.log(
+        fit.width
+    )
     return float(spells.weights @ per_call)

@@ -21,11 +21,13 @@ from tfhazards_sm.formula.covariates import Design
 from tfhazards_sm.formula.expression import read_expression
 from tfhazards_sm.formula.options import Options
 from tfhazards_sm.formula.parse import Formula
+from tfhazards_sm.formula.rounding import unrounded
 from tfhazards_sm.formula.rows import Selection, all_codes, factor_codes, read_arrival, read_rows, roles
 from tfhazards_sm.formula.scope import Scope, caller_variables
 from tfhazards_sm.formula.status import event_code
 from tfhazards_sm.formula.times import Instants, waits
-from tfhazards_sm.grid.axes import CohortAxis, Grid
+from tfhazards_sm.formula.vocabulary import DEFAULTS
+from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, Grid
 from tfhazards_sm.grid.binning import Binned, bin_rows, with_covariates
 
 
@@ -50,6 +52,7 @@ class Located:
     x: Array
     wait: Array | None
     arrival: Instants | Array | None = None
+    offset: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,8 @@ class RowReader:
     """`columns` and `variables` are the names that came from the frame and from the caller.
 
     `whole_column` lists expressions, such as `x - x.mean()`, that would mean something else
-    on other rows. Unless `trusted`, an expression that may do more than compute is refused.
+    on other rows. `own_names` are all that came from the caller, kept or not; no others are looked for
+    there again. Unless `trusted`, an expression that may do more than compute is refused.
     """
 
     formula: Formula
@@ -68,6 +72,7 @@ class RowReader:
     columns: list[str]
     variables: dict[str, object]
     whole_column: list[str]
+    own_names: list[str] | None = None
     trusted: bool = True
 
     def __getstate__(self) -> dict[str, object]:
@@ -93,7 +98,19 @@ class RowReader:
                 f"{refused} depends on the other rows of the data, so it would mean something else on new "
                 "rows. Compute it as a column first, or use center() or standardize(), which remember."
             )
-        scope = Scope.find(self.formula, codes, data, caller, self.variables, self.columns)
+        used = {
+            name for code in codes for name in read_expression(code).called + read_expression(code).values
+        }
+        for name in (
+            used & DEFAULTS.keys() & set(self.own_names or ()) - self.variables.keys() - caller.keys()
+        ):
+            raise self.formula.error(f"The fit was made with your own {name}: define it again here.", name)
+        visible = (
+            caller
+            if self.own_names is None
+            else {k: caller[k] for k in used & caller.keys() if k in self.own_names or k in self.columns}
+        )
+        scope = Scope.find(self.formula, codes, data, visible, self.variables, self.columns)
         for code in () if self.trusted else codes:
             scope.refuse_harm(code, str(caller.get("__name__", "__main__")))
         return scope
@@ -122,25 +139,26 @@ class RowReader:
                 return int(row[0])
         raise DataError(f"at={at!r} is not on the arrival axis, which is {axis.describe()}.")
 
-    def relative_risk(self, covariates: Data | None, effects: Array) -> float:
-        """exp(x'beta) for one caller, whose covariates must be given if the formula has any."""
-        if not len(effects):
-            return 1.0
+    def covariates_of(self, covariates: Data | None) -> tuple[Array, float]:
+        """The columns and the offset of one row, which must be given if the formula has any."""
+        codes = factor_codes(self.formula)
+        if not codes:
+            return np.zeros(0), 0.0
+        who = "caller" if isinstance(self.grid.arrival, ClockAxis) else "row"
         if covariates is None:
-            names = {
-                name: "..."
-                for code in factor_codes(self.formula)
-                for name in read_expression(code).values
-                if name in self.columns
-            }
-            example = ", ".join(f"{name!r}: ..." for name in names)
-            raise DataError(
-                f"The fit has covariates, so say which caller is meant: covariates={{{example}}}."
-            )
+            names = (name for code in codes for name in read_expression(code).values if name in self.columns)
+            example = ", ".join(f"{name!r}: ..." for name in dict.fromkeys(names))
+            raise DataError(f"The fit has covariates, so say which {who} is meant: covariates={{{example}}}.")
         located = self.locate(covariates, ())
-        if len(located.index) != 1 or len(located.x) != 1 or np.isnan(located.x).any():
-            raise DataError("covariates must describe exactly one caller, with no value missing.")
-        return float(np.exp(located.x[0] @ effects))
+        offset = 0.0 if located.offset is None else located.offset.sum()
+        if len(located.index) != 1 or len(located.x) != 1 or np.isnan(located.x.sum() + offset):
+            raise DataError(f"covariates must describe exactly one {who}, with no value missing.")
+        return located.x[0], float(offset)
+
+    def relative_risk(self, covariates: Data | None, effects: Array) -> Array:
+        """exp(offset + x'beta) for one row: by duration bin if an effect varies."""
+        x, offset = self.covariates_of(covariates)
+        return np.exp(self.design.linear(x[None], np.array([offset]), effects)[0])
 
     def locate(self, newdata: Data, parts: tuple[str, ...], covariates: bool = True) -> Located:
         """Read the covariates, and those of "arrival" and "wait" that are named in `parts`."""
@@ -151,13 +169,15 @@ class RowReader:
         selection.evaluate(codes, factors)
         values, duration, size = selection.values, self.options.duration, len(selection.scope.index)
         arrival = read_arrival(values.get("arrival"), *self._reading())
+        x, offset = self.design.apply(selection.scope) if covariates else (np.empty((size, 0)), None)
         return Located(
             data.index,
             selection.kept,
             *self.grid.locate_arrival(arrival, size)[:2],
-            self.design.apply(selection.scope) if covariates else np.empty((size, 0)),
+            x,
             waits(values["wait"], duration.unit, duration.format).astype(float) if "wait" in values else None,
             arrival,
+            offset,
         )
 
     def bin(self, newdata: Data, freq_weights: PerRow | None = None) -> Binned:
@@ -166,8 +186,9 @@ class RowReader:
         scope = self._scope(all_codes(self.formula), data)
         options, strict = self._reading()
         rows = read_rows(scope, options, data, {}, freq_weights=freq_weights, strict=strict)
-        binned = bin_rows(rows, self.grid, event_code(self.formula.status, rows.meanings, self.event_code))
-        if not self.design.names:
+        code = event_code(self.formula.status, rows.meanings, self.event_code)
+        rows = unrounded(rows, options.duration, code, self.grid.duration.longest or 0.0)
+        binned = bin_rows(rows, self.grid, code)
+        if not factor_codes(self.formula):
             return binned
-        x = self.design.apply(rows.scope.take(binned.used))
-        return with_covariates(binned, x).without(np.asarray(np.isnan(x).any(axis=1)))
+        return with_covariates(binned, *self.design.apply(rows.scope.take(binned.used)), self.design.curves)

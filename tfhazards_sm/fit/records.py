@@ -13,7 +13,7 @@ from tfhazards_sm.errors import NotAvailableError
 from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.formula.columns import per_row
 from tfhazards_sm.formula.parse import Formula
-from tfhazards_sm.grid.axes import Grid
+from tfhazards_sm.grid.axes import ClockAxis, Grid
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.table import EventTable
 from tfhazards_sm.solvers.factors import Factors, identify
@@ -22,17 +22,33 @@ from tfhazards_sm.solvers.sample import Settings, Solution
 
 @dataclass(frozen=True)
 class SourceRows:
-    """The index of the user's frame, and which of its rows became spells."""
+    """The index of the user's frame, and which of its rows became spells.
+
+    Where rounded rows were cut into several spells, `of_spell` gives each one's place among the rows used.
+    """
 
     index: pd.Index
     used: Array
+    of_spell: Array | None = None
 
     @property
     def used_index(self) -> pd.Index:
         return self.index[self.used]
 
+    def by_row(self, values: Array) -> Array:
+        """The mean over each row's spells."""
+        return (
+            values
+            if self.of_spell is None
+            else np.bincount(self.of_spell, values) / np.bincount(self.of_spell)
+        )
+
     def labels(self, values: PerRow, name: str) -> pd.Series:
-        """One value a spell, from one for each row of the frame or for each row used."""
+        """One value a spell."""
+        return self.values(values, name).iloc[slice(None) if self.of_spell is None else self.of_spell]
+
+    def values(self, values: PerRow, name: str) -> pd.Series:
+        """One value for each row used, from one for each row of the frame or for each row used."""
         if np.asarray(values).shape == (self.used.sum(),) and not self.used.all():
             return per_row(values, self.used_index, name)
         return per_row(values, self.index, name).iloc[self.used]
@@ -51,6 +67,7 @@ class GriddedData:
     spells: Spells | None = None
     source_rows: SourceRows | None = None
     unfit_reason: str | None = None
+    whole_weights: bool = True
 
     @property
     def formula(self) -> Formula:
@@ -59,6 +76,17 @@ class GriddedData:
     @property
     def effect_names(self) -> list[str]:
         return self.reader.design.names
+
+    @property
+    def has_covariates(self) -> bool:
+        return bool(self.effect_names or self.formula.offsets)
+
+    @property
+    def noun(self) -> str:
+        """Rows are calls only where there is a time of day, and no call can have been cut into several."""
+        return (
+            "call" if isinstance(self.table.grid.arrival, ClockAxis) and self.formula.entry is None else "row"
+        )
 
     def param_names(self, rank: int) -> list[str]:
         return self.effect_names + [
@@ -143,3 +171,24 @@ class Fit:
 
     def without_rows(self) -> Fit:
         return replace(self, data=self.data.without_rows())
+
+    def at(self, x: Array, offset: float) -> Fit:
+        """The same fit, with its surface and covariance for these covariates in place of 0."""
+        solution, design = self.solution, self.data.reader.design
+        factor, covariance = (
+            np.exp(design.linear(x[None], np.array([offset]), solution.effects)).T,
+            solution.posterior,
+        )
+        if covariance is not None:
+            by_bin = x * (np.ones((len(solution.right), 1)) if design.curves is None else design.curves)
+            moved = np.pad(
+                by_bin.repeat(self.settings.rank, 0), [(0, 0), (0, len(covariance.extra_short) - len(x))]
+            )
+            covariance = replace(
+                covariance,
+                parts=tuple(replace(part, coupling=part.coupling - moved) for part in covariance.parts),
+            )
+        solution = replace(
+            solution, right=solution.right * factor, floor=solution.floor * factor.min(), posterior=covariance
+        )
+        return replace(self, solution=solution, weighted_time=self.weighted_time / factor.T)

@@ -9,14 +9,22 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tfhazards_sm._typing import Smoothing
-from tfhazards_sm.errors import DataError, TFHazardsError, check_choice, check_count, listing, warn
+from tfhazards_sm.errors import (
+    DataError,
+    NotAvailableError,
+    TFHazardsError,
+    check_choice,
+    check_count,
+    listing,
+    warn,
+)
 from tfhazards_sm.fit.estimability import redundant_column
 from tfhazards_sm.fit.likelihood import Likelihood
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.solvers.days import FEWEST_DAYS
 from tfhazards_sm.solvers.penalties import count_local_lambdas
-from tfhazards_sm.solvers.sample import Effects, Sample, Settings
+from tfhazards_sm.solvers.sample import Effects, Sample, Settings, offset_exposure
 from tfhazards_sm.solvers.smoothing import per_layer, scales_of
 from tfhazards_sm.solvers.solve import solve
 from tfhazards_sm.text.spans import DAY
@@ -79,6 +87,8 @@ def settings_for(
         check_choice("rho, if not a positive number,", rho, ("fixed", "adaptive"))
     if (rho if method == "reml" else arrival_df) is not None:
         raise TFHazardsError('rho belongs to method="admm", and arrival_df to method="reml".')
+    if method == "admm" and data.formula.varying:
+        raise NotAvailableError('tv() needs method="reml": ADMM takes only proportional effects.')
     grid = data.table.grid
     highest = highest_rank(data)
     if method == "reml" and highest < rank <= min(grid.shape):
@@ -119,12 +129,18 @@ def sample_of(data: GriddedData) -> Sample:
     """What a solver takes, once the effects are known to be estimable."""
     if data.unfit_reason:
         raise DataError(data.unfit_reason)
-    if not data.effect_names:
+    if not data.has_covariates:
         return Sample(data.table.counts, data.table.time, None, data.spells)
-    effects = Effects(data.spells_for("A fit with covariates"))
-    if problem := redundant_column(data.reader.design, effects):
+    spells = data.spells_for("A fit with covariates")
+    effects = Effects(spells) if data.effect_names else None
+    if effects and (problem := redundant_column(data.reader.design, effects)):
         raise DataError(problem)
-    return Sample(data.table.counts, data.table.time, effects, data.spells)
+    return Sample(
+        data.table.counts,
+        data.table.time if spells.offset is None else offset_exposure(spells),
+        effects,
+        spells,
+    )
 
 
 def fit_data(data: GriddedData, settings: Settings, disp: bool = False) -> Fit:

@@ -10,7 +10,7 @@ import ast
 import math
 import numbers
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -242,6 +242,13 @@ class Design:
         matrix, or None if it is numeric.
     levels : dict
         The levels of each categorical factor.
+    varying : dict
+        For each tv() curve, its columns and the durations at which they give its value.
+    source, curves : arrays or None
+        With tv(): the column of the blocks that each column repeats, and the (p, q) curves that they
+        are multiplied by.
+    typical : array or None
+        The means of the columns and then of the offset, if 0 lies outside the range of any.
     """
 
     names: list[str]
@@ -249,11 +256,16 @@ class Design:
     blocks: list[dict[str, Array | None]]
     levels: dict[str, list[str]]
     transforms: dict[str, Transforms]
+    varying: dict[str, tuple[list[int], list[float]]] = field(default_factory=dict)
+    source: Array | None = None
+    curves: Array | None = None
+    typical: Array | None = None
 
     @classmethod
     def learn(cls, formula: Formula, values: dict[str, Value], transforms: dict[str, Transforms]) -> Design:
+        values = {code: values[code] for term in formula.covariates for code in term}
         if not values:
-            return cls([], [], [], {}, {})
+            return cls([], [], [], {}, transforms)
         outline: dict[str, object] = {}
         for code, value in values.items():
             if not isinstance(value, Categories):
@@ -264,7 +276,7 @@ class Design:
                 )
             elif len(value.levels) < 2:
                 raise formula.error(
-                    f"{code} has one level among the calls used ({listing(value.levels)}), "
+                    f"{code} has one level among the rows used ({listing(value.levels)}), "
                     "so it has no effect to estimate.",
                     code,
                 )
@@ -311,7 +323,7 @@ class Design:
 
     def matrix(self, values: dict[str, Value], size: int) -> Array:
         """The (size, q) covariates, with NaN where a factor is missing."""
-        x = np.empty((size, len(self.names)), order="F")
+        x = np.empty((size, len(self.names) if self.source is None else self.source.max() + 1), order="F")
         column = 0
         for block in self.blocks:
             product = np.ones((size, 1))
@@ -330,14 +342,27 @@ class Design:
                 )
             x[:, column : column + product.shape[1]] = product
             column += product.shape[1]
-        return x
+        return x if self.source is None else x[:, self.source]
 
-    def apply(self, scope: Scope) -> Array:
-        """The covariates of new rows, coded as in the fit."""
+    def apply(self, scope: Scope) -> tuple[Array, Array | None]:
+        """The covariates of new rows, coded as in the fit, and their offsets."""
         size = len(scope.index)
         if not size:
-            return np.empty((0, len(self.names)))
+            return np.empty((0, len(self.names))), None
         codes = factor_codes(scope.formula)
-        return self.matrix(
-            {code: Factor(code, scope, self.transforms.get(code, {})).value() for code in codes}, size
-        )
+        values = {code: Factor(code, scope, self.transforms.get(code, {})).value() for code in codes}
+        return self.matrix(values, size), offset_of(scope.formula, values)
+
+    def linear(self, x: Array, offset: Array | None, beta: Array) -> Array:
+        """offset + x'beta for each row: (n, p) by duration bin if an effect varies, and otherwise (n, 1)."""
+        slopes = beta[None] if self.curves is None else self.curves * beta
+        return x @ slopes.T + (0.0 if offset is None else offset[:, None])
+
+
+def offset_of(formula: Formula, values: dict[str, Value]) -> Array | None:
+    columns = []
+    for code in formula.offsets:
+        if isinstance(value := values[code], Categories) or value.shape[1] != 1:
+            raise formula.error(f"offset() takes one number a row, which {code} is not.", "offset")
+        columns.append(value[:, 0])
+    return np.sum(columns, axis=0) if columns else None

@@ -85,6 +85,11 @@ class Expression:
         uses = (self.uses.get(part) for part in ast.walk(node) if part not in self.calls)
         return list(dict.fromkeys(name for name in uses if name is not None and name in columns))
 
+    def dotted_names(self) -> list[str]:
+        """Such as ph.ecog, which R would take for one name."""
+        names = (ast.unparse(node) for node in self.nodes if isinstance(node, ast.Attribute))
+        return [name for name in names if name.replace(".", "").isidentifier()]
+
     def subtracted(self, columns: Collection[str]) -> list[str]:
         """The columns that stand, as they are or with their gaps filled, on either side of a minus."""
 

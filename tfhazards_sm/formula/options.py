@@ -14,7 +14,7 @@ from tfhazards_sm._typing import (
     Span,
     Variables,
 )
-from tfhazards_sm.errors import FormulaError, TFHazardsError, check_choice
+from tfhazards_sm.errors import FormulaError, TFHazardsError, check_choice, check_count
 from tfhazards_sm.formula.parse import Formula, Term
 from tfhazards_sm.formula.scope import Scope
 from tfhazards_sm.text.clock import clock_seconds
@@ -29,11 +29,12 @@ class DurationOptions:
     """Lengths are in `unit`, or in the data's own numbers if that is None."""
 
     width: float
-    start: float
+    start: float | None
     stop: float | None
     unit: str | None
     zero_bin: bool
     format: str | None
+    rounded: str | None = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,7 @@ def _duration(
     unit: str | None = None,
     zeros: str = "drop",
     format: str | None = None,
+    rounded: str | None = None,
 ) -> DurationOptions:
     spans = any(value is not None and not _is_number(value) for value in (width, start, stop))
     unit = _optional(unit_name, unit) or ("s" if spans else None)
@@ -103,10 +105,24 @@ def _duration(
     if format is not None:
         check_choice("format", format, ("mm:ss", "hh:mm"))
     options = DurationOptions(
-        length(width), _optional(length, start) or 0.0, _optional(length, stop), unit, zeros == "keep", format
+        length(width),
+        _optional(length, start),
+        _optional(length, stop),
+        unit,
+        zeros == "keep",
+        format,
+        rounded,
     )
-    _check_range(options.width, options.start, options.stop)
-    if options.zero_bin and options.start > 0:
+    _check_range(options.width, options.start or 0.0, options.stop)
+    if rounded is not None:
+        check_choice("rounded", rounded, ("up", "down", "nearest"))
+        if options.width < 0.05:
+            raise FormulaError("With rounded=, the width must be at least 0.05 of the unit.")
+        if options.zero_bin and rounded != "up":
+            raise FormulaError(
+                f'zeros="keep" is for waits of exactly 0, which rounded={rounded!r} does not leave.'
+            )
+    if options.zero_bin and options.start:
         raise FormulaError('zeros="keep" needs the axis to start at 0: leave out start.')
     return options
 
@@ -163,6 +179,18 @@ def _cohort(width: Span, start: Span | None = None, stop: Span | None = None) ->
     )
     _check_range(options.width, options.start, options.stop)
     return options
+
+
+def varying_freedom(formula: Formula, caller: Variables) -> dict[str, int]:
+    """The degrees of freedom of each tv() term."""
+    found = {}
+    for term, code in formula.varying.items():
+        found[term] = Scope.find(formula, [code], pd.DataFrame(), caller).evaluate(code)
+        try:
+            check_count("df", found[term], 2, 20)
+        except TFHazardsError as error:
+            raise formula.error(f"In tv(): {error}", "tv") from None
+    return found
 
 
 def read_options(formula: Formula, caller: Variables) -> Options:

@@ -7,7 +7,7 @@ import keyword
 import math
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import patsy
 from patsy.infix_parser import ParseNode
@@ -17,11 +17,12 @@ from tfhazards_sm.errors import FormulaError, suggest
 
 EXAMPLE = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s)"
 MOST_TERMS = 5_000
+WRAPPERS = {"tv": ("x", "df"), "offset": ("x",)}
 # The arguments of each term, and how many of them are required.
 SIGNATURES = {
     "tod": (("x", "width", "start", "stop", "tz", "unit", "cyclic"), 2),
     "cohort": (("x", "width", "start", "stop"), 2),
-    "dur": (("width", "start", "stop", "unit", "zeros", "format"), 1),
+    "dur": (("width", "start", "stop", "unit", "zeros", "format", "rounded"), 1),
 }
 _TOKEN = re.compile(
     r"""(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
@@ -42,7 +43,11 @@ class Term:
 
 @dataclass(frozen=True)
 class Formula:
-    """The parts of a formula. Expressions and `covariates` (one tuple of factors a term) are source text."""
+    """The parts of a formula. Expressions and `covariates` (one tuple of factors a term) are source text.
+
+    `varying` maps the covariates in tv() to their degrees of freedom. `shadowed` names those of tv and
+    offset that are the user's own functions, and so are ordinary covariates.
+    """
 
     text: str
     entry: str | None
@@ -52,6 +57,9 @@ class Formula:
     duration: Term
     additive: bool
     covariates: tuple[tuple[str, ...], ...]
+    varying: dict[str, str] = field(default_factory=dict)
+    offsets: tuple[str, ...] = ()
+    shadowed: tuple[str, ...] = ()
 
     @property
     def response(self) -> str:
@@ -79,6 +87,11 @@ def quote(text: str) -> str:
         return repr(match[0]) if match["unit"] else match[0]
 
     return _TOKEN.sub(replacement, text.replace("\n", " ").replace("\r", " "))
+
+
+def unquoted(code: str) -> str:
+    """An expression for a label, with its column names as the user wrote them."""
+    return re.sub(r"\bQ\('([^']*)'\)", r"\1", code)
 
 
 def syntax_tree(code: str) -> ast.expr:
@@ -143,7 +156,31 @@ def _axis_terms(text: str, codes: list[str]) -> dict[str, Term]:
     return axes
 
 
-def _assemble(text: str, description: patsy.ModelDesc) -> Formula:
+def _unwrap(
+    text: str, terms: list[tuple[str, ...]], shadowed: tuple[str, ...]
+) -> tuple[tuple[tuple[str, ...], ...], dict[str, str], tuple[str, ...]]:
+    """The covariate terms with tv() taken off, what it was around, and the offsets."""
+    covariates, varying, offsets = [], {}, []
+    for term in terms:
+        found = next((c for c in map(_call, term) if c and c[0] in WRAPPERS and c[0] not in shadowed), None)
+        if found is None:
+            covariates.append(term)
+            continue
+        name, arguments = found[0], _bind(text, *found, WRAPPERS[found[0]], 1)
+        if len(term) > 1 or (name == "tv" and arguments["x"] in varying):
+            raise pointing(
+                text, f"{name}() must be a term of its own, once: put any product inside it.", name
+            )
+        if name == "offset":
+            offsets.append(arguments["x"])
+        else:
+            varying[arguments["x"]] = arguments.get("df", "4")
+    # tv(x) holds the constant effect of x too, so x + tv(x) is the same model.
+    fixed = [term for term in covariates if len(term) > 1 or ast.unparse(syntax_tree(term[0])) not in varying]
+    return (*fixed, *((code,) for code in varying)), varying, tuple(offsets)
+
+
+def _assemble(text: str, description: patsy.ModelDesc, shadowed: tuple[str, ...]) -> Formula:
     response = _response(text, description.lhs_termlist)
     terms = [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]
     if () not in terms:
@@ -159,10 +196,12 @@ def _assemble(text: str, description: patsy.ModelDesc) -> Formula:
             raise pointing(
                 text,
                 f"{others[0]} cannot be interacted with a time axis.{hint} Add a covariate with + for a "
-                "proportional effect, or use fit_groups(formula, data, by=...) for a surface a group.",
+                "proportional effect, with + tv(...) for one that varies with the duration, or use "
+                "fit_groups(formula, data, by=...) for a surface a group.",
                 name if hint else others[0],
             )
     by_kind = {term.name == "dur": term for term in axes.values()}
+    covariates, varying, offsets = _unwrap(text, [t for t in terms if t and t[0] not in axes], shadowed)
     return Formula(
         text=text,
         entry=response.get("entry"),
@@ -171,7 +210,10 @@ def _assemble(text: str, description: patsy.ModelDesc) -> Formula:
         arrival=by_kind.get(False),
         duration=by_kind[True],
         additive=len(axes) == 2 and not any(set(term) == set(axes) for term in terms),
-        covariates=tuple(term for term in terms if term and term[0] not in axes),
+        covariates=covariates,
+        varying=varying,
+        offsets=offsets,
+        shadowed=shadowed,
     )
 
 
@@ -185,7 +227,7 @@ def _most_terms(node: ParseNode) -> int:
     return max(product + sum(counts) * (node.type != ":"), 1)
 
 
-def parse(text: str) -> Formula:
+def parse(text: str, shadowed: tuple[str, ...] = ()) -> Formula:
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be text, such as {EXAMPLE!r}; got {type(text).__name__}.")
     try:
@@ -196,7 +238,7 @@ def parse(text: str) -> Formula:
                 raise pointing(
                     text, f"The formula expands to over {MOST_TERMS:,} terms, which is the limit.", ""
                 )
-            return _assemble(text, patsy.ModelDesc.from_formula(tree))
+            return _assemble(text, patsy.ModelDesc.from_formula(tree), shadowed)
     except FormulaError:
         raise
     except patsy.PatsyError as error:
@@ -220,4 +262,8 @@ def as_additive(formula: Formula) -> Formula:
         return f"{term.name}({', '.join(arguments)})"
 
     axes = [written(term) for term in (formula.arrival, formula.duration) if term is not None]
-    return parse(f"{formula.response} ~ {' + '.join(axes + [':'.join(term) for term in formula.covariates])}")
+    for term in formula.covariates:
+        varies = len(term) == 1 and term[0] in formula.varying
+        axes.append(f"tv({term[0]}, df={formula.varying[term[0]]})" if varies else ":".join(term))
+    axes += [f"offset({code})" for code in formula.offsets]
+    return parse(f"{formula.response} ~ {' + '.join(axes)}", formula.shadowed)

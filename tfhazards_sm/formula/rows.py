@@ -31,7 +31,8 @@ def roles(formula: Formula) -> dict[str, str]:
 
 
 def factor_codes(formula: Formula) -> list[str]:
-    return list(dict.fromkeys(code for term in formula.covariates for code in term))
+    """The covariates' factors, then the offsets."""
+    return list(dict.fromkeys(code for term in (*formula.covariates, formula.offsets) for code in term))
 
 
 def all_codes(formula: Formula) -> list[str]:
@@ -209,6 +210,8 @@ def read_rows(
     selection.evaluate(codes, factor_codes(scope.formula))
     values, duration = selection.values, options.duration
     wait = waits(values["wait"], duration.unit, duration.format)
+    if duration.rounded and (odd := np.abs(wait - np.round(wait)) > 1e-9).any():
+        raise first_bad(values["wait"], odd, "with rounded=, it must be a whole number in the unit of dur().")
     entry = None
     if "entry" in values:
         entry = waits(values["entry"], duration.unit, duration.format)

@@ -19,9 +19,9 @@ from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, in
 from tfhazards_sm.formula.columns import numpy_backed, per_row
 from tfhazards_sm.formula.constants import holds_rows, is_column
 from tfhazards_sm.formula.expression import read_expression
-from tfhazards_sm.formula.parse import SIGNATURES, Formula
+from tfhazards_sm.formula.parse import SIGNATURES, WRAPPERS, Formula
 from tfhazards_sm.formula.times import for_subtraction
-from tfhazards_sm.formula.vocabulary import DEFAULTS
+from tfhazards_sm.formula.vocabulary import DEFAULTS, OUR_SPELLING
 
 _PROBED = 300  # rows
 
@@ -61,6 +61,14 @@ class Scope:
         for code in codes:
             expression = read_expression(code)
             values, called = expression.values, expression.called
+            for name in expression.dotted_names() if known_columns is None else ():
+                owner, attribute = name.split(".")[:2]
+                if name in data.columns and not hasattr(
+                    data[owner] if owner in data.columns else caller.get(owner), attribute
+                ):
+                    raise formula.error(
+                        f"A dot means an attribute in Python: write `{name}` in backticks.", name
+                    )
             for name in values + called:
                 value, may_be_column = caller.get(name), known_columns is None or name in known_columns
                 if known and name in known and not (name in values and name in (known_columns or ())):
@@ -76,17 +84,25 @@ class Scope:
                 elif name in caller:
                     variables[name] = value
                 elif name == code.strip() or not (name in DEFAULTS or hasattr(builtins, name)):
-                    raise cls._unknown(formula, name, name in called, data, caller)
+                    raise cls._unknown(formula, code, name, name in called, data, caller)
         return cls(formula, data.index, columns, variables)
 
     @staticmethod
     def _unknown(
-        formula: Formula, name: str, called: bool, data: pd.DataFrame, caller: Variables
+        formula: Formula, code: str, name: str, called: bool, data: pd.DataFrame, caller: Variables
     ) -> Exception:
-        if name in SIGNATURES and called:
+        if name in OUR_SPELLING and called:
+            first = next(iter(read_expression(code).values), "x")
+            return formula.error(f"{name}() is R's. {OUR_SPELLING[name].format(first)}", name)
+        if (name in SIGNATURES or name in WRAPPERS) and called:
             return formula.error(f"{name}() must be a term of its own, not part of an expression.", name)
         if called:
-            known = [*SIGNATURES, *DEFAULTS, *(key for key, value in caller.items() if callable(value))]
+            known = [
+                *SIGNATURES,
+                *WRAPPERS,
+                *DEFAULTS,
+                *(key for key, value in caller.items() if callable(value)),
+            ]
             return formula.error(f"There is no term or function named {name!r}.{suggest(name, known)}", name)
         hint = suggest(name, data.columns) or f" The columns are {listing(data.columns, 20)}."
         return formula.error(f"The data have no column {name!r}.{hint}", name)

@@ -22,7 +22,19 @@ def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-DEFAULTS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np, "pd": pd}
+AS_IN_R = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt, "factor": patsy.builtins.C}
+DEFAULTS = (
+    {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np, "pd": pd} | AS_IN_R
+)
+_SPLINE = 'For a natural spline, write cr({0}, df=4, constraints="center"); for a B-spline, bs({0}, df=4).'
+OUR_SPELLING = {
+    "strata": 'For a surface in each stratum, use tfh.fit_groups(formula, data, by="{0}").',
+    "cluster": 'For robust errors, use fit(cov_type="cluster", cov_kwds={{"groups": data["{0}"]}}).',
+    "frailty": 'There are no frailties; for robust errors, use fit(cov_type="cluster", cov_kwds=...).',
+    "tt": "For an effect that changes with time, write tv({0}).",
+    "poly": "Write the powers out, as in {0} + I({0}**2).",
+    **dict.fromkeys(("ns", "pspline", "rcs", "s"), _SPLINE),
+}
 
 # Whether a row's value depends on other rows.
 REMEMBERING = _words("center standardize scale bs cr cc te")  # patsy keeps what these learn in a covariate
@@ -38,8 +50,8 @@ ACROSS_ROWS = ALONG_AN_AXIS | _words(
     "autocorr len size shape iloc iat loc"
 )
 ROW_BY_ROW = _words(
-    "I C Q abs round clip astype between isin eq ne lt le gt ge isna isnull notna notnull fillna "
-    "combine_first where mask select dt to_timedelta"
+    "I C Q log exp sqrt factor abs round clip astype between isin eq ne lt le gt ge isna isnull notna "
+    "notnull fillna combine_first where mask select dt to_timedelta"
 )
 LOOKING_UP = _words("isin in1d map replace cut digitize searchsorted interp get")  # in their later arguments
 LOOKUP_KEYWORDS = _words("knots levels bins labels categories")

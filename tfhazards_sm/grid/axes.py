@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from tfhazards_sm._typing import (
     Array,
 )
 from tfhazards_sm.errors import DataError
+from tfhazards_sm.formula.parse import Formula, unquoted
 from tfhazards_sm.formula.times import Instants
 from tfhazards_sm.text.clock import format_clock
 from tfhazards_sm.text.spans import DAY, SECONDS, format_span
@@ -58,6 +59,8 @@ class DurationAxis:
     stop: float
     unit: str | None = None
     zero_bin: bool = False
+    longest: float | None = None  # of the waits, if they were rounded
+    title: str = "Wait"
 
     @property
     def size(self) -> int:
@@ -180,7 +183,7 @@ class CohortAxis(_EvenBins):
     """
 
     dates: bool = False
-    title: str = "Arrival"
+    title: str = "Cohort"
     names: tuple[str, ...] = ()
     tz: str | None = None
 
@@ -230,6 +233,13 @@ class Grid:
     def shape(self) -> tuple[int, int]:
         return self.arrival.size, self.duration.size
 
+    def titled(self, formula: Formula) -> Grid:
+        """Only with a time of day are the axes those of calls. Otherwise they take the user's own names."""
+        if isinstance(self.arrival, ClockAxis):
+            return self
+        title = self.arrival.title if formula.arrival is None else unquoted(formula.arrival.arguments["x"])
+        return Grid(replace(self.arrival, title=title), replace(self.duration, title=unquoted(formula.wait)))
+
     def frame(self, values: Array) -> pd.DataFrame:
         return pd.DataFrame(values, index=self.arrival.labels, columns=self.duration.labels, copy=True)
 
@@ -239,3 +249,8 @@ class Grid:
         if values is None:
             return np.zeros(size, np.intp), np.ones(size, bool), None
         return self.arrival.locate(values, part)
+
+
+def axis_word(grid: Grid, what: str) -> str:
+    """The name of the "arrival" or the "duration" axis in a heading."""
+    return "Cohort" if what == "arrival" and not isinstance(grid.arrival, ClockAxis) else what.capitalize()

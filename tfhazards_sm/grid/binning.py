@@ -14,6 +14,8 @@ from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import CHUNK, chunks
 from tfhazards_sm.text.spans import DAY
 
+OFF_THE_GRID = ("arrival out of range", "entry at or past the stop")
+
 
 @dataclass(frozen=True)
 class Daily:
@@ -52,12 +54,19 @@ class Tally:
     arrivals: Array | float = 0.0
     daily: Daily | None = None
     dates: frozenset[int] = frozenset()
+    events_past_stop: float = 0.0
 
     def __add__(self, other: Tally) -> Tally:
         excluded = Counter(self.excluded)
         excluded.update(other.excluded)
         daily = self.daily + other.daily if self.daily and other.daily else self.daily or other.daily
-        return Tally(dict(excluded), self.arrivals + other.arrivals, daily, self.dates | other.dates)
+        return Tally(
+            dict(excluded),
+            self.arrivals + other.arrivals,
+            daily,
+            self.dates | other.dates,
+            self.events_past_stop + other.events_past_stop,
+        )
 
     def observed(self, grid: Grid) -> Daily | None:
         """The daily counts, NaN where a bin was not observed."""
@@ -114,19 +123,20 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
     used, arrivals, filled = np.empty(size, bool), np.zeros(m), 0
     excluded: dict[str, float] = dict(rows.excluded)
     daily: Daily | None = None
+    events_past_stop = 0.0
     dates: set[int] = set()
 
     for part in chunks(size):
         position = axis.position(rows.wait[part].astype(float, copy=False))
         row, inside, day = grid.locate_arrival(rows.arrival, len(position), part)
         weight = None if rows.weight is None else rows.weight[part]
-        tests = {"arrival out of range": inside, too_short: axis.begun(position) | axis.zero_bin}
+        tests = {OFF_THE_GRID[0]: inside, too_short: axis.begun(position) | axis.zero_bin}
         arrived = inside
         if rows.entry is not None:
             entry = axis.position(rows.entry[part].astype(float, copy=False))
-            tests["entry at or past the stop"] = entry < axis.end - SNAP
+            tests[OFF_THE_GRID[1]] = entry < axis.end - SNAP
             tests["exit equal to entry"] = (position > entry) | (position == 0)
-            arrived = inside & (rows.entry[part] == 0)
+            arrived = inside & ((rows.entry[part] == 0) | (not isinstance(grid.arrival, ClockAxis)))
         keep = np.ones(len(position), bool)
         for reason, passed in tests.items():
             failed = keep & ~passed
@@ -157,6 +167,8 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
             "event": (rows.status[part][chosen] == event_code) & ~overrun,
             "overrun": overrun,
         }
+        late = chosen[overrun][rows.status[part][chosen[overrun]] == event_code]
+        events_past_stop += len(late) if weight is None else float(weight[late].sum())
         if day is not None:
             found["day"] = day[chosen].astype(np.int32)
         if weight is not None:
@@ -175,8 +187,10 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
     columns = {name: values[:filled] for name, values in columns.items()}
     overrun = columns.pop("overrun")
     spells = Spells((m, p), x=np.empty((filled, 0)), **columns)
-    return Binned(spells, used, overrun, Tally(excluded, arrivals, daily, frozenset(dates)))
+    return Binned(spells, used, overrun, Tally(excluded, arrivals, daily, frozenset(dates), events_past_stop))
 
 
-def with_covariates(binned: Binned, x: Array) -> Binned:
-    return replace(binned, spells=replace(binned.spells, x=x))
+def with_covariates(binned: Binned, x: Array, offset: Array | None, curves: Array | None) -> Binned:
+    """Those spells for which a covariate or the offset is missing are left out."""
+    missing = np.isnan(x.sum(axis=1) + (0.0 if offset is None else offset))
+    return replace(binned, spells=replace(binned.spells, x=x, offset=offset, curves=curves)).without(missing)

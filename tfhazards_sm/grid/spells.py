@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,10 @@ class Spells:
         Where it begins, if not at the start of its row.
     day : (n,) array or None
         The day of arrival, counted from 1970.
+    offset : (n,) array or None
+        A term of the log hazard whose coefficient is 1.
+    curves : (p, q) array or None
+        What each covariate is multiplied by in each duration bin, if any effect varies.
     """
 
     shape: tuple[int, int]
@@ -41,6 +46,8 @@ class Spells:
     entry_cell: Array | None = None
     entry_fraction: Array | None = None
     day: Array | None = None
+    offset: Array | None = None
+    curves: Array | None = None
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -51,7 +58,7 @@ class Spells:
 
     def columns(self) -> dict[str, Array]:
         """The per-spell arrays that are present, by name."""
-        found = ((field.name, getattr(self, field.name)) for field in fields(self))
+        found = ((field.name, getattr(self, field.name)) for field in fields(self) if field.name != "curves")
         return {name: value for name, value in found if isinstance(value, np.ndarray)}
 
     def take(self, which: Array) -> Spells:
@@ -72,7 +79,8 @@ class Spells:
     def concatenate(cls, parts: list[Spells]) -> Spells:
         columns = [part.columns() for part in parts]
         shared = set.intersection(*map(set, columns))
-        return cls(parts[0].shape, **{n: np.concatenate([c[n] for c in columns]) for n in shared})
+        joined = {name: np.concatenate([each[name] for each in columns]) for name in shared}
+        return cls(parts[0].shape, curves=parts[0].curves, **joined)
 
     def _histogram(self, cell: Array, weight: Array | None) -> Array:
         counts = np.bincount(cell, weight, minlength=self.shape[0] * self.shape[1])
@@ -114,13 +122,12 @@ class Spells:
             total -= before[self.entry_cell] + self.entry_fraction * flat[self.entry_cell]
         return total
 
-    def loglike(self, hazard: Array, effects: Array) -> Array:
-        """Each spell's log-likelihood for one call, given the hazard per bin at x = 0."""
-        linear = self.x @ effects
-        value = -np.exp(linear) * self.integrate(hazard)
-        with np.errstate(divide="ignore"):
-            value[self.event] += np.log(hazard.ravel()[self.cell[self.event]]) + linear[self.event]
-        return value
+    @cached_property
+    def blocks(self) -> list[Array]:
+        """Batches of spells of one row that end near each other, few enough to spread over their bins."""
+        order, p = np.argsort(self.cell, kind="stable"), self.shape[1]
+        new_row = np.flatnonzero(np.diff(self.cell[order] // p)) + 1
+        return np.split(order, np.union1d(new_row, np.arange(0, len(order), 200_000 // p + 1)[1:]))
 
     def collapsed(self, *, exact: bool = False) -> Spells:
         """Merge spells that share their cells, status, covariates and day.
@@ -130,7 +137,7 @@ class Spells:
         the input.
         """
         fractions = {n: v for n, v in self.columns().items() if n.endswith("fraction")}
-        keys = [self.day, self.cell, self.entry_cell, self.event, *self.x.T]
+        keys = [self.day, self.cell, self.entry_cell, self.event, self.offset, *self.x.T]
         group, size = _group([k for k in keys + (list(fractions.values()) if exact else []) if k is not None])
         member = np.empty(size, np.intp)
         member[group] = np.arange(len(self))

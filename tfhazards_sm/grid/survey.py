@@ -14,6 +14,7 @@ import numpy as np
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
+from tfhazards_sm.formula.rounding import whole_step
 from tfhazards_sm.formula.rows import Rows
 from tfhazards_sm.formula.times import Instants
 from tfhazards_sm.grid import axes
@@ -46,14 +47,14 @@ def check_stated_size(options: Options) -> None:
     elif isinstance(arrival, ClockOptions):
         axes.check_size(bins_in(DAY, arrival.width), 1)
     axes.check_size(
-        rows, 1 if duration.stop is None else bins_in(duration.stop - duration.start, duration.width)
+        rows, 1 if duration.stop is None else bins_in(duration.stop - (duration.start or 0), duration.width)
     )
 
 
 @dataclass(frozen=True)
 class Survey:
     """`waits` counts the positive waits by bin (0: up to the start); `clock` counts calls by bin
-    of the whole day; `lowest` and `highest` bound a cohort."""
+    of the whole day; `lowest` and `highest` bound a cohort. `step` divides every wait, if they are whole."""
 
     rows: int
     meanings: dict[Hashable, float]
@@ -62,6 +63,10 @@ class Survey:
     lowest: float
     highest: float
     zone: str | None
+    first_entry: float = 0.0
+    longest: float = 0.0
+    step: int | None = None
+    whole_weights: bool = True
 
     def __add__(self, other: Survey) -> Survey:
         return Survey(
@@ -72,6 +77,10 @@ class Survey:
             min(self.lowest, other.lowest),
             max(self.highest, other.highest),
             self.zone or other.zone,
+            min(self.first_entry, other.first_entry),
+            max(self.longest, other.longest),
+            None if self.step is None or other.step is None else math.gcd(self.step, other.step),
+            self.whole_weights and other.whole_weights,
         )
 
     def grid(self, options: Options) -> Grid:
@@ -83,10 +92,14 @@ class Survey:
         return Grid(arrival, self._duration_axis(options.duration))
 
     def _duration_axis(self, options: DurationOptions) -> DurationAxis:
-        stop = options.stop
+        start, stop = options.start or 0.0, options.stop
         if stop is None:
-            stop = float(f"{options.start + options.width * self._default_bins():.15g}")
-        return DurationAxis(options.width, options.start, stop, options.unit, options.zero_bin)
+            stop = float(f"{start + options.width * self._default_bins():.15g}")
+        if options.start is None and not options.zero_bin and self.first_entry < stop:
+            # Before the first entry nobody is at risk, so the hazard there would be mere extrapolation.
+            start = float(f"{math.floor(self.first_entry / options.width + SNAP) * options.width:.15g}")
+        longest = self.longest if options.rounded else None
+        return DurationAxis(options.width, start, stop, options.unit, options.zero_bin, longest)
 
     def _default_bins(self) -> int:
         counts = self.waits.copy()
@@ -151,11 +164,13 @@ def _anchor(options: ClockOptions) -> float:
 
 def survey(rows: Rows, options: Options) -> Survey:
     duration, arrival, times = options.duration, options.arrival, rows.arrival
-    axis = DurationAxis(duration.width, duration.start, math.inf)
+    axis = DurationAxis(duration.width, duration.start or 0.0, math.inf)
+    beyond = {"down": 1.0, "nearest": 0.5}.get(duration.rounded or "", 0.0)  # that a rounded wait may reach
     waits = np.zeros(_PAST_LIMIT + 1 if duration.stop is None else 0)
     if duration.stop is None:
         for part in chunks(len(rows.wait)):
             wait = rows.wait[part].astype(float, copy=False)
+            wait = wait + beyond if beyond else wait
             bins = np.clip(np.ceil(axis.position(wait) - SNAP), 0, _PAST_LIMIT).astype(np.intp)
             counts = np.bincount(bins, (wait > 0) * (1.0 if rows.weight is None else rows.weight[part]))
             waits[: len(counts)] += counts
@@ -167,8 +182,26 @@ def survey(rows: Rows, options: Options) -> Survey:
         for part in chunks(len(rows.wait)):
             _, offset, per_second = axes.clock_offsets(times, _anchor(arrival), part)
             bins = np.minimum(offset // round(arrival.width * per_second), len(clock) - 1)
-            clock += np.bincount(bins, (rows.wait[part] > duration.start) | duration.zero_bin, len(clock))
+            clock += np.bincount(
+                bins, (rows.wait[part] + beyond > axis.start) | duration.zero_bin, len(clock)
+            )
     elif isinstance(arrival, CohortOptions) and times is not None and len(rows.wait):
         values = times.ticks / times.per_second if isinstance(times, Instants) else times
         lowest, highest = float(values.min()), float(values.max())
-    return Survey(len(rows.wait), rows.meanings, waits, clock, lowest, highest, getattr(times, "zone", None))
+    # Whole seconds and their parts are too short for rounding to matter, unless the bins are finer still.
+    exact = duration.unit in ("s", "ms", "us", "ns") and duration.width >= 1
+    return Survey(
+        len(rows.wait),
+        rows.meanings,
+        waits,
+        clock,
+        lowest,
+        highest,
+        getattr(times, "zone", None),
+        0.0
+        if rows.entry is None
+        else float(rows.entry[rows.entry < rows.wait + beyond].astype(float).min(initial=math.inf)),
+        float(rows.wait.max(initial=0)) if duration.rounded else 0.0,
+        None if exact else whole_step(rows.wait),
+        rows.weight is None or whole_step(rows.weight) is not None,
+    )

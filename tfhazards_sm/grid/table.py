@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from tfhazards_sm._typing import (
     Array,
 )
-from tfhazards_sm.errors import DataError
+from tfhazards_sm.errors import DataError, warn
 from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, CohortAxis, DurationAxis, Grid
 from tfhazards_sm.grid.binning import Daily, Tally
 from tfhazards_sm.grid.spells import Spells
@@ -22,7 +23,7 @@ from tfhazards_sm.text.spans import DAY
 
 def whole(count: float) -> float:
     """A count as an int, unless fractional weights went into it."""
-    return int(count) if float(count).is_integer() else float(count)
+    return round(count) if abs(count - round(count)) <= 1e-9 * abs(count) else float(count)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,7 +91,7 @@ class EventTable:
         )
 
     @classmethod
-    def from_arrays(cls, events: ArrayLike, exposure: ArrayLike) -> EventTable:
+    def from_arrays(cls, events: ArrayLike, exposure: ArrayLike, labels: str = "right") -> EventTable:
         frames = [table for table in (events, exposure) if isinstance(table, pd.DataFrame)]
         counts, time = _checked("events", events), _checked("exposure", exposure)
         if counts.shape != time.shape:
@@ -103,8 +104,8 @@ class EventTable:
             raise DataError(
                 f"The cell in row {impossible[0, 0]}, column {impossible[0, 1]} has events but no exposure."
             )
-        labels = frames[0] if frames else pd.DataFrame(counts)
-        grid = Grid(axis_of_labels(labels.index), _duration_axis(labels.columns))
+        frame = frames[0] if frames else pd.DataFrame(counts)
+        grid = Grid(axis_of_labels(frame.index), _duration_axis(frame.columns, labels))
         return cls(grid, counts, time / grid.duration.width, whole(counts.sum()))
 
 
@@ -138,7 +139,17 @@ def _even_step(steps: Array) -> float | None:
     )
 
 
+def _bands(index: pd.Index) -> pd.IntervalIndex | None:
+    return pd.IntervalIndex(list(index)) if all(isinstance(label, pd.Interval) for label in index) else None
+
+
 def axis_of_labels(index: pd.Index) -> ArrivalAxis:
+    if (
+        (bands := _bands(index)) is not None
+        and isinstance(axis := axis_of_labels(bands.left), CohortAxis)
+        and not axis.names
+    ):
+        return axis
     if all(isinstance(label, dt.time) for label in index):
         seconds = np.array([clock_seconds(label) for label in index], dtype=float)
         if width := _even_step(np.diff(seconds) % DAY):
@@ -154,11 +165,45 @@ def axis_of_labels(index: pd.Index) -> ArrivalAxis:
     return CohortAxis(1.0, 0.0, float(len(index)), names=tuple(map(str, index)))
 
 
-def _duration_axis(columns: pd.Index) -> DurationAxis:
+def _from_left(left: Array, last: float = np.inf) -> DurationAxis:
+    """Bins from their left edges. The `last` right edge may be short of a whole bin, or open."""
+    width = _even_step(
+        np.diff(left) if len(left) > 1 else np.array([last - left[0] if last < np.inf else 1.0])
+    )
+    if width is None or left[0] < 0 or width * (1 + 1e-6) < last - left[-1] < np.inf:
+        raise DataError(
+            "The columns must be equally wide duration bins, from 0 or later. To treat other bins as equally "
+            "spaced, pass arrays in place of frames."
+        )
+    return DurationAxis(width, float(left[0]), float(f"{min(left[-1] + width, last):.12g}"))
+
+
+def _duration_axis(columns: pd.Index, labels: str) -> DurationAxis:
+    if (bands := _bands(columns)) is not None:
+        left, right = (np.array(pd.to_numeric(side), dtype=float) for side in (bands.left, bands.right))
+        if bands.left.dtype.kind not in "iuf" or not np.allclose(left[1:], right[:-1]):
+            raise DataError("The columns' intervals must be of numbers, each beginning where the last ends.")
+        if len(left) > 1 and 0 < (2 * right[0] - right[1]) - left[0] <= 0.002 * max(left[-1], 1) + 1e-9:
+            # pd.cut moves the first edge a little, to take in the lowest value.
+            left[0] = round(2 * right[0] - right[1], 12)
+        return _from_left(left, right[-1])
+    if all(
+        found := [
+            re.fullmatch(r"[\[(]?(\d+\.?\d*)\s*(\+|(-|\u2013|,|to).+)", str(c).strip()) for c in columns
+        ]
+    ):
+        return _from_left(np.array([float(match[1]) for match in found if match]))
     edges = np.asarray(pd.to_numeric(columns, errors="coerce"), dtype=float)
     positions = columns.dtype.kind != "f" and np.array_equal(edges, np.arange(len(edges)))
     if positions or np.isnan(edges).all():
         return DurationAxis(1.0, 0.0, float(len(columns)))
+    if labels == "left":
+        return _from_left(edges)
+    if edges[0] == 0 and columns.name != "duration":
+        warn(
+            "The columns are read as right edges, so the first, labelled 0, is a bin for durations of "
+            'exactly 0. If they are left edges, give labels="left".'
+        )
     steps = np.diff(edges) if len(edges) > 1 else edges
     width = _even_step(steps[:-1] if len(steps) > 1 else steps)
     if (

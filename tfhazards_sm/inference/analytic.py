@@ -117,7 +117,10 @@ def conf_band(
     solution, band = fit.solution, Band(fit, what, alpha)
 
     def errors(rng: np.random.Generator | None) -> Iterator[Array]:
-        for _, d_left, d_right in layer_errors(solution, rng):
+        for d_beta, d_left, d_right in layer_errors(solution, rng):
+            if band.columns:
+                yield d_beta[:, band.columns] @ band.basis.T
+                continue
             change = linearize(solution.left, solution.right, d_left, d_right)[what == "duration"]
             yield change.reshape(len(change), -1)
 
@@ -133,6 +136,8 @@ def conf_band(
             else (largest_standardized(batch, spread) for batch in errors(rng))
         )
         alpha = simultaneous_level(np.concatenate(list(largest)), alpha, "linear")
-    scale = np.where(band.positive, band.estimate, 1.0) * (1.0 if what == "arrival" else fit.width)
+    scale = np.where(band.positive, band.estimate, 1.0) * (
+        fit.width if what in ("duration", "hazard") else 1.0
+    )
     half = critical_value(alpha, freedom) * spread.ravel() / scale
     return band.frame(-half, half)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import re
 from typing import Literal
 
 import numpy as np
@@ -12,7 +12,6 @@ from scipy import special
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import check_alpha, check_choice
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.plots.fit import Drawing
 
 COMPONENTS = ("arrival", "duration")
 WIDEST = 300.0  # on the log scale, so that limits stay positive and finite
@@ -22,16 +21,35 @@ def layer_index(rank: int) -> pd.Index:
     return pd.RangeIndex(1, rank + 1, name="layer")
 
 
+def varying_columns(fit: Fit, what: str) -> list[int]:
+    """Those of the tv() curve that `what` names, by its column or as in the formula; none for the surface."""
+    design, curves = fit.data.reader.design, {}
+    for name, (columns, _) in design.varying.items():
+        curves[name] = columns
+        if design.terms.count(term := design.terms[columns[0]]) == len(columns):
+            curves[term] = columns
+    bare = (
+        re.sub(r",\s*(df\s*=\s*)?\w+\s*\)$", ")", what)
+        if isinstance(what, str) and what not in curves
+        else what
+    )
+    check_choice("what", bare, (*COMPONENTS, "hazard", *curves))
+    return curves.get(bare, [])
+
+
 class Band:
     """One quantity, flattened row by row. Its positive entries are handled on the log scale."""
 
     def __init__(self, fit: Fit, what: str, alpha: float) -> None:
-        check_choice("what", what, ("arrival", "duration", "hazard"))
         check_alpha(alpha)
-        grid, values = (
-            fit.grid,
-            {"arrival": fit.factors.u, "duration": fit.factors.v, "hazard": fit.hazard}[what],
-        )
+        grid, self.columns = fit.grid, varying_columns(fit, what)
+        if self.columns:
+            assert fit.data.reader.design.curves is not None
+            self.basis = fit.data.reader.design.curves[:, self.columns]
+            self.estimate = self.basis @ fit.solution.effects[self.columns]
+            self.positive, self.index = np.zeros(len(self.estimate), bool), grid.duration.labels
+            return
+        values = {"arrival": fit.factors.u, "duration": fit.factors.v, "hazard": fit.hazard}[what]
         self.estimate = values.ravel()
         if what == "hazard":
             self.positive = np.ones(values.size, bool)
@@ -63,26 +81,6 @@ class Band:
 def largest_standardized(errors: Array, spread: Array) -> Array:
     """Each draw's largest error in standard errors, over the entries that vary at all."""
     return np.abs(errors / np.where(spread > 1e-12 * spread.max(), spread, np.inf)).max(axis=1)
-
-
-def drawing(
-    fit: Fit,
-    conf_band: Callable[[str, float, bool], pd.DataFrame] | None = None,
-    which: tuple[str, ...] = COMPONENTS,
-    alpha: float = 0.05,
-    simultaneous: bool = False,
-    by: str = "",
-) -> Drawing:
-    """What the plots need of a fit, with the bands in `which` if there is a source of them."""
-    return Drawing(
-        fit.grid,
-        fit.hazard,
-        {"arrival": fit.factors.u, "duration": fit.factors.v},
-        fit.table.time > 0,
-        fit.data.formula.arrival is not None,
-        {what: conf_band(what, alpha, simultaneous) for what in which} if conf_band else {},
-        f", {100 * (1 - alpha):g}% {'simultaneous ' if simultaneous else ''}band{by}" if conf_band else "",
-    )
 
 
 def critical_value(alpha: float, freedom: float | None) -> float:

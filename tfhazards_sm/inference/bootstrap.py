@@ -1,10 +1,11 @@
-"""The bootstrap by call or by cluster, and the intervals that it gives."""
+"""The bootstrap by row or by cluster, and the intervals that it gives."""
 
 from __future__ import annotations
 
 import time
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 import joblib
@@ -14,22 +15,24 @@ from tqdm import tqdm
 
 from tfhazards_sm._typing import (
     Array,
+    Data,
     Panels,
     PerRow,
     Seed,
 )
 from tfhazards_sm.errors import DataError, TFHazardsError, check_alpha, check_count, warn
 from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.grid.axes import axis_word
 from tfhazards_sm.inference.bands import (
-    COMPONENTS,
     Band,
     critical_value,
-    drawing,
     largest_standardized,
     simultaneous_level,
 )
 from tfhazards_sm.inference.clusters import cluster_codes
-from tfhazards_sm.plots.fit import Drawing, components
+from tfhazards_sm.inference.drawing import BandSource, band_words, drawing, seen_at
+from tfhazards_sm.plots.fit import components
+from tfhazards_sm.solvers.factors import align
 from tfhazards_sm.solvers.resample import Replicate, Resampler
 from tfhazards_sm.tables.figures import effects_block
 from tfhazards_sm.tables.report import Block, Report, wrapped
@@ -70,9 +73,9 @@ class Bootstrap:
             raise DataError(f"The bootstrap gave no usable result: {self._failure_note()}")
         if self.n_failed:
             warn(self._failure_note())
-        effects, self._u, v, floor = (np.array(values) for values in zip(*good, strict=True))
+        self._effects, self._u, v, floor = (np.array(values) for values in zip(*good, strict=True))
         self._v, self._floor = v / fit.width, floor / fit.width
-        flat = np.hstack([effects, self._u.reshape(len(good), -1), self._v.reshape(len(good), -1)])
+        flat = np.hstack([self._effects, self._u.reshape(len(good), -1), self._v.reshape(len(good), -1)])
         self.params = pd.DataFrame(flat, columns=fit.params.index)
 
     def __repr__(self) -> str:
@@ -106,27 +109,55 @@ class Bootstrap:
         limits = estimate + self._limits(self.params.to_numpy() - estimate, alpha, percentile)
         return pd.DataFrame(limits.T, index=self.params.columns)
 
-    def _values(self, what: str) -> Iterator[tuple[slice, Array]]:
+    def _values(self, band: Band, what: str, x: Array, offset: float) -> Iterator[tuple[slice, Array]]:
         """Replicates of a quantity, a stretch of its entries at a time: all the surfaces may not fit."""
-        n, (m, p) = len(self._u), self._fit.grid.shape
-        if what != "hazard":
-            yield slice(None), (self._u if what == "arrival" else self._v).reshape(n, -1)
+        fit, u, v, floor = self._fit, self._u, self._v, self._floor
+        if band.columns:
+            yield slice(None), self._effects[:, band.columns] @ band.basis.T
             return
+        if x.any() or offset:
+            linear = fit.data.reader.design.linear
+            factor = np.exp([linear(x[None], np.array([offset]), effects).T for effects in self._effects])
+            estimate = fit.at(x, offset).factors
+            moved = [align(left, right, estimate) for left, right in zip(u, v * factor, strict=True)]
+            u, v, floor = (
+                np.array([each.u for each in moved]),
+                np.array([each.v for each in moved]),
+                floor * factor.min(axis=(1, 2)),
+            )
+        if what != "hazard":
+            yield slice(None), (u if what == "arrival" else v).reshape(len(u), -1)
+            return
+        m, p = fit.grid.shape
         for row in range(m):
-            values = np.einsum("nl,nkl->nk", self._u[:, row], self._v)
-            yield slice(row * p, row * p + p), np.maximum(values, self._floor[:, None])
+            yield (
+                slice(row * p, row * p + p),
+                np.maximum(np.einsum("nl,nkl->nk", u[:, row], v), floor[:, None]),
+            )
 
     def conf_band(
-        self, what: str, alpha: float = 0.05, simultaneous: bool = False, percentile: bool = False
+        self,
+        what: str,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        percentile: bool = False,
+        covariates: Data | None = None,
     ) -> pd.DataFrame:
-        """A band for `"arrival"`, `"duration"` or `"hazard"`, laid out as the fit's `conf_band`."""
-        band = Band(self._fit, what, alpha)
+        """A band for `"arrival"`, `"duration"`, `"hazard"` or a `"tv(x)"`, as the fit's `conf_band`."""
+        return self._band(
+            *seen_at(self._fit, covariates, typical=False)[:2], what, alpha, simultaneous, percentile
+        )
+
+    def _band(
+        self, x: Array, offset: float, what: str, alpha: float, simultaneous: bool, percentile: bool = False
+    ) -> pd.DataFrame:
+        band = Band(self._fit.at(x, offset), what, alpha)
         if simultaneous and percentile:
             raise TFHazardsError(
                 "Percentile bands are pointwise: choose simultaneous or percentile, not both."
             )
         limits, largest = np.empty((2, len(band.estimate))), np.zeros(len(self._u))
-        for part, values in self._values(what):
+        for part, values in self._values(band, what, x, offset):
             errors = band.errors(values, part)
             limits[:, part] = self._limits(errors, alpha, percentile)
             largest = np.maximum(largest, largest_standardized(errors, np.sqrt((errors**2).mean(axis=0))))
@@ -151,7 +182,7 @@ class Bootstrap:
         ):
             relative = self._spread(replicates[:, :, 0] / estimate[:, 0] - 1)
             rows.append(
-                [f"{what.capitalize()} factor", f"{np.median(relative):.1%}", f"{relative.max():.1%}"]
+                [f"{axis_word(fit.grid, what)} factor", f"{np.median(relative):.1%}", f"{relative.max():.1%}"]
             )
         blocks = [
             Block(heading, aligns="ll"),
@@ -165,24 +196,35 @@ class Bootstrap:
                 effects_block(fit.data.effect_names, fit.solution.effects, errors, limits, alpha, freedom)
             )
             notes.append("HR is the hazard ratio, exp(coef), and the interval is for it.")
-        if not self.n_groups:
+        if self._unit == "call":
             notes.append(
                 "Resampling calls takes them to be independent. If one day's calls share a queue, "
                 'use groups="day".'
             )
         return Report("Bootstrap Results", blocks, notes)
 
-    def plot(self, ax: Panels = None, alpha: float = 0.05, simultaneous: bool = False) -> Figure:
-        """Draw both components with their bands, on two axes; returns the figure."""
-        return components(bootstrap_drawing(self._fit, self, COMPONENTS, alpha, simultaneous), ax)
+    def plot(
+        self,
+        ax: Panels = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        covariates: Data | None = None,
+        log: bool = False,
+    ) -> Figure:
+        """Draw both components with their bands, as the fit's `plot` would; returns the figure."""
+        return components(
+            drawing(self._fit, covariates, log, *bootstrap_bands(self._fit, self, alpha, simultaneous)), ax
+        )
 
 
-def bootstrap_drawing(
-    fit: Fit, boot: Bootstrap, which: tuple[str, ...], alpha: float, simultaneous: bool
-) -> Drawing:
+def bootstrap_bands(fit: Fit, boot: Bootstrap, alpha: float, simultaneous: bool) -> tuple[BandSource, str]:
+    """A source of bands for a plot of this fit, and words for them."""
     if not isinstance(boot, Bootstrap) or boot._fit.solution is not fit.solution:  # noqa: SLF001
         raise TFHazardsError("bands must be True, False, or the result of this fit's bootstrap().")
-    return drawing(fit, boot.conf_band, which, alpha, simultaneous, f" by {boot._unit}")  # noqa: SLF001
+    band, unit = boot._band, boot._unit  # noqa: SLF001
+    return partial(
+        band, alpha=alpha, simultaneous=simultaneous
+    ), f"{band_words(alpha, simultaneous)} by {unit}"
 
 
 def _batches(
@@ -221,5 +263,8 @@ def bootstrap(
             replicates += batch
             bar.update(len(batch))
     return Bootstrap(
-        fit, replicates, "call" if groups is None else "day" if isinstance(groups, str) else "group", n_groups
+        fit,
+        replicates,
+        fit.data.noun if groups is None else "day" if isinstance(groups, str) else "group",
+        n_groups,
     )

@@ -10,6 +10,7 @@ import pandas as pd
 from tfhazards_sm._typing import Array, PerRow
 from tfhazards_sm.errors import DataError, NotAvailableError, first_bad
 from tfhazards_sm.fit.records import Fit, GriddedData
+from tfhazards_sm.grid.risk import Risk
 from tfhazards_sm.inference.analytic import posterior_of
 
 
@@ -31,10 +32,10 @@ def cluster_codes(data: GriddedData, groups: PerRow, purpose: str) -> tuple[Arra
     else:
         labels = data.rows_for("Grouping by labels").labels(groups, "groups").rename("groups")
         if labels.isna().any():
-            raise first_bad(labels, labels.isna(), "every call used needs a label.")
+            raise first_bad(labels, labels.isna(), "every row used needs a label.")
     codes, distinct = pd.factorize(labels, sort=True)
     if len(distinct) < 2:
-        raise DataError(f"{purpose} needs at least two groups, and all the calls are in one.")
+        raise DataError(f"{purpose} needs at least two groups, and all the rows are in one.")
     return codes, len(distinct)
 
 
@@ -50,18 +51,13 @@ def cluster_robust(fit: Fit, groups: PerRow) -> Fit:
     codes, count = cluster_codes(data, groups, "A cluster-robust covariance")
     spells, hazard = data.spells_for("A cluster-robust covariance"), solution.hazard
     left, right = solution.left, solution.right
-    risk = np.exp(spells.x @ solution.effects)
-    residual = spells.event - risk * spells.integrate(hazard)
-    sums = []
+    risk, sums = Risk(spells, solution.effects), []
+    scores = np.array([np.bincount(codes, score) for score in risk.scores(hazard)])
     # A call's influence on an effect is its score along that effect's column of the covariance.
     for on_effects, on_left, on_right in zip(*posterior.parts[0].with_effects(), strict=True):
         change = (left * on_left) @ right.T + left @ (right * on_right).T
-        through_surface = spells.event * (change / hazard).ravel()[spells.cell] - risk * spells.integrate(
-            change
-        )
-        sums.append(
-            np.bincount(codes, spells.weights * (residual * (spells.x @ on_effects) + through_surface))
-        )
+        through_surface = spells.event * (change / hazard).ravel()[spells.cell] - risk.expected(change)
+        sums.append(on_effects @ scores + np.bincount(codes, spells.weights * through_surface))
     cov = np.atleast_2d(np.cov(sums)) * count
     return replace(
         fit, solution=replace(solution, posterior=posterior.replacing_effects_cov(cov)), n_groups=count

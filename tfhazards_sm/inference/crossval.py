@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from tfhazards_sm._typing import Array, Seed
 from tfhazards_sm.errors import DataError, check_count, warn
 from tfhazards_sm.fit.records import GriddedData
+from tfhazards_sm.grid.risk import Risk
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.sample import Sample, Settings
 from tfhazards_sm.solvers.solve import solve
@@ -77,7 +78,7 @@ class Folds:
             spells, self.parts, self.unit = replace(spells, day=part), len(days), "day"
             self.count = min(folds, len(days))
         else:
-            spells, self.unit = _random_parts(spells, self.parts, np.random.default_rng(seed)), "call"
+            spells, self.unit = _random_parts(spells, self.parts, np.random.default_rng(seed)), data.noun
         self.spells = spells
 
     def describe(self) -> str:
@@ -98,9 +99,9 @@ class Folds:
             test = self.spells.take(fold == held)
 
             def score(hazard: Array, effects: Array, test: Spells = test) -> Array:
-                used = test if len(effects) else replace(test, x=test.x[:, :0])
+                used = test if len(effects) else replace(test, x=test.x[:, :0], curves=None)
                 assert test.day is not None
-                return np.bincount(test.day, test.weights * used.loglike(hazard, effects), self.parts)
+                return np.bincount(test.day, test.weights * Risk(used, effects).loglike(hazard), self.parts)
 
             yield Sample.of(self.spells.take(fold != held)), score
 

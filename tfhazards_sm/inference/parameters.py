@@ -163,7 +163,7 @@ class ParameterResults(LikelihoodModelResults):
         codings = {
             code: coding for block in design.blocks if len(block) == 1 for code, coding in block.items()
         }
-        if (coding := codings.get(term_name)) is None:
+        if (coding := codings.get(term_name)) is None or term_name not in design.terms:
             choices = listing(code for code, coding in codings.items() if coding is not None) or "none"
             raise NotAvailableError(
                 f"{term_name!r} is not a categorical main effect; the formula has {choices}."

@@ -10,6 +10,7 @@ from scipy import special
 
 from tfhazards_sm._typing import Array, Panels
 from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.grid.risk import Risk
 from tfhazards_sm.plots.diagnostics import diagnostics
 
 if TYPE_CHECKING:
@@ -52,9 +53,9 @@ def block_sums(values: Array, starts: tuple[Array, Array]) -> Array:
 
 
 def martingale(fit: Fit) -> pd.Series:
-    index, spells = fit.data.rows_for("resid_martingale").used_index, fit.data.spells_for("resid_martingale")
-    expected = np.exp(spells.x @ fit.solution.effects) * spells.integrate(fit.solution.hazard)
-    return pd.Series(spells.event - expected, index=index, name="martingale")
+    rows, spells = fit.data.rows_for("resid_martingale"), fit.data.spells_for("resid_martingale")
+    residuals = spells.event - Risk(spells, fit.solution.effects).expected(fit.solution.hazard)
+    return pd.Series(rows.by_row(residuals), rows.used_index, name="martingale")
 
 
 def plot(fit: Fit, ax: Panels) -> Figure:

@@ -2,39 +2,61 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
+from scipy import special
 
 from tfhazards_sm._typing import Lambdas
 from tfhazards_sm.errors import check_alpha
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.grid.axes import ClockAxis
+from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, DurationAxis, axis_word
 from tfhazards_sm.inference.bands import critical_value
+from tfhazards_sm.inference.proportional import constancy
 from tfhazards_sm.tables.figures import count, effects_block, number
 from tfhazards_sm.tables.report import Block, Report, wrapped
 
 
 def _heading(fit: Fit) -> Block:
     table, formula = fit.table, fit.data.formula
+
+    def line(what: str, axis: ArrivalAxis | DurationAxis) -> list[list[str]]:
+        own = "" if axis.title in ("Wait", "Time of day", "Duration", "Cohort") else f"{axis.title} in "
+        return wrapped(
+            f"{axis_word(table.grid, what)}:",
+            f"{own}{axis.describe()} ({axis.size:,} bin{'s' * (axis.size > 1)})",
+        )
+
     rows = wrapped("Formula:", formula.text)
     if formula.arrival is not None:
-        rows += wrapped("Arrival:", f"{table.grid.arrival.describe()} ({table.grid.arrival.size:,} bins)")
-    rows += wrapped("Duration:", f"{table.grid.duration.describe()} ({table.grid.duration.size:,} bins)")
+        rows += line("arrival", table.grid.arrival)
+    rows += line("duration", table.grid.duration)
     return Block(rows, aligns="ll")
 
 
 def _figures(fit: Fit) -> Block:
     table = fit.table
-    events = table.counts.sum()
+    events, noun = table.counts.sum(), f"{fit.data.noun.capitalize()}s"
+    if not isinstance(table.grid.arrival, ClockAxis):
+        table = replace(
+            table,
+            excluded={
+                why.replace("wait", "duration").replace("arrival", "cohort"): n
+                for why, n in table.excluded.items()
+            },
+        )
     left = [["Events:", count(events)]]
     if table.endings is not None:
         left = [
-            ["Calls used:", count(table.nobs)],
+            [f"{noun} used:", count(table.nobs)],
             *left,
-            ["Censoring rate:", f"{1 - events / table.nobs:.1%}"],
+            [
+                "Rows censored:" if fit.data.formula.entry else "Censoring rate:",
+                f"{1 - events / table.nobs:.1%}",
+            ],
             ["Censored at the stop:", count(table.censored_at_stop)],
-            ["Calls left out:", count(sum(table.excluded.values()))],
+            [f"{noun} left out:", count(sum(table.excluded.values()))],
             *([f"  {reason}", count(calls)] for reason, calls in table.excluded.items()),
         ]
     right = [
@@ -63,12 +85,12 @@ def _error_notes(fit: Fit) -> list[str]:
     """What the standard errors allow for."""
     if fit.solution.posterior is None:
         return ["ADMM's edf is approximate. For standard errors and intervals, use res.bootstrap()."]
-    notes = []
+    notes, word = [], axis_word(fit.grid, "arrival").lower()
     if found := fit.solution.day_effects:
-        arrival = f", and {found.arrival:.1f} times in the arrival factor" * (fit.grid.shape[0] > 1)
+        arrival = f", and {found.arrival:.1f} times in the {word} factor" * (fit.grid.shape[0] > 1)
         notes.append(
-            f"The arrival smoothing and standard errors allow for the {found.days:,} days, which vary "
-            f"{found.level:.1f} times as much as independent calls would in their level{arrival}."
+            f"The {word} smoothing and standard errors allow for the {found.days:,} days, which vary "
+            f"{found.level:.1f} times as much as independent {fit.data.noun}s would in their level{arrival}."
         )
     elif isinstance(fit.grid.arrival, ClockAxis) and not fit.n_groups and fit.table.endings is not None:
         notes.append("Standard errors take calls to be independent, with no allowance for days.")
@@ -100,7 +122,17 @@ def _layers(fit: Fit) -> Block:
                 f"{edf[1]:.1f}",
             ]
         )
-    return Block(rows, ["Layer", "Share", "Arrival smoothing", "edf", "Duration smoothing", "edf"])
+    header = [
+        "Layer",
+        "Share",
+        f"{axis_word(fit.grid, 'arrival')} smoothing",
+        "edf",
+        "Duration smoothing",
+        "edf",
+    ]
+    if fit.data.formula.arrival is None:
+        return Block([[*row[:2], *row[4:]] for row in rows], [*header[:2], *header[4:]])
+    return Block(rows, header)
 
 
 def _notes(fit: Fit) -> list[str]:
@@ -109,10 +141,27 @@ def _notes(fit: Fit) -> list[str]:
     if not fit.solution.converged:
         notes.append("Warning: the fit did not converge, so these figures may be wrong.")
     unit = reader.grid.duration.unit
+    per = f"1 {unit}" if unit else f"unit of {fit.grid.duration.title.replace('Wait', 'the wait')}"
     notes.append(
-        f"Hazards are per {'1 ' + unit if unit else 'unit of the wait'}"
+        f"Hazards are per {per}"
         + (", for covariates at 0 or their reference level." if len(solution.effects) else ".")
     )
+    if reader.formula.offsets:
+        notes.append(
+            "The hazard shown is multiplied by exp(offset): with log expected rates, it is their ratio."
+        )
+    if rounded := reader.options.duration.rounded:
+        how = "to the nearest" if rounded == "nearest" else f"{rounded} to a"
+        notes.append(
+            f"Durations were rounded {how} whole unit, and each is spread over the unit that it stands for."
+        )
+    for name, (columns, knots) in reader.design.varying.items():
+        statistic, df = constancy(fit, [columns])
+        notes.append(
+            f"The coefficients of {name} are its values at durations of "
+            f"{', '.join(f'{k:g}' for k in knots)}. Test that it is constant: "
+            f"chi2({df}) = {statistic:.1f}, p = {special.chdtrc(df, statistic):.2g}."
+        )
     if fit.table.endings is None:
         notes.append(
             "Made from a table: the formula names the columns that predict reads, and BIC counts events."
@@ -121,7 +170,7 @@ def _notes(fit: Fit) -> list[str]:
         notes.append(f"The status {reader.formula.status} is coded 1/2: as in R, 2 is the event.")
     if reader.grid.duration.zero_bin:
         notes.append(
-            "The first duration bin holds the waits of 0: its hazard times the bin width is their share."
+            "The first duration bin holds the durations of 0: its hazard times the bin width is their share."
         )
     shares = [f"{name} ({weight:.0%})" for weight, name, _ in _blended(fit, 0) if weight >= 0.005]
     if len(shares) > 1:
@@ -138,7 +187,7 @@ def _notes(fit: Fit) -> list[str]:
         )
     for layer in np.flatnonzero(~fit.factors.by_mean):
         notes.append(
-            f"The arrival factor of layer {layer + 1} has a mean near 0, "
+            f"The first factor of layer {layer + 1} has a mean near 0, "
             "so it is scaled to a root mean square of 1."
         )
     if floored := int((solution.left @ solution.right.T < solution.floor).sum()):

@@ -6,6 +6,7 @@ The keys are the format: they never follow a renaming in the code.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -19,8 +20,9 @@ from tfhazards_sm.formula.constants import is_constant
 from tfhazards_sm.formula.covariates import MOST_COLUMNS, Design
 from tfhazards_sm.formula.expression import read_expression
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
-from tfhazards_sm.formula.parse import parse
+from tfhazards_sm.formula.parse import WRAPPERS, parse
 from tfhazards_sm.formula.rows import all_codes, factor_codes
+from tfhazards_sm.formula.vocabulary import AS_IN_R, DEFAULTS
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, DurationAxis, Grid
 from tfhazards_sm.grid.binning import Daily
 from tfhazards_sm.grid.table import EventTable
@@ -54,9 +56,9 @@ ARRIVAL_OPTIONS: dict[str, Section[ClockOptions | CohortOptions]] = {
     "clock": Section(ClockOptions, "width start stop tz unit cyclic"),
     "cohort": Section(CohortOptions, "width start stop dates"),
 }
-DURATION_AXIS = Section(DurationAxis, "width start stop unit zero_bin")
-DURATION_OPTIONS = Section(DurationOptions, "width start stop unit zero_bin format")
-DESIGN = Section(Design, "names terms blocks levels transforms")
+DURATION_AXIS = Section(DurationAxis, "width start stop unit zero_bin longest")
+DURATION_OPTIONS = Section(DurationOptions, "width start stop unit zero_bin format rounded")
+DESIGN = Section(Design, "names terms blocks levels transforms varying source curves typical")
 TABLE = Section(EventTable, "counts time nobs excluded censored_at_stop endings arrivals days")
 DAILY = Section(Daily, "days counts")
 SETTINGS = Section(
@@ -87,6 +89,8 @@ def describe(fit: Fit) -> Saved:
             "axis": DURATION_AXIS.write(grid.duration),
             "options": DURATION_OPTIONS.write(reader.options.duration),
         },
+        "shadowed": reader.formula.shadowed,
+        "own_names": reader.own_names,
         "event_code": reader.event_code,
         "columns": reader.columns,
         "variables": {name: value for name, value in reader.variables.items() if is_constant(value)},
@@ -100,18 +104,23 @@ def describe(fit: Fit) -> Saved:
         "covariance": COVARIANCE.write(covariance),
         "posteriors": [POSTERIOR.write(part) for part in (covariance.parts if covariance else ())],
         "llf": fit.llf,
-        "weighted_time": fit.weighted_time if reader.design.names else None,
+        "weighted_time": fit.weighted_time if fit.data.has_covariates else None,
         "n_groups": fit.n_groups,
     }
 
 
 def _from_version_1(saved: Saved) -> None:
-    """It has one posterior, no blend of duration curves, and no allowance for days."""
+    """It has one posterior, and no blend, days, rounding, tv() or offset(), nor R's names such as log."""
     saved["settings"] |= {"scales": (), "by_day": False}
     saved["solution"]["scales"] = ()
+    saved["duration"]["options"]["rounded"] = None
+    saved["design"] |= {"varying": {}, "source": None, "curves": None, "typical": None}
     # Its writer guessed which expressions look at other rows, and missed some.
-    formula = parse(saved["formula"])
+    saved["shadowed"], saved["own_names"] = tuple(WRAPPERS), []
+    formula = parse(saved["formula"], saved["shadowed"])
     for code in all_codes(formula):
+        names = read_expression(code).values + read_expression(code).called
+        saved["own_names"] += [name for name in names if name in AS_IN_R or name not in DEFAULTS]
         remembers = code in factor_codes(formula)
         if read_expression(code).looks_at_other_rows(saved["columns"], saved["variables"], remembers):
             saved["whole_column"].append(code)
@@ -128,7 +137,7 @@ def _from_version_1(saved: Saved) -> None:
 
 def _grid(saved: Saved) -> Grid:
     arrival = ARRIVAL_AXES[saved["arrival"]["kind"]].read({"tz": None} | saved["arrival"]["axis"])
-    return Grid(arrival, DURATION_AXIS.read(saved["duration"]["axis"]))
+    return Grid(arrival, DURATION_AXIS.read({"longest": None} | saved["duration"]["axis"]))
 
 
 def most_bytes(undecoded: Saved) -> float:
@@ -136,7 +145,7 @@ def most_bytes(undecoded: Saved) -> float:
     (m, p), rank = _grid(undecoded).shape, min(undecoded["settings"]["rank"], MOST_LAYERS)
     short = min(len(undecoded["design"]["names"]), MOST_COLUMNS) + rank * m
     covariance = (short + p * rank) * (5 * short + 8 * rank + 2 * MOST_RUNS) + 4 * m * m
-    return 8.0 * (3 * m * p + covariance + 20_000 * m) + 64e6
+    return 8.0 * (3 * m * p + covariance + 20_000 * m + p * short) + 64e6
 
 
 def _check_shapes(fit: Fit) -> None:
@@ -167,13 +176,17 @@ def rebuild(saved: Saved, trusted: bool) -> Fit:
     if saved["version"] == 1:
         _from_version_1(saved)
     arrival, duration = saved["arrival"], saved["duration"]
-    grid = _grid(saved)
+    formula, grid = parse(saved["formula"], saved["shadowed"]), _grid(saved)
+    if saved["table"]["endings"] is not None:
+        grid = grid.titled(formula)
+    elif not isinstance(grid.arrival, ClockAxis):
+        grid = replace(grid, duration=replace(grid.duration, title="Duration"))
     options = Options(
         arrival["options"] and ARRIVAL_OPTIONS[arrival["kind"]].read(arrival["options"]),
         DURATION_OPTIONS.read(duration["options"]),
     )
     reader = RowReader(
-        parse(saved["formula"]),
+        formula,
         options,
         grid,
         saved["event_code"],
@@ -181,6 +194,7 @@ def rebuild(saved: Saved, trusted: bool) -> Fit:
         saved["columns"],
         saved["variables"],
         saved["whole_column"],
+        saved["own_names"],
         trusted,
     )
     table, settings = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -74,8 +75,28 @@ def hazard_label(axis: DurationAxis) -> str:
     return f"Hazard (per {axis.unit})" if axis.unit else "Hazard"
 
 
+def plain_log_ticks(line: Axis) -> None:
+    """Tick a log axis at round numbers, written out."""
+    from matplotlib import ticker
+
+    low, high = line.get_view_interval()
+    steps = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0)
+    line.set_major_locator(ticker.LogLocator(subs=steps) if high > 6 * low else ticker.MaxNLocator(6))
+    line.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    line.set_minor_locator(ticker.NullLocator())
+
+
+def caption(ax: Axes, text: str) -> None:
+    """A line under a panel, such as whom it is drawn for."""
+    if text:
+        ax.annotate(
+            literal(textwrap.fill(text, 70)), (0.5, 0), (0, -3), ax.xaxis.label, "offset points",
+            ha="center", va="top", fontsize="small", color=GREY,
+        )  # fmt: skip
+
+
 def label_duration(line: Axis, axis: DurationAxis) -> None:
-    line.set_label_text(f"Wait ({axis.unit})" if axis.unit else "Duration")
+    line.set_label_text(literal(axis.title) + (f" ({axis.unit})" if axis.unit else ""))
 
 
 def label_arrival(line: Axis, axis: ArrivalAxis, most: int = 6) -> None:
@@ -123,11 +144,19 @@ def curve(
     ax.plot(x, traced(values), **style)
 
 
-def heatmap(ax: Axes, grid: Grid, values: Array, top: float, unexposed: Array) -> QuadMesh:
+def heatmap(ax: Axes, grid: Grid, values: Array, top: float, unexposed: Array, log: bool = False) -> QuadMesh:
     """A surface with the wait across, and the cells without exposure washed out and hatched."""
     across, up = grid.duration.edges, grid.arrival.edges
+    bottom = values[~unexposed].min() if log else 0.0
     mesh = ax.pcolormesh(
-        across, up, np.ma.masked_invalid(values), vmin=0.0, vmax=top, cmap="viridis", rasterized=True
+        across,
+        up,
+        np.ma.masked_invalid(values),
+        norm="log" if log else "linear",
+        vmin=bottom,
+        vmax=top,
+        cmap="viridis",
+        rasterized=True,
     )
     for row in np.flatnonzero(unexposed.any(axis=1)):
         runs = across[np.flatnonzero(np.diff(unexposed[row], prepend=False, append=False))].reshape(-1, 2)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array, Panels
-from tfhazards_sm.grid.axes import Grid
+from tfhazards_sm.grid.axes import ClockAxis, Grid, axis_word
 from tfhazards_sm.grid.table import EventTable
 from tfhazards_sm.plots import canvas
 from tfhazards_sm.plots.fit import Drawing, component
@@ -65,7 +65,7 @@ def comparison(hazards: dict[str, Array], table: EventTable, ax: Panels) -> Figu
     canvas.legend(by_wait, loc="upper center", ncols=2)
     for panel, what in ((by_wait, "duration"), (by_arrival, "arrival")):
         canvas.along(panel, getattr(grid, what))
-        canvas.tidy(panel, f"{what.capitalize()} component")
+        canvas.tidy(panel, f"{axis_word(grid, what)} component")
     return figure
 
 
@@ -85,9 +85,12 @@ def incidence(
     grid: Grid, causes: dict[str, pd.DataFrame], waiting: pd.DataFrame, row: int, ax: Panels
 ) -> Figure:
     figure, (by_wait, by_arrival) = canvas.panels(ax, 1, 2, (9.5, 3.6))
+    calls = isinstance(grid.arrival, ClockAxis)
     stack = np.array([frame.to_numpy() for frame in (*causes.values(), waiting)])
     colors = [*map(canvas.color, range(len(causes))), "#dddddd"]
-    labels = [" " + canvas.literal(cause) for cause in (*causes, "still waiting")]
+    labels = [
+        " " + canvas.literal(cause) for cause in (*causes, "still waiting" if calls else "no event yet")
+    ]
     at_start = np.r_[np.zeros(len(causes)), 1.0]
     by_wait.stackplot(
         grid.duration.edges, np.column_stack([at_start, stack[:, row]]), colors=colors, labels=labels
@@ -97,7 +100,8 @@ def incidence(
     )
     canvas.legend(by_wait, loc="center right", frameon=True, reverse=True)
     titles = (
-        f"Outcome by wait, arriving at {grid.arrival.format(grid.arrival.edges[row])}",
+        ("Outcome by wait, arriving at " if calls else f"Outcome by duration, {grid.arrival.title} ")
+        + grid.arrival.format(grid.arrival.edges[row]),
         f"Outcome after {grid.duration.stop:g}{grid.duration.suffix}",
     )
     for panel, axis, title in zip((by_wait, by_arrival), (grid.duration, grid.arrival), titles, strict=True):

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from tfhazards_sm._typing import Array, Panels
-from tfhazards_sm.grid.axes import Grid
+from tfhazards_sm.grid.axes import Grid, axis_word
 from tfhazards_sm.plots import canvas
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def diagnostics(
         panel.plot(canvas.middles(axis), values, ".", color=canvas.color(0))
         panel.set_ylabel("Pearson residual")
         canvas.along(panel, axis)
-        canvas.tidy(panel, f"Totals by {what} bin (shaded: within 2)")
+        canvas.tidy(panel, f"Totals by {axis_word(grid, what).lower()} bin (shaded: within 2)")
     return figure
 
 

@@ -29,6 +29,8 @@ class TabulatedPatience:
     The knots are found by bisection, so kinks, jumps and a singular density need no special care.
     """
 
+    unit = None
+
     def __init__(self, distribution: Any, shortest: float, longest: float) -> None:
         try:
             negative = float(distribution.cdf(-1e-300))
@@ -80,7 +82,7 @@ class StepPatience:
         self._sf, self._cdf = np.exp(-cumhazard), -np.expm1(-cumhazard)
         self._area = np.r_[0.0, np.cumsum(self._sf[:-1] * widths * special.exprel(-self.rates[:-1] * widths))]
         self.never_abandon = 0.0 if self.rates[-1] > 0 else float(self._sf[-1])
-        self.mean = distribution.mean()
+        self.mean, self.unit = distribution.mean(), distribution.unit
         # More breaks go wherever sf falls steeply between the knots.
         steps = np.asarray(self.isf(np.exp(-np.arange(2.0, 42.0, 2.0))))
         self.breaks = np.union1d(self.knots, steps[np.isfinite(steps)])

@@ -141,7 +141,9 @@ def _arrivals(
     second, step = offset / per_second, np.gcd.reduce(offset) / per_second
     if step >= 60 and len(second) >= 200:  # a log that keeps whole minutes would arrive in batches
         second = second + rng.uniform(0, min(step, axis.width), len(second))
-    risk = np.exp(located.x @ beta) if covariates is None else reader.relative_risk(covariates, beta)
+    if covariates is None and reader.design.varying:
+        raise NotAvailableError("With tv(), a replay needs covariates=, for one caller who stands for all.")
+    risk = np.exp(reader.design.linear(located.x, located.offset, beta)[:, 0]) if covariates is None else 1.0
     found = pd.DataFrame(
         {
             "place": np.flatnonzero(located.complete),
@@ -242,8 +244,13 @@ def replay(
             [check_rate("mean_service", in_unit(value, unit, "mean_service")) for value in given]
         )
     # Patience is that of the first caller, sped up or slowed by each one's own risk.
+    first = (
+        log["risk"].iloc[0]
+        if covariates is None
+        else fit.data.reader.relative_risk(covariates, fit.solution.effects)
+    )
     patience_by_row, in_row = (
-        distributions_at(fit, log["risk"].iloc[0], slice(None), before, after),
+        distributions_at(fit, first, slice(None), before, after),
         log.groupby("row").indices,
     )
     runs, sums = min(max(CALLS_IN_ALL // len(log), 1), MOST_RUNS), np.zeros((5, len(roster)))

@@ -17,6 +17,7 @@ from tfhazards_sm._typing import Array, Values
 from tfhazards_sm.errors import TFHazardsError, check_count, check_rate
 from tfhazards_sm.fit.distribution import WaitDistribution
 from tfhazards_sm.queueing.quadrature import WEIGHTS, StepPatience, TabulatedPatience, nodes_of
+from tfhazards_sm.text.spans import times_in_unit
 
 Patience = StepPatience | TabulatedPatience
 NEGLIGIBLE = 45.0  # how far below its peak phi is followed
@@ -144,7 +145,7 @@ class QueueResults:
 
     def service_level(self, t: ArrayLike) -> Values:
         """The share of all arrivals that are answered within t. A call that abandons is a miss."""
-        times = np.asarray(t, dtype=float)
+        times = times_in_unit(t, self._queues.patience.unit, "t")
         if not (times >= 0).all():
             raise TFHazardsError(f"t must be at least 0, not {t!r}.")
         return self._queues.service_level(times.ravel()).reshape(times.shape)[()]

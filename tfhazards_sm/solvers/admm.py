@@ -50,7 +50,7 @@ def rho_factor(primal: float, dual: float) -> float:
 
 def _effects_step(effects: Effects, gamma: Array, hazard: Array, events: float) -> Array:
     """One Newton step for the effects, with the level of the surface profiled out."""
-    expected = effects.risk(gamma) * effects.spells.integrate(hazard)
+    expected = effects.weight * effects.risk(gamma).expected(hazard)
     expected *= events / expected.sum()
     total = expected @ effects.z
     information = (effects.z.T * expected) @ effects.z - np.outer(total, total) / events
@@ -154,6 +154,6 @@ def fit_admm(sample: Sample, settings: Settings, start: State | None = None) -> 
         layer_edf=layer_edf,
         converged=converged,
         history=dict(zip(("primal", "dual", "rho"), np.array(history).T, strict=True)),
-        floor=float(floor * np.exp(log_shift)),
+        floor=float(floor * np.exp(log_shift.item())),
         state=State(gamma, layers, rho / damping),
     )

@@ -18,7 +18,10 @@ def _in_users_terms(system: System, sample: Sample) -> Posterior:
     if sample.effects is not None:
         scale = np.r_[sample.effects.scale, np.ones(len(cov) - q)]
         cov = cov / np.outer(scale, scale)
-        coupling[:, :q] = coupling[:, :q] * sample.effects.scale + sample.effects.center
+        centers = np.broadcast_to(sample.effects.centers, (len(system.point.b), q))
+        coupling[:, :q] = coupling[:, :q] * sample.effects.scale + centers.repeat(
+            system.point.problem.rank, 0
+        )
     return Posterior(system.point.problem.basis, (cov + cov.T) / 2, coupling, system.factor)
 
 

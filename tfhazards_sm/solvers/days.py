@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from tfhazards_sm._typing import Array
+from tfhazards_sm.grid.risk import Risk
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers import banded
 from tfhazards_sm.solvers.sample import DayEffects
@@ -77,32 +78,27 @@ class Days:
             [],
             [],
         )
-        risk = spells.weight
+        risk = None if spells.offset is None else Risk(self.by_run, point.gamma)
         if effects is not None:
-            beta = point.gamma / effects.scale
-            risk = spells.weights * np.exp(spells.x @ beta - effects.center @ beta)
+            z = (spells.x - effects.center) / effects.scale
+            for index, score in enumerate(Risk(spells, point.gamma, z).scores(point.hazard * problem.unit)):
+                on_gamma[:, index] = np.bincount(self.run, score)
+            risk = Risk(self.by_run, point.gamma, z)
         for u, v in zip(point.left.T, point.right.T, strict=True):
             share, weight = (
                 (np.outer(u, v) / point.hazard).ravel()[spells.cell[hits]],
                 (u * problem.unit)[self.row],
             )
             if spells.weight is not None:
-                share *= spells.weight[hits]
-            if risk is not None:
-                weight *= risk
-            residual = self.by_run.integrate(np.tile(-v, (self.runs, 1)))
+                share, weight = share * spells.weight[hits], weight * spells.weight
+            residual = (risk.expected if risk else self.by_run.integrate)(np.tile(-v, (self.runs, 1)))
             residual *= weight
             residual[hits] += share
             on_alpha.append(
                 np.bincount(self.run_and_row, residual, self.runs * m).reshape(-1, m) @ problem.basis
             )
             events = np.bincount(self.by_run.cell[hits], share, self.runs * p).reshape(-1, p)
-            on_b.append(events - v * self.by_run.exposure(weight))
-            if effects is not None:
-                for index, (x, center) in enumerate(zip(spells.x.T, effects.center, strict=True)):
-                    on_gamma[:, index] += (
-                        np.bincount(self.run, residual * (x - center)) / effects.scale[index]
-                    )
+            on_b.append(events - v * (risk.exposures([weight])[0] if risk else self.by_run.exposure(weight)))
         short, long = np.hstack([on_gamma, *on_alpha]), np.stack(on_b, 2).reshape(self.runs, -1)
         scale = np.sqrt(self.worth / (self.worth - 1))
         return scale * (short - short.mean(axis=0)), scale * (long - long.mean(axis=0))

@@ -62,7 +62,10 @@ class Resampler:
     def _fit(self, sample: Sample) -> Replicate | str:
         if not sample.events.any():
             return "no events"
-        if sample.effects is not None and sample.effects.degenerate_column() is not None:
+        effects = sample.effects
+        if effects is not None and (
+            effects.degenerate_column() is not None or effects.divergent_columns().size
+        ):
             return "an effect could not be estimated"
         try:
             solution = solve(sample, self.settings, self.start)

@@ -12,6 +12,7 @@ from tfhazards_sm._typing import (
     Lambdas,
 )
 from tfhazards_sm.errors import DataError
+from tfhazards_sm.grid.risk import Risk
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.posterior import Covariance
 from tfhazards_sm.solvers.smoothing import Fixed, Scales
@@ -25,7 +26,8 @@ class Effects:
     """
 
     def __init__(self, spells: Spells) -> None:
-        few_patterns = all(len(np.unique(column[:2000])) <= 50 for column in spells.x.T)
+        columns = [*spells.x.T, *([] if spells.offset is None else [spells.offset])]
+        few_patterns = all(len(np.unique(column[:2000])) <= 50 for column in columns)
         spells = replace(spells, day=None)
         self.spells = spells.collapsed() if few_patterns else spells
         self.weight = self.spells.weights
@@ -36,7 +38,7 @@ class Effects:
         self.constant = self.scale <= 1e-12 * np.abs(self.center)
         self.z[:, self.constant], self.scale[self.constant] = 0.0, 1.0
         self.z /= self.scale
-        self.event_sum = (self.weight * self.spells.event) @ self.z
+        self.event_sum = self.risk(np.zeros(len(self.scale))).event_sum()
 
     def degenerate_column(self) -> int | None:
         """A covariate whose events all lie at one extreme, so that its effect would be infinite."""
@@ -50,25 +52,58 @@ class Effects:
                 return index
         return None
 
-    def risk(self, gamma: Array) -> Array:
-        return self.weight * np.exp(self.z @ gamma)
+    def divergent_columns(self) -> Array:
+        """Those of a combination that is level among the events and lower in some other spells.
+
+        The likelihood rises for ever along it, as for a cell of an interaction that has no events.
+        """
+        z = self.z
+        if self.spells.curves is not None:
+            z = z * self.spells.curves[self.spells.cell % self.spells.shape[1]]
+        mean = z[self.spells.event].mean(axis=0)
+        at_events = z[self.spells.event] - mean
+        values, vectors = np.linalg.eigh(at_events.T @ at_events / len(at_events))
+        if not (level := vectors[:, values < 1e-12]).size:
+            return np.zeros(0, np.intp)
+        from scipy.optimize import linprog  # slow to import, and seldom needed
+
+        others = np.unique(((z - mean) @ level).round(6), axis=0)
+        best = linprog(others.sum(axis=0), others, np.full(len(others), 1e-6), bounds=(-1, 1))
+        return (
+            np.flatnonzero(np.abs(level @ best.x) > 1e-3)
+            if best.success and (others @ best.x).min() < -0.01
+            else np.zeros(0, np.intp)
+        )
+
+    def risk(self, gamma: Array) -> Risk:
+        return Risk(self.spells, gamma, self.z)
 
     def exposure(self, gamma: Array) -> Array:
         """Exposure weighted by each call's relative risk: again an m x p table."""
-        return self.spells.exposure(self.risk(gamma))
+        return self.risk(gamma).exposure()
 
     def derivatives(self, gamma: Array, hazard: Array) -> tuple[Array, Array, Array]:
         """The score (q,), the information (q, q), and d exposure / d gamma (q, m, p)."""
-        risk = self.risk(gamma)
-        expected = risk * self.spells.integrate(hazard)
-        tables = np.stack([self.spells.exposure(risk * column) for column in self.z.T])
-        information = (self.z.T * expected) @ self.z + np.diag(self.constant + 1e-10)
-        return self.event_sum - expected @ self.z, information, tables
+        information, tables = self.risk(gamma).derivatives(hazard)
+        return (
+            self.event_sum - np.tensordot(tables, hazard),
+            information + np.diag(self.constant + 1e-10),
+            tables,
+        )
+
+    @property
+    def centers(self) -> Array:
+        """The means of the covariates, each times its curve: (p, q), or (1, q) if none varies."""
+        return self.center * (np.ones((1, 1)) if self.spells.curves is None else self.spells.curves)
+
+
+def offset_exposure(spells: Spells) -> Array:
+    return spells.exposure(None if spells.offset is None else spells.weights * np.exp(spells.offset))
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Events and exposure (in duration bins), with the `effects` of any covariates.
+    """Events and exposure (in duration bins, weighted by any offset), with the `effects` of any covariates.
 
     `spells` are needed only to allow for their days.
     """
@@ -81,9 +116,9 @@ class Sample:
     @classmethod
     def of(cls, spells: Spells) -> Sample:
         if not spells.x.shape[1]:
-            return cls(spells.events(), spells.exposure(), None, spells)
+            return cls(spells.events(), offset_exposure(spells), None, spells)
         spells = spells.take(spells.weights > 0) if spells.weight is not None else spells
-        return cls(spells.events(), spells.exposure(), Effects(spells), spells)
+        return cls(spells.events(), offset_exposure(spells), Effects(spells), spells)
 
     @property
     def n_effects(self) -> int:
@@ -92,15 +127,15 @@ class Sample:
     def weighted_exposure(self, gamma: Array) -> Array:
         return self.exposure if self.effects is None else self.effects.exposure(gamma)
 
-    def original_scale(self, gamma: Array) -> tuple[Array, float]:
-        """Effects per unit of each covariate, and the log hazard at x = 0 less that at the mean."""
+    def original_scale(self, gamma: Array) -> tuple[Array, Array]:
+        """Effects per unit of each covariate; by duration bin, the log hazard at 0 less that at the mean."""
         if self.effects is None:
-            return gamma, 0.0
+            return gamma, np.zeros((1, 1))
         beta = gamma / self.effects.scale
-        shift = -float(self.effects.center @ beta)
-        if abs(shift) > 150:
+        shift = -self.effects.centers @ beta[:, None]
+        if abs(extreme := shift.flat[np.abs(shift).argmax()]) > 150:
             raise DataError(
-                f"The hazard at covariates of 0 is exp({shift:.0f}) times that at their means, which is "
+                f"The hazard at covariates of 0 is exp({extreme:.0f}) times that at their means, which is "
                 "too extreme to report. Wrap covariates that lie far from 0, such as a year, in center()."
             )
         return beta, shift

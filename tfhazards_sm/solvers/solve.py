@@ -18,7 +18,7 @@ def solve(sample: Sample, settings: Settings, start: Any = None) -> Solution:
     m, p = sample.events.shape
     if not sample.events.any():
         raise DataError(
-            "There are no events on the grid: every call is censored. Check the status in Surv(), "
+            "There are no events on the grid: every row is censored. Check the status in Surv(), "
             "and the start and stop of dur()."
         )
     if settings.rank > min(m, p):

@@ -9,7 +9,9 @@ import re
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import FormulaError, TFHazardsError
 
 DAY = 86_400
@@ -65,7 +67,21 @@ def in_unit(value: object, unit: str | None, name: str) -> float:
     return float(f"{seconds / SECONDS[unit]:.15g}")
 
 
+def times_in_unit(values: ArrayLike | dt.timedelta, unit: str | None, name: str) -> Array:
+    given = np.asarray(values)
+    if given.dtype.kind in "biuf":
+        return given.astype(float)
+    items = given.flat if given.dtype.kind == "m" else np.array(values, dtype=object).flat
+    return np.reshape([in_unit(item, unit, name) for item in items], given.shape)
+
+
 def format_span(seconds: float) -> str:
+    if (
+        seconds >= SECONDS["y"] / 4
+        and seconds % DAY
+        and round(seconds / SECONDS["y"], 9) == round(seconds / SECONDS["y"], 2)
+    ):
+        return f"{seconds / SECONDS['y']:g} y"
     for unit in ("y", "d", "h", "min", "s", "ms", "us"):
         count = round(seconds / SECONDS[unit], 9)
         if count >= 1 and count == round(count):

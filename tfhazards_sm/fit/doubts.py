@@ -1,0 +1,54 @@
+"""Warnings that a finished table cannot be what was meant."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tfhazards_sm.errors import warn
+from tfhazards_sm.formula.options import DurationOptions
+from tfhazards_sm.grid.axes import ClockAxis
+from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.grid.table import EventTable
+
+
+def doubt_the_unit(options: DurationOptions, table: EventTable, spells: Spells) -> None:
+    """Warn when varied waits all fall in one bin that they do not fill, unless one bin was asked for."""
+    axis, first = table.grid.duration, int(table.grid.duration.zero_bin)
+    assert table.endings is not None
+    waiting = table.endings[first:].sum()
+    if (
+        waiting < 20
+        or table.endings[first] - table.censored_at_stop * (axis.size == first + 1) < 0.99 * waiting
+    ):
+        return
+    shares = np.unique(spells.fraction[spells.cell % axis.size == first])
+    asked = options.stop is not None and axis.size == first + 1
+    if len(shares) >= 3 and not asked and np.quantile(shares, 0.99) < 0.9:
+        taken = f"in {axis.unit!r}" if axis.unit else "in the unit of the width"
+        warn(
+            f"Every wait, or all but 1%, falls in the first duration bin; the axis is {axis.describe()}. The "
+            f'waits are taken to be {taken}. If they are not, give unit= in dur(), as in unit="min" or '
+            'unit="d". If they are, use narrower bins.'
+        )
+
+
+def doubt_the_rounding(options: DurationOptions, table: EventTable, step: int | None) -> None:
+    """Warn when every wait is a multiple of a whole `step`, and taking them as exact would do harm."""
+    first, events = int(options.zero_bin), table.counts[:, int(options.zero_bin) :].sum()
+    if options.rounded or not step or events < 50 or np.count_nonzero(table.counts.sum(axis=0)) < 3:
+        return
+    # A wait rounded up adds half a step to the exposure of each event.
+    bias = events * step / 2 / (table.time[:, first:].sum() * options.width)
+    if options.width < step:
+        harm = "The bins are narrower than that, so the hazard will spike at each of those values."
+    elif bias > max(0.025, 0.5 / np.sqrt(events)) and not isinstance(table.grid.arrival, ClockAxis):
+        harm = f"If they were rounded, taking them as exact biases the hazard by about {bias:.0%}."
+    else:
+        return
+    whole, say = (
+        ("whole numbers", "Say") if step == 1 else (f"multiples of {step}", f"Divide them by {step}, and say")
+    )
+    warn(
+        f"The durations are all {whole}. {harm} {say} how they were rounded, with "
+        'rounded="up", "down" or "nearest" in dur().'
+    )

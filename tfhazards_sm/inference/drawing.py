@@ -1,0 +1,101 @@
+"""What the plots need of a fit, at the covariates that they are drawn for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm._typing import Array, Data
+from tfhazards_sm.errors import TFHazardsError
+from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.formula.columns import as_frame
+from tfhazards_sm.formula.expression import read_expression
+from tfhazards_sm.formula.rows import factor_codes
+from tfhazards_sm.inference import analytic
+from tfhazards_sm.inference.bands import COMPONENTS
+from tfhazards_sm.plots.fit import Drawing
+
+# From the covariates and the offset, and what to give a band for.
+BandSource = Callable[[Array, float, str], pd.DataFrame]
+
+
+def seen_at(fit: Fit, covariates: Data | None, typical: bool = True) -> tuple[Array, float, str]:
+    """The covariates and the offset to show a fit at, and some words for them.
+
+    By default they are 0, or with `typical` their means if 0 is outside the data.
+    """
+    reader, design = fit.data.reader, fit.data.reader.design
+    if not fit.data.has_covariates:
+        if covariates is not None:
+            raise TFHazardsError("covariates= was given, but the formula has none.")
+        return np.zeros(0), 0.0, ""
+    if covariates is not None:
+        x, offset = reader.covariates_of(covariates)
+        used = {name for code in factor_codes(reader.formula) for name in read_expression(code).values}
+        values = {name: column.iloc[0] for name, column in as_frame(covariates).items() if name in used}
+        return (
+            x,
+            offset,
+            "For "
+            + ", ".join(
+                f"{k} = {v:.5g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items()
+            ),
+        )
+    if design.typical is None or not typical or not design.names:
+        return (
+            np.zeros(len(design.names)),
+            0.0,
+            "For covariates at 0 or their reference level" if design.names else "For an offset of 0",
+        )
+    plain = {
+        term.removeprefix("tv(").removesuffix(")" * term.startswith("tv(")): v
+        for term, v in zip(design.terms, design.typical, strict=False)
+    }
+    means = (
+        ", ".join(f"{name} = {value:.4g}" for name, value in plain.items())
+        if set(plain) <= set(reader.columns) and not design.levels
+        else ""
+    )
+    return (
+        design.typical[:-1],
+        design.typical[-1],
+        "For a typical row, at the means" + (f": {means}" if means else " of the covariates"),
+    )
+
+
+def analytic_bands(fit: Fit, alpha: float, simultaneous: bool, freedom: float | None) -> BandSource | None:
+    if fit.solution.posterior is None:
+        return None
+    return lambda x, offset, what: analytic.conf_band(
+        fit.at(x, offset), what, alpha, simultaneous, 0, freedom
+    )
+
+
+def band_words(alpha: float, simultaneous: bool = False) -> str:
+    return f", {100 * (1 - alpha):g}% {'simultaneous ' if simultaneous else ''}band"
+
+
+def drawing(
+    fit: Fit,
+    covariates: Data | None,
+    log: bool,
+    source: BandSource | None = None,
+    words: str = "",
+    which: tuple[str, ...] = COMPONENTS,
+) -> Drawing:
+    """With the bands in `which`, if there is a source of them."""
+    x, offset, whom = seen_at(fit, covariates)
+    shown = fit.at(x, offset)
+    return Drawing(
+        fit.grid,
+        shown.hazard,
+        {"arrival": shown.factors.u, "duration": shown.factors.v},
+        fit.table.time > 0,
+        fit.data.formula.arrival is not None,
+        {what: source(x, offset, what) for what in which} if source else {},
+        words if source else "",
+        log,
+        whom,
+    )
