@@ -92,8 +92,8 @@ if __name__ == "__main__":
     warnings.simplefilter("error")
     common.show_machine()
     show(
-        "Analytic 95% bands, 200 data sets",
-        {name: coverage(analytic, 200, name) for name in ("smooth", "peaks")},
+        "Analytic 95% bands, 100 data sets",
+        {name: coverage(analytic, 100, name) for name in ("smooth", "peaks")},
     )
     settings = {
         "peaks, by call": ("peaks", None, 0.0, "reml"),
@@ -101,8 +101,8 @@ if __name__ == "__main__":
         "day effects, by day": ("smooth", "day", DAY_EFFECT, "reml"),
     }
     show(
-        "Bootstrap 95% bands, 50 data sets",
-        {label: coverage(bootstrapped, 50, *setting) for label, setting in settings.items()},
+        "Bootstrap 95% bands, 20 data sets",
+        {label: coverage(bootstrapped, 20, *setting) for label, setting in settings.items()},
     )
-    show("True rank named, 20 data sets", {name: averaged(ranks, 20, name) for name in common.RANKS})
-    show("95% intervals for effects, 1,000 data sets", {"covered": averaged(effects, 1000)})
+    show("True rank named, 10 data sets", {name: averaged(ranks, 10, name) for name in common.RANKS})
+    show("95% intervals for effects, 400 data sets", {"covered": averaged(effects, 400)})

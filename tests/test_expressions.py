@@ -227,6 +227,7 @@ def test_a_fitted_level_always_predicts_even_if_it_looks_like_a_number():
     pd.testing.assert_series_equal(fit("queue", dd.from_pandas(frame, 12)).params, res.params, rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:The log-likelihood leaves out")
 def test_a_cohort_of_dates_keeps_its_time_zone():
     local = ROWS.assign(arrival=ROWS.arrival.dt.tz_localize("America/Los_Angeles"))
     res = tfh.load(saved(fit("cohort(arrival, 1d)", local)))

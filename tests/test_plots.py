@@ -75,7 +75,7 @@ def test_every_kind_of_axis_can_be_drawn(calls, terms):
         res.plot_diagnostics(),
         tfh.compare(res).plot(),
     ):
-        assert "Wait (s)" in words(figure) or "Duration" in words(figure)
+        assert ("Wait (s)" if "tod" in terms else "wait") in words(figure)
 
 
 def test_users_labels_are_not_read_as_mathematics(calls, res):

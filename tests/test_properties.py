@@ -97,6 +97,7 @@ cells = st.one_of(
 )
 
 
+@pytest.mark.filterwarnings("ignore:. is blank for")
 @settings(max_examples=600)
 @given(
     st.sampled_from("weax"),

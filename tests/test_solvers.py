@@ -203,6 +203,7 @@ def test_the_bin_of_zeros_is_not_smoothed_with_the_rest(method, calls):
         "tod(arrival, 1h) * dur(1h)",
     ],
 )
+@pytest.mark.filterwarnings("ignore:Every wait, or all but")
 def test_thin_data_give_a_finite_positive_surface(method, terms):
     calls = small_calls(230, 0).query("arrival.dt.hour != 11")
     hazard = model(f"Surv(wait, event) ~ {terms}", calls).fit(method).hazard.to_numpy()
@@ -229,6 +230,7 @@ def test_accuracy_on_the_reference_truths(truths, name, rank, limits):
 
 
 @pytest.mark.parametrize(("status", "least"), [("abandoned", 130), ("answered", 405)])
+@pytest.mark.filterwarnings("ignore:The log-likelihood leaves out")
 def test_january_predicts_other_days(january, status, least):
     formula, odd, score = JANUARY.format(status), january.arrival.dt.day % 2 == 1, 0.0
     for train, test in ((odd, ~odd), (~odd, odd)):

@@ -49,7 +49,9 @@ def test_late_entry():
 def test_rows_with_no_time_at_risk_are_counted():
     found = table("Surv(a, b, e) ~ dur(10s, stop=30s)", a=[5, 30, 20], b=[5, 40, 25], e=True)
     assert found.excluded == {"entry at or past the stop": 1, "exit equal to entry": 1}
-    assert np.isnan(row(found.rates)[:2]).all()
+    assert list(found.rates.columns) == [30]
+    from_zero = table("Surv(a, b, e) ~ dur(10s, start=0, stop=30s)", a=[5, 30, 20], b=[5, 40, 25], e=True)
+    assert np.isnan(row(from_zero.rates)[:2]).all()
 
 
 def test_a_short_last_bin():

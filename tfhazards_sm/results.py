@@ -16,17 +16,19 @@ from tfhazards_sm._typing import (
     Panels,
     PerRow,
     Seed,
+    Span,
     Times,
 )
-from tfhazards_sm.errors import NotAvailableError, check_choice
+from tfhazards_sm.errors import NotAvailableError, TFHazardsError, check_choice
 from tfhazards_sm.fit.distribution import WaitDistribution, distributions
 from tfhazards_sm.fit.predict import After, Prediction, holdout_loglike
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.inference import analytic, residuals
+from tfhazards_sm.inference import analytic, evaluation, residuals
 from tfhazards_sm.inference.bands import COMPONENTS, Band, layer_index
 from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap, bootstrap_bands
 from tfhazards_sm.inference.contract import optional_attribute, statsmodels_keywords
 from tfhazards_sm.inference.drawing import BandSource, analytic_bands, band_words, drawing, seen_at
+from tfhazards_sm.inference.nested import lr_test
 from tfhazards_sm.inference.parameters import ParameterResults
 from tfhazards_sm.inference.proportional import proportionality
 from tfhazards_sm.inference.scree import Scree, scree
@@ -34,6 +36,7 @@ from tfhazards_sm.inference.summary import summarize
 from tfhazards_sm.io import archive
 from tfhazards_sm.io.archive import File
 from tfhazards_sm.plots import fit as plots
+from tfhazards_sm.plots import scores as score_plots
 from tfhazards_sm.plots.effects import effects as draw_effects
 from tfhazards_sm.prediction import PredictionResults
 from tfhazards_sm.solvers.smoothing import LayerSmoothing
@@ -198,6 +201,24 @@ class TFHazardsResults(ParameterResults):
         different grids side by side, use `tfh.compare` with `data=`.
         """
         return holdout_loglike(self.record, newdata, freq_weights)
+
+    def evaluate(self, newdata: Data, times: Times | None = None) -> pd.Series:
+        """The `log_score`, `brier` and `concordance` of this fit on these rows, as in `tfh.compare`.
+
+        On the fit's own rows they flatter it. `times` are by default up to ten quantiles of the events.
+        """
+        return evaluation.evaluate(self.record, newdata, times)
+
+    def compare_lr_test(self, restricted: TFHazardsResults) -> tuple[float, float, int]:
+        """The likelihood-ratio statistic, p-value and df, against a fit of the same rows with fewer terms.
+
+        Both are fitted again with this fit's smoothing, so that only the terms differ. If `restricted`
+        lacks the second time scale, that enters as its four slowest waves, unpenalized: smoothing chosen
+        from the data would make the test reject too often.
+        """
+        if not isinstance(restricted, TFHazardsResults):
+            raise TFHazardsError(f"restricted must be a TFHazards fit, not {type(restricted).__name__}.")
+        return lr_test(self.record, restricted.record)
 
     def conf_band(
         self,
@@ -411,6 +432,11 @@ class TFHazardsResults(ParameterResults):
             for name in design.varying
         }
         return draw_effects(table, curves, fit.grid.duration, words if source else "", ax)
+
+    def plot_calibration(self, newdata: Data, time: Span, ax: Panels = None) -> Figure:
+        """Draw the predicted against the observed risk by `time`, for these rows in groups of like risk."""
+        groups, until = evaluation.calibration(self.record, newdata, time)
+        return score_plots.calibration(groups, f"{until:g}{self.record.grid.duration.suffix}", ax)
 
     def plot_histograms(self, ax: Panels = None) -> Figure:
         """Draw the histograms of waits and of arrivals, on two axes."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,13 @@ import pandas as pd
 from tfhazards_sm import baselines
 from tfhazards_sm._typing import (
     Array,
+    Data,
     Panels,
+    PerRow,
     Seed,
+    Times,
 )
+from tfhazards_sm.comparison.heldout import KAPLAN_MEIER, HeldOutScores, held_out
 from tfhazards_sm.errors import DataError, TFHazardsError
 from tfhazards_sm.fit.solving import sample_of
 from tfhazards_sm.inference.crossval import Folds, Refit
@@ -100,11 +104,13 @@ class Comparison:
         return plots.comparison(hazards, table, ax)
 
 
-def check_same_calls(results: dict[str, TFHazardsResults], same_events: bool) -> None:
+def check_same_calls(results: dict[str, TFHazardsResults], same_events: bool, hint: str = "") -> None:
     """Refuse fits that are not on one grid and one set of calls."""
     for name, res in results.items():
         if not isinstance(res, TFHazardsResults):
-            raise TFHazardsError(f"{name} must be the results of TFHazards.fit(), not {type(res).__name__}.")
+            raise TFHazardsError(
+                f"{name} must be the results of TFHazards.fit(), not {type(res).__name__}.{hint}"
+            )
     (first_name, first), *others = ((name, res.model.table) for name, res in results.items())
     for name, table in others:
         axes = [(table.grid.arrival, first.grid.arrival), (table.grid.duration, first.grid.duration)]
@@ -112,14 +118,15 @@ def check_same_calls(results: dict[str, TFHazardsResults], same_events: bool) ->
             if one.size != other.size or not np.allclose(one.edges, other.edges, rtol=1e-12, atol=0):
                 raise DataError(
                     f"{name} is on a different grid from {first_name}: "
-                    f"{one.describe()} against {other.describe()}."
+                    f"{one.describe()} against {other.describe()}.{hint}"
                 )
         if not np.allclose(table.time, first.time, rtol=1e-9) or (
             same_events and not np.allclose(table.counts, first.counts, rtol=1e-9)
         ):
             raise DataError(
-                f"{name} was fitted to different data from {first_name}: {table.nobs:,} calls and "
-                f"{table.counts.sum():,.0f} events, against {first.nobs:,} and {first.counts.sum():,.0f}."
+                f"{name} was fitted to different data from {first_name}: {table.nobs:,} rows and "
+                f"{table.counts.sum():,.0f} events, against {first.nobs:,} and "
+                f"{first.counts.sum():,.0f}.{hint}"
             )
 
 
@@ -145,32 +152,91 @@ def _timed(call: Callable[..., object], *arguments: object) -> tuple[object, flo
     return call(*arguments), time.perf_counter() - started
 
 
-@one_blas_thread()
-def compare(
-    *results: TFHazardsResults, names: list[str] | None = None, folds: int = 5, seed: Seed = 0
-) -> Comparison:
-    """Set fits beside the log-additive baseline, lifelines' aggregated hazard and the raw MLE.
+def _mixed_names(models: tuple[object, ...], names: list[str] | None) -> list[str]:
+    if names is None:
+        ours = iter(_names(tuple(model for model in models if isinstance(model, TFHazardsResults)), None))
+        names = [
+            next(ours)
+            if isinstance(model, TFHazardsResults)
+            else getattr(model, "__name__", type(model).__name__.removesuffix("Fitter"))
+            for model in models
+        ]
+        names = [f"{name} #{place}" if names.count(name) > 1 else name for place, name in enumerate(names, 1)]
+    if len(names) != len(models) or len({*names, KAPLAN_MEIER}) != len(models) + 1:
+        raise TFHazardsError(f"names must hold {len(models)} different names, none of them {KAPLAN_MEIER!r}.")
+    return list(names)
 
-    Every model is fitted again in each fold, its smoothing or bandwidth included.
+
+@overload
+def compare(
+    *results: TFHazardsResults,
+    names: list[str] | None = ...,
+    folds: int = ...,
+    seed: Seed = ...,
+    data: None = ...,
+) -> Comparison: ...
+@overload
+def compare(
+    *results: object,
+    names: list[str] | None = ...,
+    folds: int = ...,
+    seed: Seed = ...,
+    data: Data,
+    groups: PerRow | None = ...,
+    times: Times | None = ...,
+) -> HeldOutScores: ...
+def compare(
+    *results: Any,
+    names: list[str] | None = None,
+    folds: int = 5,
+    seed: Seed = 0,
+    data: Data | None = None,
+    groups: PerRow | None = None,
+    times: Times | None = None,
+) -> Comparison | HeldOutScores:
+    """Compare models by how they predict rows held out. Each is fitted again in every fold.
+
+    With `data`, any mix of models is scored on the same rows at the same times. Without, fits on one
+    grid are set beside the log-additive baseline, lifelines' aggregated hazard and the raw MLE.
 
     Parameters
     ----------
-    *results : TFHazardsResults
-        One or more fits to the same calls on the same grid. The baselines follow the first.
+    *results
+        TFHazards fits. With `data`, also lifelines' fitted Cox, parametric and univariate models, and
+        functions of `(train, test, times)` that return survival as rows x times.
     names : list of str, optional
-        A name for each fit.
+        A name for each model.
     folds : int
-        Folds hold whole days where the arrivals have dates, and random calls otherwise.
+        Folds hold whole days where the arrivals have dates, and random rows otherwise.
     seed : int
         For random folds.
+    data : DataFrame, optional
+        The rows, with every column that any model uses.
+    groups : str or array_like, optional
+        A column of `data`, or one label a row: rows with one label stay in one fold.
+    times : array_like, optional
+        Durations at which to score. By default up to ten, at quantiles of the events.
 
     Returns
     -------
-    Comparison
+    Comparison, or with `data` HeldOutScores
     """
     if not results:
         raise TFHazardsError("compare needs at least one fit.")
-    check_same_calls({f"fit {place}": res for place, res in enumerate(results, 1)}, same_events=True)
+    if data is not None:
+        models = dict(zip(_mixed_names(results, names), results, strict=True))
+        return held_out(models, data, groups, times, folds, seed)
+    if groups is not None or times is not None:
+        raise TFHazardsError("groups and times need the rows: give data= as well.")
+    return _with_baselines(results, names, folds, seed)
+
+
+@one_blas_thread()
+def _with_baselines(
+    results: tuple[TFHazardsResults, ...], names: list[str] | None, folds: int, seed: Seed
+) -> Comparison:
+    hint = " To compare models of any kind or grid on the same rows, give data=."
+    check_same_calls({f"fit {place}": res for place, res in enumerate(results, 1)}, True, hint)
     import lifelines  # noqa: F401  (now, so that its import is not timed as part of a fit)
 
     fits: dict[str, Any] = dict(zip(_names(results, names), results, strict=True))

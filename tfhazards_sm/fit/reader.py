@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import builtins
 import pickle
 from dataclasses import dataclass, replace
 
@@ -22,7 +23,7 @@ from tfhazards_sm.formula.expression import read_expression
 from tfhazards_sm.formula.options import Options
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.formula.rounding import unrounded
-from tfhazards_sm.formula.rows import Selection, all_codes, factor_codes, read_arrival, read_rows, roles
+from tfhazards_sm.formula.rows import Rows, Selection, all_codes, factor_codes, read_arrival, read_rows, roles
 from tfhazards_sm.formula.scope import Scope, caller_variables
 from tfhazards_sm.formula.status import event_code
 from tfhazards_sm.formula.times import Instants, waits
@@ -60,8 +61,8 @@ class RowReader:
     """`columns` and `variables` are the names that came from the frame and from the caller.
 
     `whole_column` lists expressions, such as `x - x.mean()`, that would mean something else
-    on other rows. `own_names` are all that came from the caller, kept or not; no others are looked for
-    there again. Unless `trusted`, an expression that may do more than compute is refused.
+    on other rows. `own_names` are all that came from the caller, kept or not.
+    Unless `trusted`, an expression that may do more than compute is refused.
     """
 
     formula: Formula
@@ -105,11 +106,13 @@ class RowReader:
             used & DEFAULTS.keys() & set(self.own_names or ()) - self.variables.keys() - caller.keys()
         ):
             raise self.formula.error(f"The fit was made with your own {name}: define it again here.", name)
-        visible = (
-            caller
+        # A name that the fit took from us must not turn into the caller's.
+        ours = (
+            set()
             if self.own_names is None
-            else {k: caller[k] for k in used & caller.keys() if k in self.own_names or k in self.columns}
+            else {*DEFAULTS, *vars(builtins)} - {*self.own_names, *self.columns}
         )
+        visible = {name: caller[name] for name in used & caller.keys() - ours}
         scope = Scope.find(self.formula, codes, data, visible, self.variables, self.columns)
         for code in () if self.trusted else codes:
             scope.refuse_harm(code, str(caller.get("__name__", "__main__")))
@@ -180,14 +183,18 @@ class RowReader:
             offset,
         )
 
-    def bin(self, newdata: Data, freq_weights: PerRow | None = None) -> Binned:
-        """Place other calls on this grid."""
+    def read(self, newdata: Data, freq_weights: PerRow | None = None) -> tuple[Rows, int]:
+        """The complete rows of other data, and the status that is the event."""
         data = as_frame(newdata)
         scope = self._scope(all_codes(self.formula), data)
         options, strict = self._reading()
         rows = read_rows(scope, options, data, {}, freq_weights=freq_weights, strict=strict)
-        code = event_code(self.formula.status, rows.meanings, self.event_code)
-        rows = unrounded(rows, options.duration, code, self.grid.duration.longest or 0.0)
+        return rows, event_code(self.formula.status, rows.meanings, self.event_code)
+
+    def bin(self, newdata: Data, freq_weights: PerRow | None = None) -> Binned:
+        """Place other calls on this grid."""
+        rows, code = self.read(newdata, freq_weights)
+        rows = unrounded(rows, self.options.duration, code, self.grid.duration.longest or 0.0)
         binned = bin_rows(rows, self.grid, code)
         if not factor_codes(self.formula):
             return binned

@@ -134,8 +134,9 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
         arrived = inside
         if rows.entry is not None:
             entry = axis.position(rows.entry[part].astype(float, copy=False))
+            tests[too_short] |= (position == entry) & (rows.wait[part] > 0)
             tests[OFF_THE_GRID[1]] = entry < axis.end - SNAP
-            tests["exit equal to entry"] = (position > entry) | (position == 0)
+            tests["exit equal to entry"] = (position > entry) | (rows.wait[part] == 0)
             arrived = inside & ((rows.entry[part] == 0) | (not isinstance(grid.arrival, ClockAxis)))
         keep = np.ones(len(position), bool)
         for reason, passed in tests.items():

@@ -36,14 +36,18 @@ class Risk:
         for batch in filter(len, spells.blocks):
             row, last = divmod(int(spells.cell[batch[-1]]), p)
             first_cell, bins = row * p, np.arange(last + 1)
-            time = np.clip(
-                (spells.cell[batch] - first_cell + spells.fraction[batch])[:, None] - bins, 0.0, 1.0
-            )
+            risk = self.x[batch][:, self.tilted] @ self._slopes[: last + 1].T
+            risk += self._linear[batch, None]
+            np.exp(np.minimum(risk, 600.0, out=risk), out=risk)
+            # Without late entry, every spell of the batch fills the bins before the first ends.
+            full = 0 if spells.entry_cell is not None else int(spells.cell[batch[0]]) - first_cell
+            end = spells.cell[batch] - first_cell + spells.fraction[batch]
+            time = np.clip(end[:, None] - bins[full:], 0.0, 1.0)
             if spells.entry_cell is not None and spells.entry_fraction is not None:
                 entry = spells.entry_cell[batch] - first_cell + spells.entry_fraction[batch]
                 time -= np.clip(entry[:, None] - bins, 0.0, 1.0)
-            linear = self.x[batch][:, self.tilted] @ self._slopes[: last + 1].T + self._linear[batch, None]
-            yield batch, row, time * np.exp(np.minimum(linear, 600.0))
+            risk[:, full:] *= time
+            yield batch, row, risk
 
     def exposures(self, weights: list[Array | None]) -> Array:
         """An m x p table of time at risk, times the relative risk, for each set of weights."""

@@ -58,6 +58,11 @@ def _random_parts(spells: Spells, count: int, rng: np.random.Generator) -> Spell
     return Spells.concatenate(parts)
 
 
+def fold_of(day: Array, folds: int) -> Array:
+    # Seven folds would each be one day of the week, so shift the deal every round.
+    return (day + (day // folds if folds % 7 == 0 else 0)) % folds
+
+
 class Folds:
     """Folds of whole days where there are at least three, and otherwise of random calls.
 
@@ -84,17 +89,13 @@ class Folds:
     def describe(self) -> str:
         return f"{self.count} folds by {self.unit}"
 
-    def _fold_of(self, part: Array) -> Array:
-        # Seven folds would each be one day of the week, so shift the deal every round.
-        return (part + (part // self.count if self.count % 7 == 0 else 0)) % self.count
-
     def _splits(self) -> Iterator[tuple[Sample, Callable[[Array, Array], Array]]]:
         """Each training sample, with a function that gives each held-out part's log-likelihood."""
         if self.spells is None:
             yield from self._table_splits()
             return
         assert self.spells.day is not None
-        fold = self._fold_of(self.spells.day)
+        fold = fold_of(self.spells.day, self.count)
         for held in range(self.count):
             test = self.spells.take(fold == held)
 

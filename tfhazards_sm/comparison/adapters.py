@@ -1,0 +1,214 @@
+"""Models of any kind behind one face: read a frame, refit to some rows, and give curves for others."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, suggest, warn
+from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.formula.rows import MISSING, NOT_IN_SUBSET
+from tfhazards_sm.inference.evaluation import Reading, cumulative_hazards, read_by
+from tfhazards_sm.inference.scores import Outcomes
+from tfhazards_sm.results import TFHazardsResults
+from tfhazards_sm.solvers.sample import Sample
+from tfhazards_sm.solvers.solve import solve
+from tfhazards_sm.solvers.threads import one_blas_thread
+
+MOST_CUMULATIVE = 700.0  # stands for a survival of 0
+Predictor = Callable[[pd.DataFrame, Array], Array]  # from rows and times to cumulative hazards
+
+
+@dataclass(frozen=True)
+class Adapter:
+    """`refit` takes training rows and their outcomes."""
+
+    reading: Reading
+    refit: Callable[[pd.DataFrame, Outcomes], Predictor]
+
+
+def _cumulative(survival: ArrayLike, rows: int, times: Array) -> Array:
+    curves = np.asarray(survival, float)
+    if curves.shape not in ((rows, len(times)), (len(times),)):
+        raise DataError(f"its curves have shape {curves.shape}, not rows x times, {(rows, len(times))}.")
+    if (curves < 0).any() or (curves > 1 + 1e-9).any() or (np.diff(curves) > 1e-6).any():
+        raise DataError("its curves are not survival curves, which fall from at most 1 to at least 0.")
+    return np.broadcast_to(-np.log(np.maximum(curves, np.exp(-MOST_CUMULATIVE))), (rows, len(times)))
+
+
+def _ours(fit: Fit, frame: pd.DataFrame) -> Adapter:
+    data, purpose = fit.data, "compare with data="
+    source, spells, weight = data.rows_for(purpose), data.spells_for(purpose), None
+    own = spells.weights if source.of_spell is None else np.bincount(source.of_spell, spells.weights)
+    weighted = not np.allclose(own, 1) or "weight of 0" in data.table.excluded
+    reading = read_by(data, frame)
+    if weighted or NOT_IN_SUBSET in data.table.excluded:
+        same = source.index.equals(frame.index)
+        if not same or not np.allclose(
+            data.reader.bin(frame[source.used], own).spells.events(), fit.table.counts
+        ):
+            raise DataError(
+                "it was fitted with freq_weights or subset, so data must be the frame of its fit."
+            )
+        weight = np.full(len(frame), np.nan)
+        weight[source.used] = own
+        reading = replace(
+            reading,
+            columns=reading.columns | {"weight": weight if weighted else None},
+            unusable=reading.unusable | {"not used by a fit with weights or a subset": ~source.used},
+        )
+
+    def refit(train: pd.DataFrame, outcomes: Outcomes) -> Predictor:
+        binned = data.reader.bin(train, outcomes.weight if weighted else None)
+        with one_blas_thread():
+            solution = solve(Sample.of(binned.spells), fit.settings)
+        if not solution.converged:
+            warn("it did not converge.", ConvergenceWarning)
+        return lambda test, times: cumulative_hazards(data, solution, test, times)
+
+    return Adapter(reading, refit)
+
+
+def _unfitted(model: Any) -> Any:
+    """A lifelines fitter with the same settings."""
+    given = vars(model)
+    names = inspect.signature(type(model).__init__).parameters
+    settings = {name: copy.copy(given[name]) for name in names if name in given}
+    if settings.get("knots") is not None:
+        settings.pop("n_baseline_knots", None)
+    return type(model)(**settings)
+
+
+def _terms(mapping: Any) -> tuple[str | list[str], set[str]]:
+    """The formula or columns of one of a lifelines model's parameters, and the names that they use."""
+    if isinstance(mapping, list):
+        columns = [name for name in mapping if name != "Intercept"]
+        return columns, set(columns)
+    quoted = {"lookup": "`{}`", "python": "{{{}}}", "literal": "{}"}
+    terms = [
+        ":".join(quoted[f.eval_method.value].format(f.expr) for f in term.factors) for term in mapping.formula
+    ]
+    used = {str(name) for name in mapping.variables}
+    return " + ".join(terms if "1" in terms else ["0", *terms]), used | {name.split(".")[0] for name in used}
+
+
+def _regression(model: Any, frame: pd.DataFrame) -> Adapter:
+    from lifelines import CoxPHFitter
+    from lifelines.fitters import ParametericAFTRegressionFitter
+
+    cox = isinstance(model, CoxPHFitter)
+    found = {k: _terms(v) for k, v in model.regressors.mappings.items() if not cox or k == "beta_"}
+    roles = {"time": "duration_col", "event": "event_col", "entry": "entry_col", "weight": "weights_col"}
+    options = {argument: getattr(model, argument, None) for argument in roles.values()}
+    strata = np.ravel(model.strata).tolist() if cox and model.strata is not None else []
+    lists = [name for terms, _ in found.values() if isinstance(terms, list) for name in terms]
+    needed = [*(name for name in options.values() if name is not None), *strata, *lists]
+    for name in needed:
+        if name not in frame:
+            raise DataError(f"data has no column {name!r}.{suggest(str(name), frame.columns)}")
+    columns = [name for name in frame if name in needed or any(name in used for _, used in found.values())]
+    values = {
+        role: None if options[a] is None else frame[options[a]].to_numpy(float, na_value=np.nan)
+        for role, a in roles.items()
+    }
+    values["event"] = np.ones(len(frame)) if values["event"] is None else (values["event"] != 0) * 1.0
+
+    def formula(terms: str | list[str]) -> str:
+        return terms if isinstance(terms, str) else " + ".join(["0", *(f"`{name}`" for name in terms)])
+
+    def own(rows: pd.DataFrame) -> pd.DataFrame:
+        return rows[columns].reset_index(drop=True).astype(dict.fromkeys(lists, float))
+
+    if cox:
+        terms = found["beta_"][0]
+        options |= {"formula": terms if isinstance(terms, str) else None, "strata": strata or None}
+    elif isinstance(model, ParametericAFTRegressionFitter):
+        primary, ancillary = (formula(terms) for terms, _ in found.values())
+        options |= {"formula": primary, "ancillary": ancillary}
+    else:
+        options["regressors"] = {name: terms for name, (terms, _) in found.items()}
+
+    def refit(train: pd.DataFrame, _: Outcomes) -> Predictor:
+        fitted = _unfitted(model).fit(own(train), **options)
+
+        def predict(test: pd.DataFrame, times: Array) -> Array:
+            # Strata come back in another order, and at a time of 0 a Cox model repeats its first step.
+            rows, curves = own(test), np.zeros((len(test), len(times)))
+            curves[:, times > 0] = fitted.predict_cumulative_hazard(rows, times=times[times > 0])[
+                rows.index
+            ].T
+            return curves
+
+        return predict
+
+    return Adapter(Reading(values, {MISSING: frame[columns].isna().any(axis=1).to_numpy()}), refit)
+
+
+def _univariate(model: Any) -> Adapter:
+    from lifelines import NelsonAalenFitter
+
+    late = getattr(model, "entry", None) is not None and np.any(model.entry)
+    weighted = getattr(model, "weights", None) is not None and not np.allclose(model.weights, 1)
+
+    def refit(_: pd.DataFrame, rows: Outcomes) -> Predictor:
+        if (late and not rows.entry.any()) or (weighted and np.allclose(rows.weight, 1)):
+            raise DataError(
+                "it was fitted with entry or weights, and no other model says which column they are."
+            )
+        given = {"entry": rows.entry if late else None, "weights": rows.weight if weighted else None}
+        fitted = _unfitted(model).fit(rows.time, rows.event, **given)
+
+        def predict(test: pd.DataFrame, times: Array) -> Array:
+            curve = np.ones(len(times))
+            curve[times > 0] = (
+                np.exp(-fitted.cumulative_hazard_at_times(times[times > 0]))
+                if isinstance(model, NelsonAalenFitter)
+                else fitted.survival_function_at_times(times[times > 0])
+            )
+            return _cumulative(
+                np.where(times < rows.entry.min(), np.nan_to_num(curve, nan=1.0), curve), len(test), times
+            )
+
+        return predict
+
+    return Adapter(Reading({}, {}), refit)
+
+
+def _kaplan_meier(_: pd.DataFrame, rows: Outcomes) -> Predictor:
+    return lambda test, times: _cumulative(rows.kaplan_meier(times)[0], len(test), times)
+
+
+NO_MODEL = Adapter(Reading({}, {}), _kaplan_meier)
+
+
+def adapt(model: object, frame: pd.DataFrame) -> Adapter:
+    from lifelines import CoxPHFitter
+    from lifelines.fitters import BaseFitter, ParametricRegressionFitter, UnivariateFitter
+    from lifelines.utils import CensoringType
+
+    if isinstance(model, TFHazardsResults):
+        return _ours(model.record, frame)
+    if isinstance(model, CoxPHFitter | ParametricRegressionFitter | UnivariateFitter):
+        if not hasattr(model, "event_observed"):
+            raise TFHazardsError("it has not been fitted, so its columns and settings are unknown.")
+        if not CensoringType.is_right_censoring(model):
+            raise NotAvailableError("only models of right-censored data can be scored.")
+        return _univariate(model) if isinstance(model, UnivariateFitter) else _regression(model, frame)
+    if not callable(model) or isinstance(model, BaseFitter | type):
+        raise TFHazardsError(
+            "it is not a TFHazards fit, nor a fitted Cox, parametric or univariate model of lifelines. "
+            "Wrap it in a function of (train, test, times) that returns survival as rows x times."
+        )
+    return Adapter(
+        Reading({}, {}),
+        lambda train, _: lambda test, times: _cumulative(model(train, test, times.copy()), len(test), times),
+    )

@@ -1,0 +1,54 @@
+"""Plots of how well survival curves predict."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm._typing import Panels
+from tfhazards_sm.plots import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TITLES = {
+    "log_score": "Log score (higher is better)",
+    "brier": "Brier score (lower is better)",
+    "concordance": "Concordance (higher is better)",
+}
+
+
+def scores(table: pd.DataFrame, brier: pd.DataFrame, ax: Panels) -> Figure:
+    figure, axes = canvas.panels(ax, 2, 2, (11, max(6.0, 0.7 * len(table))))
+    names = [canvas.literal(name) for name in table.index]
+    for panel, (score, title) in zip(axes, _TITLES.items(), strict=False):
+        for place, (value, error) in enumerate(zip(table[score], table[f"{score}_se"], strict=True)):
+            panel.errorbar(value, place, xerr=2 * error, fmt="o", color=canvas.color(place))
+        panel.axvline(
+            table[score].iloc[table[f"{score}_diff"].fillna(0).argmin()], color=canvas.GREY, ls=":", lw=1
+        )
+        panel.set_yticks(np.arange(len(names)), names)
+        panel.set(ylim=(len(names) - 0.5, -0.5), xlabel="Bars: 2 standard errors of the gap to the best")
+        panel.locator_params(axis="x", nbins=5)
+        canvas.tidy(panel, title)
+    for place, (name, values) in enumerate(zip(names, brier.T.to_numpy(), strict=True)):
+        axes[3].plot(brier.index, values, ".-", color=canvas.color(place), label=" " + name)
+    axes[3].set(xlabel=canvas.literal(brier.index.name), ylabel="Brier score")
+    canvas.tidy(axes[3], "Brier score over time")
+    canvas.legend(axes[3])
+    return figure
+
+
+def calibration(groups: pd.DataFrame, time: str, ax: Panels) -> Figure:
+    figure, (panel,) = canvas.panels(ax, 1, 1, (5, 5))
+    top = min(1.05 * groups.max().max(), 1.0)
+    panel.plot([0, top], [0, top], color=canvas.GREY, linestyle=":", linewidth=1)
+    panel.vlines(groups["predicted"], groups["lower"], groups["upper"], color=canvas.color(0))
+    panel.plot(groups["predicted"], groups["observed"], "o", color=canvas.color(0), clip_on=False)
+    panel.set(
+        xlim=(0, top), ylim=(0, top), xlabel="Predicted", ylabel="Observed (Kaplan-Meier, 95% interval)"
+    )
+    canvas.tidy(panel, f"Risk by {time}, in {len(groups)} groups of like risk")
+    return figure
