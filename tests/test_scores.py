@@ -145,7 +145,7 @@ def test_noise_scores_no_better_than_chance():
 @pytest.mark.parametrize(
     ("fitter", "options"),
     [
-        (CoxPHFitter(penalizer=0.3), {"strata": ["fin"], "weights_col": "w", "entry_col": "entry"}),
+        (CoxPHFitter(penalizer=0.3), {"strata": ["fin"], "weights_col": "w"}),
         (CoxPHFitter(), {"formula": "bs(age, df=3, lower_bound=0, upper_bound=50) + C(fin):prio"}),
         (CoxPHFitter("piecewise", breakpoints=[20]), {"formula": "age"}),
         (WeibullAFTFitter(penalizer=0.1), {"formula": "`a b` + np.log(age)", "ancillary": "fin"}),
@@ -162,6 +162,21 @@ def test_a_lifelines_model_is_refitted_with_its_own_settings(fitter, options):
     again = adapt(fitted, data.assign(unused=np.nan)).refit(data.assign(unused=np.nan), None)(data, times)
     expected = fitted.predict_cumulative_hazard(data, times=times)[data.index].T
     assert again == pytest.approx(expected.to_numpy(), rel=1e-3)
+
+
+def test_a_cox_model_with_late_entry_gets_the_curves_of_r():
+    """R's survival 3.5-3: survfit() of coxph(Surv(a, t, e) ~ karno + strata(trt), ties = "breslow")."""
+    data = veteran().assign(a=lambda d: d.time * (d.age % 3) / 4, time=lambda d: d.time + d.index / 1000)
+    cox = CoxPHFitter().fit(data, "time", "status", entry_col="a", strata="trt", formula="karno")
+    found = adapt(cox, data).refit(data, None)(data.iloc[[0, 136]], np.array([50.0, 200.0]))
+    assert found.ravel() == pytest.approx([0.63267, 2.09992, 1.86963, 5.51976], rel=1e-3)
+
+
+@pytest.mark.parametrize(("how", "rounding"), [("down", np.floor), ("nearest", np.round), ("up", np.ceil)])
+def test_rounded_times_are_scored_as_they_are_recorded(how, rounding):
+    data = weibull_cohort(2000, 0).assign(t=lambda d: rounding(d.t))
+    table = tfh.compare(model(f'Surv(t, e) ~ dur(0.5, rounded="{how}")', data).fit(), data=data).table
+    assert table.log_score_diff.max() < 0.01
 
 
 def test_univariate_fitters_get_the_entry_and_weights(cohort):
@@ -259,6 +274,8 @@ def test_the_likelihood_ratio_finds_a_second_time_scale_only_where_there_is_one(
     calls = small_calls(4000, 0)
     pooled = model("Surv(wait, event) ~ dur(2s, stop=60s)", calls).fit()
     assert model(SMALL, calls).fit().compare_lr_test(pooled)[1:] == (pytest.approx(0, abs=1e-6), 4)
+    additive = model(SMALL.replace("*", "+"), calls).fit()
+    assert model(SMALL + " + I(arrival.dt.day % 2)", calls).fit().compare_lr_test(additive)[1] > 0.001
     rng = np.random.default_rng(0)
     shuffled = (calls.assign(arrival=rng.permutation(calls.arrival)) for _ in range(20))
     assert 0.3 < np.mean([model(SMALL, rows).fit().compare_lr_test(pooled)[1] for rows in shuffled]) < 0.7

@@ -30,10 +30,11 @@ Predictor = Callable[[pd.DataFrame, Array], Array]  # from rows and times to cum
 
 @dataclass(frozen=True)
 class Adapter:
-    """`refit` takes training rows and their outcomes."""
+    """`refit` takes training rows and their outcomes; those with no time at risk, only if `takes_zeros`."""
 
     reading: Reading
     refit: Callable[[pd.DataFrame, Outcomes], Predictor]
+    takes_zeros: bool = False
 
 
 def _cumulative(survival: ArrayLike, rows: int, times: Array) -> Array:
@@ -75,7 +76,7 @@ def _ours(fit: Fit, frame: pd.DataFrame) -> Adapter:
             warn("it did not converge.", ConvergenceWarning)
         return lambda test, times: cumulative_hazards(data, solution, test, times)
 
-    return Adapter(reading, refit)
+    return Adapter(reading, refit, takes_zeros=True)
 
 
 def _unfitted(model: Any) -> Any:
@@ -99,6 +100,25 @@ def _terms(mapping: Any) -> tuple[str | list[str], set[str]]:
     ]
     used = {str(name) for name in mapping.variables}
     return " + ".join(terms if "1" in terms else ["0", *terms]), used | {name.split(".")[0] for name in used}
+
+
+def _breslow(cox: Any, train: pd.DataFrame, test: pd.DataFrame, times: Array) -> Array:
+    """A Cox model's cumulative hazards under late entry, which lifelines' own baseline ignores."""
+    strata, found = np.ravel(cox.strata or []).tolist(), np.full((len(test), len(times)), np.nan)
+    both = pd.concat([train, test], ignore_index=True)
+    risk = cox.predict_partial_hazard(both).reindex(both.index).to_numpy()
+    entry, time = (train[name].to_numpy(float) for name in (cox.entry_col, cox.duration_col))
+    event = train[cox.event_col].to_numpy(bool) if cox.event_col else np.ones(len(train), bool)
+    weight = train[cox.weights_col].to_numpy(float) if cox.weights_col else np.ones(len(train))
+    for rows in both.groupby(strata, observed=True).indices.values() if strata else [np.arange(len(both))]:
+        old, new = rows[rows < len(train)], rows[rows >= len(train)]
+        if len(old):
+            own = Outcomes(entry, time, event, weight).take(old)
+            ends, _, events, _ = own.steps()
+            at_risk = replace(own, weight=own.weight * risk[old]).steps()[1]
+            baseline = np.r_[0.0, np.cumsum(events / at_risk)][np.searchsorted(ends, times, "right")]
+            found[new - len(train)] = np.outer(risk[new], baseline)
+    return found
 
 
 def _regression(model: Any, frame: pd.DataFrame) -> Adapter:
@@ -141,6 +161,8 @@ def _regression(model: Any, frame: pd.DataFrame) -> Adapter:
         fitted = _unfitted(model).fit(own(train), **options)
 
         def predict(test: pd.DataFrame, times: Array) -> Array:
+            if cox and model.baseline_estimation_method == "breslow" and model.entry_col:
+                return _breslow(fitted, own(train), own(test), times)
             # Strata come back in another order, and at a time of 0 a Cox model repeats its first step.
             rows, curves = own(test), np.zeros((len(test), len(times)))
             curves[:, times > 0] = fitted.predict_cumulative_hazard(rows, times=times[times > 0])[

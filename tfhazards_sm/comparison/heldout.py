@@ -155,6 +155,7 @@ def _cross_validate(
     cumulative = np.empty((len(held_in), len(grid)))
     for held in np.unique(held_in):
         train, started = common.usable & (fold != held), time.perf_counter()
+        train &= adapter.takes_zeros | (common.outcomes.time > common.outcomes.entry)
         if not common.outcomes.event[train].any():
             raise DataError("one fold holds all the events.")
         predict = adapter.refit(frame[train], common.outcomes.take(train))

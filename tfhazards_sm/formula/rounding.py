@@ -24,6 +24,11 @@ def whole_step(waits: Array) -> int | None:
     return first if first == 1 else int(np.gcd.reduce(np.round(waits).astype(np.int64)))
 
 
+def headroom(options: DurationOptions) -> float:
+    """How far above its recorded value a wait may lie."""
+    return 0.0 if options.rounded is None else _LOWER_END[options.rounded] + 1
+
+
 def copies(options: DurationOptions) -> int:
     """How many equal parts a row is cut into, so that each lies in one bin."""
     if options.rounded is None:
@@ -43,7 +48,7 @@ def unrounded(rows: Rows, options: DurationOptions, event_code: int, longest: fl
     each = np.repeat(np.arange(len(rows.wait)), count)
     wait, status, arrival = rows.wait[each].astype(float), rows.status[each], rows.arrival
     entry = None if rows.entry is None else rows.entry[each]
-    high = wait + _LOWER_END[options.rounded] + 1
+    high = wait + headroom(options)
     low = np.minimum(np.maximum(high - 1, 0.0 if entry is None else entry), high)
     spread = low + (high - low) * np.resize((np.arange(count) + 0.5) / count, len(each))
     if isinstance(arrival, Instants):

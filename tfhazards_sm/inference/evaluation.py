@@ -15,6 +15,7 @@ from tfhazards_sm.fit.build import no_rows
 from tfhazards_sm.fit.predict import Prediction
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.formula.columns import as_frame
+from tfhazards_sm.formula.rounding import headroom
 from tfhazards_sm.formula.rows import MISSING
 from tfhazards_sm.formula.times import waits
 from tfhazards_sm.grid.axes import axis_word
@@ -52,7 +53,7 @@ def read_by(data: GriddedData, frame: pd.DataFrame, weight: Array | None = None)
         {"entry": entry, "time": spread(rows.wait), "event": spread(rows.status == code), "weight": weight},
         {MISSING: ~rows.kept, f"off the {axis_word(grid, 'arrival').lower()} axis": spread(inside) == 0},
         grid.duration.start,
-        float(grid.duration.edges[-1]),
+        float(grid.duration.edges[-1]) - headroom(data.reader.options.duration),
         None if day is None else spread(day),
     )
 
@@ -120,11 +121,13 @@ def in_common(readings: dict[str, Reading], size: int, times: Array | None) -> C
     left_out[f"times outside ({first:g}, {last:g}]"] = int((~inside).sum())
     left_out[f"entry at {times[inside][-1]:g} or later"] = int((scored & (entry >= times[inside][-1])).sum())
     scorer = Scorer(rows.take(rows.entry < times[inside][-1]), start, times[inside])
-    return Common(outcomes, usable & (time > entry), scored & (entry < times[inside][-1]), scorer, +left_out)
+    return Common(outcomes, usable, scored & (entry < times[inside][-1]), scorer, +left_out)
 
 
 def cumulative_hazards(data: GriddedData, solution: Solution, frame: pd.DataFrame, times: Array) -> Array:
-    # As a list of objects, so that times of our own choosing are not taken for a slip in the unit.
+    """Of the durations as they are recorded: one rounded down passes t when the true one passes t + 1."""
+    times = times + headroom(data.reader.options.duration)
+    # As objects, so that times of our own choosing are not taken for a slip in the unit.
     found = Prediction(data, solution.hazard, solution.effects, frame, "cumhazard", times.astype(object))
     return found.shaped(found.value)
 

@@ -94,7 +94,11 @@ def lr_test(full: Fit, small: Fit) -> tuple[float, float, int]:
     if full.n_groups:
         warn("The likelihood ratio does not allow for clusters. wald_test_terms() does.")
     settings = replace(
-        small.settings, smoothing=tuple(full.solution.smoothing), scales=full.solution.scales, by_day=False
+        small.settings,
+        local_lambdas=full.settings.local_lambdas,
+        smoothing=tuple(full.solution.smoothing),
+        scales=full.solution.scales,
+        by_day=False,
     )
     loglike = []
     for spells in (one, other):
