@@ -10,7 +10,7 @@ from lifelines.datasets import load_lung, load_rossi
 from lifelines.utils import concordance_index
 
 import tfhazards_sm as tfh
-from tfhazards_sm.comparison.adapters import adapt
+from tfhazards_sm.comparison.kinds import adapt
 from tfhazards_sm.inference.scores import Outcomes, Scorer
 
 PLAIN = "Surv(t, e) ~ dur(0.5)"

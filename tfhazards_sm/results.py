@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from itertools import starmap, zip_longest
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 import tfhazards_sm.model as models
@@ -16,28 +14,24 @@ from tfhazards_sm._typing import (
     Panels,
     PerRow,
     Seed,
-    Span,
     Times,
 )
-from tfhazards_sm.errors import NotAvailableError, TFHazardsError, check_choice
+from tfhazards_sm.errors import TFHazardsError
 from tfhazards_sm.fit.distribution import WaitDistribution, distributions
 from tfhazards_sm.fit.predict import After, Prediction, holdout_loglike
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.inference import analytic, evaluation, residuals
-from tfhazards_sm.inference.bands import COMPONENTS, Band, layer_index
-from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap, bootstrap_bands
+from tfhazards_sm.inference.bands import layer_index
+from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap
 from tfhazards_sm.inference.contract import optional_attribute, statsmodels_keywords
-from tfhazards_sm.inference.drawing import BandSource, analytic_bands, band_words, drawing, seen_at
+from tfhazards_sm.inference.drawing import seen_at
 from tfhazards_sm.inference.nested import lr_test
-from tfhazards_sm.inference.parameters import ParameterResults
+from tfhazards_sm.inference.plotted import PlottedResults
 from tfhazards_sm.inference.proportional import proportionality
 from tfhazards_sm.inference.scree import Scree, scree
 from tfhazards_sm.inference.summary import summarize
 from tfhazards_sm.io import archive
 from tfhazards_sm.io.archive import File
-from tfhazards_sm.plots import fit as plots
-from tfhazards_sm.plots import scores as score_plots
-from tfhazards_sm.plots.effects import effects as draw_effects
 from tfhazards_sm.prediction import PredictionResults
 from tfhazards_sm.solvers.smoothing import LayerSmoothing
 from tfhazards_sm.solvers.threads import one_blas_thread
@@ -47,7 +41,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class TFHazardsResults(ParameterResults):
+class TFHazardsResults(PlottedResults):
     """What `TFHazards.fit` returns. Hazards are per unit of the wait, at covariates of 0.
 
     Attributes
@@ -348,103 +342,9 @@ class TFHazardsResults(ParameterResults):
         """The same as `tfh.load`."""
         return load(path, trusted)
 
-    def _bands(
-        self, bands: bool | Bootstrap | None, alpha: float, simultaneous: bool = False
-    ) -> tuple[BandSource | None, str]:
-        if bands is not None and not isinstance(bands, bool):
-            return bootstrap_bands(self.record, bands, alpha, simultaneous)
-        source = analytic_bands(self.record, alpha, simultaneous, self._freedom) if bands else None
-        return source, band_words(alpha, simultaneous)
-
-    def plot(
-        self,
-        ax: Panels = None,
-        bands: bool | Bootstrap = True,
-        alpha: float = 0.05,
-        simultaneous: bool = False,
-        covariates: Data | None = None,
-        log: bool = False,
-    ) -> Figure:
-        """Draw the surface and both components, and return the figure.
-
-        `ax` is three axes, or one whose place is divided. `bands` is True for analytic bands
-        where the fit has them, False for none, or a `Bootstrap`. `covariates` says whose hazard to
-        draw: by default that at 0, or at the means if 0 is outside the data. `log` sets a log scale.
-        """
-        return plots.overview(
-            drawing(self.record, covariates, log, *self._bands(bands, alpha, simultaneous)), ax
-        )
-
-    def plot_component(
-        self,
-        what: str,
-        ax: Panels = None,
-        bands: bool | Bootstrap = True,
-        alpha: float = 0.05,
-        simultaneous: bool = False,
-        covariates: Data | None = None,
-        log: bool = False,
-    ) -> Figure:
-        """Draw the `"arrival"` or the `"duration"` factors, with options as in `plot`."""
-        check_choice("what", what, COMPONENTS)
-        shown = drawing(self.record, covariates, log, *self._bands(bands, alpha, simultaneous), (what,))
-        return plots.component(shown, what, ax)
-
-    def plot_surface(
-        self, ax: Panels = None, kind: str = "heatmap", covariates: Data | None = None, log: bool = False
-    ) -> Figure:
-        """Draw the surface as a `"heatmap"` or in `"3d"`, with the cells that have no exposure marked."""
-        return plots.surface(drawing(self.record, covariates, log), ax, kind)
-
-    def plot_slices(
-        self,
-        at: Moment | Sequence[Moment] | None = None,
-        ax: Panels = None,
-        bands: bool | Bootstrap = True,
-        alpha: float = 0.05,
-        covariates: Data | None = None,
-        log: bool = False,
-    ) -> Figure:
-        """Draw the hazard against the duration at some arrival times, such as `["09:00", "17:00"]`."""
-        rows = (
-            None
-            if at is None
-            else [self.record.data.reader.row_at(a) for a in np.ravel(np.array(at, object))]
-        )
-        return plots.slices(
-            drawing(self.record, covariates, log, *self._bands(bands, alpha), ("hazard",)), rows, ax
-        )
-
-    def plot_effects(self, ax: Panels = None, bands: bool | Bootstrap = True, alpha: float = 0.05) -> Figure:
-        """Draw a forest plot of the hazard ratios, and then a curve for each `tv`; returns the figure."""
-        fit, design, (source, words) = self.record, self.record.data.reader.design, self._bands(bands, alpha)
-        if not design.names:
-            raise NotAvailableError("The formula has no covariate effects to draw.")
-        fixed = [name for name in design.names if name.rpartition("[")[0] not in design.varying]
-        table = self.params[fixed].to_frame("estimate")
-        if source:
-            table[["lower", "upper"]] = (
-                (self if isinstance(bands, bool) else bands).conf_int(alpha).loc[fixed].to_numpy()
-            )
-        zero = np.zeros(len(design.names))
-        curves = {
-            name: source(zero, 0.0, name) if source else Band(fit, name, alpha).frame(0.0, 0.0)
-            for name in design.varying
-        }
-        return draw_effects(table, curves, fit.grid.duration, words if source else "", ax)
-
-    def plot_calibration(self, newdata: Data, time: Span, ax: Panels = None) -> Figure:
-        """Draw the predicted against the observed risk by `time`, for these rows in groups of like risk."""
-        groups, until = evaluation.calibration(self.record, newdata, time)
-        return score_plots.calibration(groups, f"{until:g}{self.record.grid.duration.suffix}", ax)
-
     def plot_histograms(self, ax: Panels = None) -> Figure:
         """Draw the histograms of waits and of arrivals, on two axes."""
         return self.model.plot_histograms(ax)
-
-    def plot_diagnostics(self, ax: Panels = None) -> Figure:
-        """Draw four checks of fit: residuals by block, their normal plot, and by each axis."""
-        return residuals.plot(self.record, ax)
 
 
 def load(path: File, trusted: bool = False) -> TFHazardsResults:

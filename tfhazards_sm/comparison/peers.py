@@ -1,82 +1,21 @@
-"""Models of any kind behind one face: read a frame, refit to some rows, and give curves for others."""
+"""lifelines' fitted models, as adapters."""
 
 from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, suggest, warn
-from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.formula.rows import MISSING, NOT_IN_SUBSET
-from tfhazards_sm.inference.evaluation import Reading, cumulative_hazards, read_by
+from tfhazards_sm.comparison.adapter import Adapter, Predictor, from_survival
+from tfhazards_sm.errors import DataError, suggest
+from tfhazards_sm.formula.rows import MISSING
+from tfhazards_sm.inference.evaluation import Reading
 from tfhazards_sm.inference.scores import Outcomes
-from tfhazards_sm.results import TFHazardsResults
-from tfhazards_sm.solvers.sample import Sample
-from tfhazards_sm.solvers.solve import solve
-from tfhazards_sm.solvers.threads import one_blas_thread
-
-MOST_CUMULATIVE = 700.0  # stands for a survival of 0
-Predictor = Callable[[pd.DataFrame, Array], Array]  # from rows and times to cumulative hazards
-
-
-@dataclass(frozen=True)
-class Adapter:
-    """`refit` takes training rows and their outcomes; those with no time at risk, only if `takes_zeros`."""
-
-    reading: Reading
-    refit: Callable[[pd.DataFrame, Outcomes], Predictor]
-    takes_zeros: bool = False
-
-
-def _cumulative(survival: ArrayLike, rows: int, times: Array) -> Array:
-    curves = np.asarray(survival, float)
-    if curves.shape not in ((rows, len(times)), (len(times),)):
-        raise DataError(f"its curves have shape {curves.shape}, not rows x times, {(rows, len(times))}.")
-    if (curves < 0).any() or (curves > 1 + 1e-9).any() or (np.diff(curves) > 1e-6).any():
-        raise DataError("its curves are not survival curves, which fall from at most 1 to at least 0.")
-    return np.broadcast_to(-np.log(np.maximum(curves, np.exp(-MOST_CUMULATIVE))), (rows, len(times)))
-
-
-def _ours(fit: Fit, frame: pd.DataFrame) -> Adapter:
-    data, purpose = fit.data, "compare with data="
-    source, spells, weight = data.rows_for(purpose), data.spells_for(purpose), None
-    own = spells.weights if source.of_spell is None else np.bincount(source.of_spell, spells.weights)
-    weighted = not np.allclose(own, 1) or "weight of 0" in data.table.excluded
-    reading = read_by(data, frame)
-    if weighted or NOT_IN_SUBSET in data.table.excluded:
-        same = source.index.equals(frame.index)
-        if not same or not np.allclose(
-            data.reader.bin(frame[source.used], own).spells.events(), fit.table.counts
-        ):
-            raise DataError(
-                "it was fitted with freq_weights or subset, so data must be the frame of its fit."
-            )
-        weight = np.full(len(frame), np.nan)
-        weight[source.used] = own
-        reading = replace(
-            reading,
-            columns=reading.columns | {"weight": weight if weighted else None},
-            unusable=reading.unusable | {"not used by a fit with weights or a subset": ~source.used},
-        )
-
-    def refit(train: pd.DataFrame, outcomes: Outcomes) -> Predictor:
-        binned = data.reader.bin(train, outcomes.weight if weighted else None)
-        with one_blas_thread():
-            solution = solve(Sample.of(binned.spells), fit.settings)
-        if not solution.converged:
-            warn("it did not converge.", ConvergenceWarning)
-        return lambda test, times: cumulative_hazards(data, solution, test, times)
-
-    return Adapter(reading, refit, takes_zeros=True)
 
 
 def _unfitted(model: Any) -> Any:
@@ -121,7 +60,7 @@ def _breslow(cox: Any, train: pd.DataFrame, test: pd.DataFrame, times: Array) ->
     return found
 
 
-def _regression(model: Any, frame: pd.DataFrame) -> Adapter:
+def regression(model: Any, frame: pd.DataFrame) -> Adapter:
     from lifelines import CoxPHFitter
     from lifelines.fitters import ParametericAFTRegressionFitter
 
@@ -175,7 +114,7 @@ def _regression(model: Any, frame: pd.DataFrame) -> Adapter:
     return Adapter(Reading(values, {MISSING: frame[columns].isna().any(axis=1).to_numpy()}), refit)
 
 
-def _univariate(model: Any) -> Adapter:
+def univariate(model: Any) -> Adapter:
     from lifelines import NelsonAalenFitter
 
     late = getattr(model, "entry", None) is not None and np.any(model.entry)
@@ -196,41 +135,10 @@ def _univariate(model: Any) -> Adapter:
                 if isinstance(model, NelsonAalenFitter)
                 else fitted.survival_function_at_times(times[times > 0])
             )
-            return _cumulative(
+            return from_survival(
                 np.where(times < rows.entry.min(), np.nan_to_num(curve, nan=1.0), curve), len(test), times
             )
 
         return predict
 
     return Adapter(Reading({}, {}), refit)
-
-
-def _kaplan_meier(_: pd.DataFrame, rows: Outcomes) -> Predictor:
-    return lambda test, times: _cumulative(rows.kaplan_meier(times)[0], len(test), times)
-
-
-NO_MODEL = Adapter(Reading({}, {}), _kaplan_meier)
-
-
-def adapt(model: object, frame: pd.DataFrame) -> Adapter:
-    from lifelines import CoxPHFitter
-    from lifelines.fitters import BaseFitter, ParametricRegressionFitter, UnivariateFitter
-    from lifelines.utils import CensoringType
-
-    if isinstance(model, TFHazardsResults):
-        return _ours(model.record, frame)
-    if isinstance(model, CoxPHFitter | ParametricRegressionFitter | UnivariateFitter):
-        if not hasattr(model, "event_observed"):
-            raise TFHazardsError("it has not been fitted, so its columns and settings are unknown.")
-        if not CensoringType.is_right_censoring(model):
-            raise NotAvailableError("only models of right-censored data can be scored.")
-        return _univariate(model) if isinstance(model, UnivariateFitter) else _regression(model, frame)
-    if not callable(model) or isinstance(model, BaseFitter | type):
-        raise TFHazardsError(
-            "it is not a TFHazards fit, nor a fitted Cox, parametric or univariate model of lifelines. "
-            "Wrap it in a function of (train, test, times) that returns survival as rows x times."
-        )
-    return Adapter(
-        Reading({}, {}),
-        lambda train, _: lambda test, times: _cumulative(model(train, test, times.copy()), len(test), times),
-    )

@@ -1,0 +1,125 @@
+"""The part of the results that draws."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tfhazards_sm._typing import (
+    Data,
+    Moment,
+    Panels,
+    Span,
+)
+from tfhazards_sm.errors import NotAvailableError, check_choice
+from tfhazards_sm.inference import evaluation, residuals
+from tfhazards_sm.inference.bands import COMPONENTS, Band
+from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap_bands
+from tfhazards_sm.inference.drawing import BandSource, analytic_bands, band_words, drawing
+from tfhazards_sm.inference.parameters import ParameterResults
+from tfhazards_sm.plots import fit as plots
+from tfhazards_sm.plots import scores as score_plots
+from tfhazards_sm.plots.effects import effects as draw_effects
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class PlottedResults(ParameterResults):
+    """Each plot returns its figure, and shows nothing itself."""
+
+    def _bands(
+        self, bands: bool | Bootstrap | None, alpha: float, simultaneous: bool = False
+    ) -> tuple[BandSource | None, str]:
+        if bands is not None and not isinstance(bands, bool):
+            return bootstrap_bands(self.record, bands, alpha, simultaneous)
+        source = analytic_bands(self.record, alpha, simultaneous, self._freedom) if bands else None
+        return source, band_words(alpha, simultaneous)
+
+    def plot(
+        self,
+        ax: Panels = None,
+        bands: bool | Bootstrap = True,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        covariates: Data | None = None,
+        log: bool = False,
+    ) -> Figure:
+        """Draw the surface and both components, and return the figure.
+
+        `ax` is three axes, or one whose place is divided. `bands` is True for analytic bands
+        where the fit has them, False for none, or a `Bootstrap`. `covariates` says whose hazard to
+        draw: by default that at 0, or at the means if 0 is outside the data. `log` sets a log scale.
+        """
+        return plots.overview(
+            drawing(self.record, covariates, log, *self._bands(bands, alpha, simultaneous)), ax
+        )
+
+    def plot_component(
+        self,
+        what: str,
+        ax: Panels = None,
+        bands: bool | Bootstrap = True,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        covariates: Data | None = None,
+        log: bool = False,
+    ) -> Figure:
+        """Draw the `"arrival"` or the `"duration"` factors, with options as in `plot`."""
+        check_choice("what", what, COMPONENTS)
+        shown = drawing(self.record, covariates, log, *self._bands(bands, alpha, simultaneous), (what,))
+        return plots.component(shown, what, ax)
+
+    def plot_surface(
+        self, ax: Panels = None, kind: str = "heatmap", covariates: Data | None = None, log: bool = False
+    ) -> Figure:
+        """Draw the surface as a `"heatmap"` or in `"3d"`, with the cells that have no exposure marked."""
+        return plots.surface(drawing(self.record, covariates, log), ax, kind)
+
+    def plot_slices(
+        self,
+        at: Moment | Sequence[Moment] | None = None,
+        ax: Panels = None,
+        bands: bool | Bootstrap = True,
+        alpha: float = 0.05,
+        covariates: Data | None = None,
+        log: bool = False,
+    ) -> Figure:
+        """Draw the hazard against the duration at some arrival times, such as `["09:00", "17:00"]`."""
+        rows = (
+            None
+            if at is None
+            else [self.record.data.reader.row_at(a) for a in np.ravel(np.array(at, object))]
+        )
+        return plots.slices(
+            drawing(self.record, covariates, log, *self._bands(bands, alpha), ("hazard",)), rows, ax
+        )
+
+    def plot_effects(self, ax: Panels = None, bands: bool | Bootstrap = True, alpha: float = 0.05) -> Figure:
+        """Draw a forest plot of the hazard ratios, and then a curve for each `tv`; returns the figure."""
+        fit, design, (source, words) = self.record, self.record.data.reader.design, self._bands(bands, alpha)
+        if not design.names:
+            raise NotAvailableError("The formula has no covariate effects to draw.")
+        fixed = [name for name in design.names if name.rpartition("[")[0] not in design.varying]
+        table = self.params[fixed].to_frame("estimate")
+        if source:
+            table[["lower", "upper"]] = (
+                (self if isinstance(bands, bool) else bands).conf_int(alpha).loc[fixed].to_numpy()
+            )
+        zero = np.zeros(len(design.names))
+        curves = {
+            name: source(zero, 0.0, name) if source else Band(fit, name, alpha).frame(0.0, 0.0)
+            for name in design.varying
+        }
+        return draw_effects(table, curves, fit.grid.duration, words if source else "", ax)
+
+    def plot_calibration(self, newdata: Data, time: Span, ax: Panels = None) -> Figure:
+        """Draw the predicted against the observed risk by `time`, for these rows in groups of like risk."""
+        groups, until = evaluation.calibration(self.record, newdata, time)
+        return score_plots.calibration(groups, f"{until:g}{self.record.grid.duration.suffix}", ax)
+
+    def plot_diagnostics(self, ax: Panels = None) -> Figure:
+        """Draw four checks of fit: residuals by block, their normal plot, and by each axis."""
+        return residuals.plot(self.record, ax)
