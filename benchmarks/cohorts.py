@@ -70,7 +70,7 @@ def peer() -> None:
     print(f"Less theirs: Brier {ours.brier - brier:.1e}, concordance {ours.concordance - concordance:.1e}")
 
 
-def sizes(count: int = 600) -> None:
+def sizes(count: int = 2000) -> None:
     found, axis = [], "dur(0.5, stop=10)"
     for seed in range(count):
         data = cohort(400, seed)
@@ -90,7 +90,7 @@ def sizes(count: int = 600) -> None:
     print(f"Rejected at the 5% level, of {count}:", (pd.DataFrame(found) < 0.05).mean().round(3).to_dict())
 
 
-def varying(count: int = 200) -> None:
+def varying(count: int = 600) -> None:
     truth, covered = 1 - 0.2 * (np.arange(40) + 0.5) / 4, []
     for seed in range(count):
         band = fit("Surv(t, e) ~ dur(0.25, stop=10) + tv(x)", cohort(1000, seed, True)).conf_band("tv(x)")
