@@ -164,7 +164,9 @@ def _cross_validate(
         cumulative[held_in == held] = predict(frame[common.scored & (fold == held)], grid)
     if lacking := np.isnan(cumulative).any(axis=1).sum():
         raise DataError(f"it gives no curve for {lacking:,} rows. Take them out of data.")
-    return common.scorer.score(np.minimum(cumulative, MOST_CUMULATIVE), held_in), float(np.mean(seconds))
+    return common.scorer.score(np.minimum(cumulative, MOST_CUMULATIVE, out=cumulative), held_in), float(
+        np.mean(seconds)
+    )
 
 
 def _table(cards: dict[str, Scorecard], part: Array) -> pd.DataFrame:

@@ -190,6 +190,12 @@ class Scorer:
 
     def _concordance(self, cumulative: Array, fold: Array) -> Score:
         """Rows are paired within folds, as curves from different fits do not rank together."""
+        last = cumulative[:, -1]
+        if all(
+            np.ptp(last[own]) == 0 and not np.ptp(cumulative[own], axis=0).any()
+            for own in (fold == held for held in np.unique(fold))
+        ):
+            return Score(0.5, np.zeros(len(fold)))
         sums, order = np.zeros((2, len(fold))), np.argsort(self.rows.time, kind="stable")
         for held in np.unique(fold):
             own = order[fold[order] == held]
