@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,9 +10,18 @@ from hypothesis import settings
 
 import tfhazards_sm as tfh
 
+# pytest's workers already fill the cores. They inherit these, and so start no threads or processes unasked.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("LOKY_MAX_CPU_COUNT", "1")
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=250)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the libraries' objects, which it would walk again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")
