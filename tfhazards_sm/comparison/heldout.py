@@ -19,7 +19,7 @@ from tfhazards_sm.comparison.kinds import NO_MODEL, adapt
 from tfhazards_sm.errors import DataError, check_count, suggest, warn
 from tfhazards_sm.formula.columns import as_frame, is_missing, per_row
 from tfhazards_sm.inference.crossval import MOST_FOLDS, fold_of
-from tfhazards_sm.inference.evaluation import Common, as_times, in_common
+from tfhazards_sm.inference.evaluation import Common, as_times, in_common, left_out_text
 from tfhazards_sm.inference.scores import LEAST_CHANCE, Scorecard
 from tfhazards_sm.plots import scores as plots
 from tfhazards_sm.results import TFHazardsResults
@@ -85,7 +85,7 @@ class HeldOutScores:
             ", ".join(np.format_float_positional(t, 4, fractional=False, trim="-") for t in self.brier.index),
         )
         if self.left_out:
-            heading += wrapped("Left out:", "; ".join(f"{why}: {n:,}" for why, n in self.left_out.items()))
+            heading += wrapped("Left out:", left_out_text(self.left_out))
         best, *level = self.level_with_best
         verdict = (
             f"It cannot be told apart from {', '.join(level)}."

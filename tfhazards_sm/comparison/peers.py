@@ -97,11 +97,12 @@ def regression(model: Any, frame: pd.DataFrame) -> Adapter:
         options["regressors"] = {name: terms for name, (terms, _) in found.items()}
 
     def refit(train: pd.DataFrame, _: Outcomes) -> Predictor:
-        fitted = _unfitted(model).fit(own(train), **options)
+        train = own(train)
+        fitted = _unfitted(model).fit(train, **options)
 
         def predict(test: pd.DataFrame, times: Array) -> Array:
             if cox and model.baseline_estimation_method == "breslow" and model.entry_col:
-                return _breslow(fitted, own(train), own(test), times)
+                return _breslow(fitted, train, own(test), times)
             # Strata come back in another order, and at a time of 0 a Cox model repeats its first step.
             rows, curves = own(test), np.zeros((len(test), len(times)))
             curves[:, times > 0] = fitted.predict_cumulative_hazard(rows, times=times[times > 0])[

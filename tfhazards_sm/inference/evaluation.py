@@ -38,7 +38,7 @@ class Reading:
     day: Array | None = None
 
 
-def read_by(data: GriddedData, frame: pd.DataFrame, weight: Array | None = None) -> Reading:
+def read_by(data: GriddedData, frame: pd.DataFrame) -> Reading:
     rows, code = data.reader.read(frame)
     grid = data.table.grid
     _, inside, day = grid.locate_arrival(rows.arrival, len(rows.wait))
@@ -50,7 +50,7 @@ def read_by(data: GriddedData, frame: pd.DataFrame, weight: Array | None = None)
 
     entry = None if rows.entry is None else spread(rows.entry)
     return Reading(
-        {"entry": entry, "time": spread(rows.wait), "event": spread(rows.status == code), "weight": weight},
+        {"entry": entry, "time": spread(rows.wait), "event": spread(rows.status == code)},
         {MISSING: ~rows.kept, f"off the {axis_word(grid, 'arrival').lower()} axis": spread(inside) == 0},
         grid.duration.start,
         float(grid.duration.edges[-1]) - headroom(data.reader.options.duration),
@@ -68,9 +68,9 @@ class Common:
     scorer: Scorer
     left_out: dict[str, int]
 
-    @property
-    def left_out_text(self) -> str:
-        return "; ".join(f"{reason}: {count:,}" for reason, count in self.left_out.items())
+
+def left_out_text(counts: dict[str, int]) -> str:
+    return "; ".join(f"{reason}: {count:,}" for reason, count in counts.items())
 
 
 def _agreed(readings: dict[str, Reading], what: str, usable: Array) -> Array | None:
@@ -137,7 +137,7 @@ def _curves(fit: Fit, newdata: Data, times: Times | None) -> tuple[Scorer, Array
     common = in_common({"fit": read_by(fit.data, frame)}, len(frame), as_times(times, fit.data))
     # Waits of 0, and others that end before the start, are not the model's to score.
     if any(not reason.startswith(("duration of", "entry at")) for reason in common.left_out):
-        warn(f"Left out: {common.left_out_text}.")
+        warn(f"Left out: {left_out_text(common.left_out)}.")
     return common.scorer, cumulative_hazards(fit.data, fit.solution, frame[common.scored], common.scorer.grid)
 
 
