@@ -23,7 +23,9 @@ from helpers import GRID, SMALL, model, small_calls
 
 import tfhazards_sm as tfh
 from tfhazards_sm.cli import main
+from tfhazards_sm.formula.parse import SIGNATURES, WRAPPERS
 
+ROOT = Path(__file__).parents[1]
 FIXTURES = Path(__file__).parent / "fixtures"
 MADE_DIRECTLY = {"WaitDistribution"}
 CALLER = {"arrival": ["2024-12-03 10:30"], "x": [0.5], "group": ["b"]}
@@ -76,6 +78,10 @@ def results():
     calls = some_calls()
     res, other = model(SMALL + " + x", calls).fit(), model(f"Surv(wait, ~event) ~ {GRID}", calls).fit()
     boot, patience = res.bootstrap(3, seed=0), other.get_distribution("10:00")
+    targets = {"max_abandon": 0.1, "service_level": (0.8, 20)}
+    plan = tfh.queueing.staffing(other, 100, **targets)
+    weekly = tfh.queueing.staffing(other, 100, **targets, by="weekday", shrinkage=0.3)
+    replayed = tfh.queueing.replay(other, calls, plan, mean_service=100)
     return {
         "model": res.model,
         "table": res.model.table,
@@ -100,7 +106,15 @@ def results():
         "tfsvd": tfh.tfsvd(np.eye(4) + 1),
         "distribution": patience,
         "mmng": tfh.queueing.mmng(0.1, 0.1, 2, patience),
-        "staffing": tfh.queueing.staffing(other, 100, max_abandon=0.1, service_level=(0.8, 20)),
+        "staffing": plan,
+        "staffing by weekday": weekly.reset_index(),
+        "staffing of a roster": tfh.queueing.staffing(other, 100, agents=3),
+        "replay": replayed,
+        "replay total": replayed.total.to_frame().T,
+        "evaluate": res.evaluate(calls).to_frame().T,
+        "compare on rows": tfh.compare(res, data=calls, folds=2),
+        "test_proportional": res.test_proportional(),
+        "read_calls of a queue_log": tfh.read_calls(ROOT / "datasets" / "queue_log"),
         "simulate_calls": tfh.datasets.simulate_calls(10, seed=0),
         "simulate_from_hazard": small_calls(10, 0),
     }
@@ -119,16 +133,18 @@ def names():
                 found[f"{key}.{name}"] = list(getattr(value, name).columns)
     for module in (tfh, tfh.baselines, tfh.datasets, tfh.queueing):
         found[module.__name__] = sorted(module.__all__)
-    return found | command_line()
+    terms = {name: listed for name, (listed, _) in SIGNATURES.items()} | WRAPPERS
+    return found | {f"term {name}": list(listed) for name, listed in terms.items()} | command_line()
 
 
 def command_line():
     found = {}
-    for command in ("", "demo", "fit"):
+    for command in ("", "demo", "fit", "staff"):
         with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
             main([*command.split(), "--help"])
-        found[f"tfhazards {command}".strip()] = sorted(set(re.findall(r"\[(--[a-z-]+)", text.getvalue())))
-    found["tfhazards fit"] += re.findall(r"\] +(--formula)", " ".join(text.getvalue().split()))
+        usage = " ".join(text.getvalue().split("\n\n")[0].split())
+        optional, required = re.findall(r"\[(--[a-z-]+)", usage), re.findall(r"\] (--[a-z-]+)", usage)
+        found[f"tfhazards {command}".strip()] = sorted(set(optional)) + required
     with tempfile.TemporaryDirectory() as scratch, contextlib.redirect_stdout(io.StringIO()):
         log, out = Path(scratch) / "calls.csv", Path(scratch) / "out"
         some_calls().to_csv(log, index=False)
@@ -136,6 +152,10 @@ def command_line():
         found["files"] = sorted(file.name for file in out.iterdir())
         for name in ("arrival", "duration", "effects", "comparison"):
             found[f"{name}.csv"] = list(pd.read_csv(out / f"{name}.csv").columns)
+        out, flags = Path(scratch) / "plan", "--service-level 0.8 20s --mean-service 100 --shrinkage 0.3"
+        main(["staff", str(log), "--formula", SMALL, *flags.split(), "--out", str(out)])
+        found["files of staff"] = sorted(file.name for file in out.iterdir())
+        found["plan.csv"] = list(pd.read_csv(out / "plan.csv").columns)
     return found
 
 
@@ -164,7 +184,7 @@ def write(path, record):
 
 
 def write_interface(name):
-    paths = re.findall(r"^::: (\S+)", (Path(__file__).parents[1] / "docs" / "api.md").read_text(), re.M)
+    paths = re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text(), re.M)
     write(
         FIXTURES / f"{name}.json",
         {"paths": paths}
