@@ -7,7 +7,7 @@ import pytest
 from helpers import error, model
 
 import tfhazards_sm as tfh
-from tfhazards_sm.io.bank import COLUMNS
+from tfhazards_sm.logs.bank import COLUMNS
 
 
 def invented_row(entry="9:00:00", leave="9:00:05", wait="30", outcome="HANG"):

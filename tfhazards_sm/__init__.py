@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from tfhazards_sm.comparison.compare import compare
     from tfhazards_sm.comparison.groups import fit_groups
     from tfhazards_sm.comparison.incidence import cumulative_incidence
-    from tfhazards_sm.io.read import read_calls
+    from tfhazards_sm.logs.read import read_calls
     from tfhazards_sm.model import TFHazards
     from tfhazards_sm.results import TFHazardsResults, load
     from tfhazards_sm.solvers.tfsvd import tfsvd
@@ -52,7 +52,7 @@ _HOMES = {
     "cumulative_incidence": "comparison.incidence",
     "fit_groups": "comparison.groups",
     "load": "results",
-    "read_calls": "io.read",
+    "read_calls": "logs.read",
     "tfsvd": "solvers.tfsvd",
 }
 

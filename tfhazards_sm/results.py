@@ -16,6 +16,8 @@ from tfhazards_sm._typing import (
     Seed,
     Times,
 )
+from tfhazards_sm.archive import file as archive
+from tfhazards_sm.archive.file import File
 from tfhazards_sm.errors import TFHazardsError
 from tfhazards_sm.fit.distribution import WaitDistribution, distributions
 from tfhazards_sm.fit.predict import After, Prediction, holdout_loglike
@@ -30,8 +32,6 @@ from tfhazards_sm.inference.plotted import PlottedResults
 from tfhazards_sm.inference.proportional import proportionality
 from tfhazards_sm.inference.scree import Scree, scree
 from tfhazards_sm.inference.summary import summarize
-from tfhazards_sm.io import archive
-from tfhazards_sm.io.archive import File
 from tfhazards_sm.prediction import PredictionResults
 from tfhazards_sm.solvers.smoothing import LayerSmoothing
 from tfhazards_sm.solvers.threads import one_blas_thread

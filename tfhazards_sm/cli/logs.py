@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from tfhazards_sm.errors import FileFormatError
-from tfhazards_sm.io.read import read_lines, tidy_name
+from tfhazards_sm.logs.read import read_lines, tidy_name
 
 
 def read_logs(options: argparse.Namespace) -> pd.DataFrame:

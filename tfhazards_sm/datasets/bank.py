@@ -10,8 +10,8 @@ from pathlib import Path
 import pandas as pd
 
 from tfhazards_sm.errors import FileFormatError
-from tfhazards_sm.io.bank import parse_month
-from tfhazards_sm.io.encoding import decode, read_bytes
+from tfhazards_sm.logs.bank import parse_month
+from tfhazards_sm.logs.encoding import decode, read_bytes
 
 
 def load_anonymous_bank(paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]]) -> pd.DataFrame:

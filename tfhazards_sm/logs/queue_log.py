@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm.errors import FileFormatError, listing, warn
-from tfhazards_sm.io.layout import Line
-from tfhazards_sm.io.table import bad_lines
+from tfhazards_sm.logs.layout import Line
+from tfhazards_sm.logs.table import bad_lines
 from tfhazards_sm.text.dates import parse_stamps
 
 FIELDS = ["time", "callid", "queuename", "agent", "event"]

@@ -8,7 +8,7 @@ from collections import Counter
 from itertools import pairwise
 
 from tfhazards_sm.errors import FileFormatError
-from tfhazards_sm.io.layout import HEAD, Line, filled
+from tfhazards_sm.logs.layout import HEAD, Line, filled
 from tfhazards_sm.text.dates import STAMP
 from tfhazards_sm.text.numbers import NUMBERS, as_number
 from tfhazards_sm.text.spans import text_seconds

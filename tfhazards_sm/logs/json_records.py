@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import pandas as pd
 
 from tfhazards_sm.errors import FileFormatError
-from tfhazards_sm.io.layout import MOST_COLUMNS, cell_text
-from tfhazards_sm.io.table import bad_lines
+from tfhazards_sm.logs.layout import MOST_COLUMNS, cell_text
+from tfhazards_sm.logs.table import bad_lines
 
 _BETWEEN = re.compile(r"[\s,]*")
 

@@ -14,10 +14,10 @@ import numpy as np
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm._version import __version__
+from tfhazards_sm.archive.schema import FORMAT, VERSION, describe, most_bytes, rebuild
+from tfhazards_sm.archive.tagged import decode, encode
 from tfhazards_sm.errors import FileFormatError, NotAvailableError
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.io.schema import FORMAT, VERSION, describe, most_bytes, rebuild
-from tfhazards_sm.io.tagged import decode, encode
 
 MANIFEST = "fit.json"
 File = str | os.PathLike[str] | IO[bytes]

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 from tfhazards_sm.errors import FileFormatError, listing, warn
-from tfhazards_sm.io.header import header_position, is_types_or_units, totals_lines
-from tfhazards_sm.io.layout import Line
+from tfhazards_sm.logs.header import header_position, is_types_or_units, totals_lines
+from tfhazards_sm.logs.layout import Line
 
 
 def bad_lines(problem: str, count: int, on_bad_lines: str) -> None:

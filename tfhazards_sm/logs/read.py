@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm.errors import FileFormatError, check_choice, first_bad, suggest
-from tfhazards_sm.io import bank, queue_log
-from tfhazards_sm.io.encoding import decode, read_bytes
-from tfhazards_sm.io.json_records import is_json, json_table
-from tfhazards_sm.io.layout import delimited_lines, workbook_lines
-from tfhazards_sm.io.table import table_of
-from tfhazards_sm.io.values import typed
+from tfhazards_sm.logs import bank, queue_log
+from tfhazards_sm.logs.encoding import decode, read_bytes
+from tfhazards_sm.logs.json_records import is_json, json_table
+from tfhazards_sm.logs.layout import delimited_lines, workbook_lines
+from tfhazards_sm.logs.table import table_of
+from tfhazards_sm.logs.values import typed
 from tfhazards_sm.text.clock import clock_of
 from tfhazards_sm.text.dates import SERIALS, STAMP, calendar, from_serials
 from tfhazards_sm.text.spans import DAY

@@ -1,1 +1,0 @@
-"""Call logs in, saved fits and reports out."""

@@ -1,0 +1,1 @@
+"""Call logs, in the forms in which they are exported, to frames."""
