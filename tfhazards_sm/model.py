@@ -18,6 +18,7 @@ from tfhazards_sm._typing import (
     Smoothing,
     Times,
 )
+from tfhazards_sm.columns.frames import as_frame
 from tfhazards_sm.errors import (
     NotAvailableError,
     TFHazardsError,
@@ -30,7 +31,6 @@ from tfhazards_sm.fit.partitions import from_partitions, is_dask
 from tfhazards_sm.fit.predict import Prediction
 from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.fit.solving import ENOUGH_DAYS, check_rank, fit_data, settings_for
-from tfhazards_sm.formula.columns import as_frame
 from tfhazards_sm.inference.clusters import cluster_robust
 from tfhazards_sm.inference.contract import statsmodels_keywords
 from tfhazards_sm.inference.crossval import Folds

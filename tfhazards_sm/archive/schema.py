@@ -13,16 +13,16 @@ import numpy as np
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm._version import __version__
+from tfhazards_sm.expressions.constants import is_constant
+from tfhazards_sm.expressions.syntax import read_expression
+from tfhazards_sm.expressions.vocabulary import AS_IN_R, DEFAULTS
 from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.fit.solving import MOST_LAYERS
-from tfhazards_sm.formula.constants import is_constant
 from tfhazards_sm.formula.covariates import MOST_COLUMNS, Design
-from tfhazards_sm.formula.expression import read_expression
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
 from tfhazards_sm.formula.parse import WRAPPERS, parse
 from tfhazards_sm.formula.rows import all_codes, factor_codes
-from tfhazards_sm.formula.vocabulary import AS_IN_R, DEFAULTS
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, DurationAxis, Grid
 from tfhazards_sm.grid.binning import Daily
 from tfhazards_sm.grid.table import EventTable

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array
+from tfhazards_sm.columns.times import zone_name
 from tfhazards_sm.errors import NotAvailableError
-from tfhazards_sm.formula.times import zone_name
 
 
 def _column(values: list[object], dtype: str | list[Any]) -> pd.Series:

@@ -15,10 +15,10 @@ from tfhazards_sm._typing import (
     Panels,
     PerRow,
 )
+from tfhazards_sm.columns.frames import as_frame, is_missing, per_row
 from tfhazards_sm.errors import DataError, FormulaError, listing, suggest, warn
 from tfhazards_sm.fit.build import ModelSpec, from_frame
 from tfhazards_sm.fit.partitions import is_dask
-from tfhazards_sm.formula.columns import as_frame, is_missing, per_row
 from tfhazards_sm.formula.covariates import sorted_levels
 from tfhazards_sm.formula.doubts import Doubts
 from tfhazards_sm.formula.rows import outside_subset
@@ -191,7 +191,10 @@ def fit_groups(
     scope = spec.scope(frame)
     rows = spec.rows(frame, scope)
     spec = replace(
-        spec, event_code=spec.settle(survey(rows, spec.options), rows.excluded, Doubts.of(scope, rows))[1]
+        spec,
+        event_code=spec.settle(
+            survey(rows, spec.options), rows.excluded, Doubts.of(spec.formula.status, scope, rows)
+        )[1],
     )
     if subset is None:
         spec = replace(spec, outside="in other groups")

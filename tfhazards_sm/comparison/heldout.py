@@ -14,10 +14,10 @@ import pandas as pd
 from scipy import special
 
 from tfhazards_sm._typing import Array, Data, Panels, PerRow, Seed, Times
+from tfhazards_sm.columns.frames import as_frame, is_missing, per_row
 from tfhazards_sm.comparison.adapter import MOST_CUMULATIVE, Adapter
 from tfhazards_sm.comparison.kinds import NO_MODEL, adapt
 from tfhazards_sm.errors import DataError, check_count, suggest, warn
-from tfhazards_sm.formula.columns import as_frame, is_missing, per_row
 from tfhazards_sm.inference.crossval import MOST_FOLDS, fold_of
 from tfhazards_sm.inference.evaluation import Common, as_times, in_common, left_out_text
 from tfhazards_sm.inference.scores import LEAST_CHANCE, Scorecard

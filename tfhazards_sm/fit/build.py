@@ -10,14 +10,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from tfhazards_sm._typing import Array, PerRow, Variables
+from tfhazards_sm.columns.frames import is_missing
 from tfhazards_sm.errors import DataError, check_choice, first_bad, warn
+from tfhazards_sm.expressions.constants import frozen
+from tfhazards_sm.expressions.scope import Scope, caller_variables
+from tfhazards_sm.expressions.syntax import read_expression
+from tfhazards_sm.expressions.vocabulary import DEFAULTS
 from tfhazards_sm.fit.doubts import doubt_the_rounding, doubt_the_unit
 from tfhazards_sm.fit.estimability import level_without_events, uses_the_wait
 from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import GriddedData, SourceRows
 from tfhazards_sm.fit.varying import with_varying
-from tfhazards_sm.formula.columns import is_missing
-from tfhazards_sm.formula.constants import frozen
 from tfhazards_sm.formula.covariates import (
     Categories,
     Design,
@@ -30,7 +33,6 @@ from tfhazards_sm.formula.covariates import (
     take,
 )
 from tfhazards_sm.formula.doubts import Doubts
-from tfhazards_sm.formula.expression import read_expression
 from tfhazards_sm.formula.options import (
     ClockOptions,
     CohortOptions,
@@ -42,9 +44,7 @@ from tfhazards_sm.formula.options import (
 from tfhazards_sm.formula.parse import WRAPPERS, Formula, parse
 from tfhazards_sm.formula.rounding import copies, unrounded
 from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, all_codes, factor_codes, read_rows
-from tfhazards_sm.formula.scope import Scope, caller_variables
 from tfhazards_sm.formula.status import UNKNOWN_STATUS, event_code
-from tfhazards_sm.formula.vocabulary import DEFAULTS
 from tfhazards_sm.grid.axes import ClockAxis, Grid
 from tfhazards_sm.grid.binning import Binned, bin_rows
 from tfhazards_sm.grid.spells import Spells
@@ -82,6 +82,7 @@ class ModelSpec:
 
     def rows(self, data: pd.DataFrame, scope: Scope) -> Rows:
         return read_rows(
+            self.formula,
             scope,
             self.options,
             data,
@@ -210,7 +211,9 @@ def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
             if is_missing(column).all():
                 raise DataError(f"There are no rows to use: {name} is missing in every row.")
     found = survey(rows, spec.options)
-    grid, code = spec.settle(found, rows.excluded, None if spec.event_code else Doubts.of(scope, rows))
+    grid, code = spec.settle(
+        found, rows.excluded, None if spec.event_code else Doubts.of(spec.formula.status, scope, rows)
+    )
     rows = unrounded(rows, spec.options.duration, code, found.longest)
     binned, values, transforms, whole_column = spec.factor_values(rows, bin_rows(rows, grid, code))
     table = EventTable.of(grid, binned.spells, binned.tally, binned.censored_at_stop)

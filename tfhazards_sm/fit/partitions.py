@@ -19,16 +19,16 @@ import pandas as pd
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, NotAvailableError
+from tfhazards_sm.expressions.constants import is_constant
+from tfhazards_sm.expressions.scope import Scope
+from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.fit.build import ModelSpec
 from tfhazards_sm.fit.records import GriddedData
-from tfhazards_sm.formula.constants import is_constant
 from tfhazards_sm.formula.covariates import Categories, Value, level_key, sorted_levels
 from tfhazards_sm.formula.doubts import Doubts
-from tfhazards_sm.formula.expression import read_expression
 from tfhazards_sm.formula.parse import quote
 from tfhazards_sm.formula.rounding import unrounded
 from tfhazards_sm.formula.rows import Rows, all_codes, outside_subset
-from tfhazards_sm.formula.scope import Scope
 from tfhazards_sm.grid.axes import Grid
 from tfhazards_sm.grid.binning import Tally, bin_rows
 from tfhazards_sm.grid.spells import Spells
@@ -114,7 +114,7 @@ def _survey(frame: pd.DataFrame, spec: ModelSpec) -> tuple[Survey, Tally, Doubts
     if isinstance(spec.subset, str):
         _check_subset(spec.subset, frame, spec)
     tally = Tally(rows.excluded)
-    return survey(rows, spec.options), tally, Doubts.of(spec.scope(frame), rows)
+    return survey(rows, spec.options), tally, Doubts.of(spec.formula.status, spec.scope(frame), rows)
 
 
 def _add_surveys(parts: list[tuple[Survey, Tally, Doubts]]) -> tuple[Survey, Tally, Doubts]:

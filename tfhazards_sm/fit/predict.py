@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array, Data, PerRow, Span, Times
+from tfhazards_sm.columns.frames import as_frame, is_missing, per_row
+from tfhazards_sm.columns.times import waits
 from tfhazards_sm.errors import DataError, check_choice, suggest, warn
 from tfhazards_sm.fit.build import no_rows
 from tfhazards_sm.fit.reader import Located
 from tfhazards_sm.fit.records import Fit, GriddedData
-from tfhazards_sm.formula.columns import as_frame, is_missing, per_row
 from tfhazards_sm.formula.parse import unquoted
 from tfhazards_sm.formula.rows import MISSING
-from tfhazards_sm.formula.times import waits
 from tfhazards_sm.grid.axes import SNAP
 from tfhazards_sm.grid.binning import OFF_THE_GRID
 from tfhazards_sm.grid.risk import Risk

@@ -15,19 +15,19 @@ from tfhazards_sm._typing import (
     Moment,
     PerRow,
 )
+from tfhazards_sm.columns.frames import as_frame
+from tfhazards_sm.columns.times import Instants, waits
 from tfhazards_sm.errors import DataError, NotAvailableError, suggest
-from tfhazards_sm.formula.columns import as_frame
-from tfhazards_sm.formula.constants import is_constant
+from tfhazards_sm.expressions.constants import is_constant
+from tfhazards_sm.expressions.scope import Scope, caller_variables
+from tfhazards_sm.expressions.syntax import read_expression
+from tfhazards_sm.expressions.vocabulary import DEFAULTS
 from tfhazards_sm.formula.covariates import Design
-from tfhazards_sm.formula.expression import read_expression
 from tfhazards_sm.formula.options import Options
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.formula.rounding import unrounded
 from tfhazards_sm.formula.rows import Rows, Selection, all_codes, factor_codes, read_arrival, read_rows, roles
-from tfhazards_sm.formula.scope import Scope, caller_variables
 from tfhazards_sm.formula.status import event_code
-from tfhazards_sm.formula.times import Instants, waits
-from tfhazards_sm.formula.vocabulary import DEFAULTS
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, Grid
 from tfhazards_sm.grid.binning import Binned, bin_rows, with_covariates
 
@@ -172,7 +172,9 @@ class RowReader:
         selection.evaluate(codes, factors)
         values, duration, size = selection.values, self.options.duration, len(selection.scope.index)
         arrival = read_arrival(values.get("arrival"), *self._reading())
-        x, offset = self.design.apply(selection.scope) if covariates else (np.empty((size, 0)), None)
+        x, offset = (
+            self.design.apply(self.formula, selection.scope) if covariates else (np.empty((size, 0)), None)
+        )
         return Located(
             data.index,
             selection.kept,
@@ -188,7 +190,7 @@ class RowReader:
         data = as_frame(newdata)
         scope = self._scope(all_codes(self.formula), data)
         options, strict = self._reading()
-        rows = read_rows(scope, options, data, {}, freq_weights=freq_weights, strict=strict)
+        rows = read_rows(self.formula, scope, options, data, {}, freq_weights=freq_weights, strict=strict)
         return rows, event_code(self.formula.status, rows.meanings, self.event_code)
 
     def bin(self, newdata: Data, freq_weights: PerRow | None = None) -> Binned:
@@ -198,4 +200,6 @@ class RowReader:
         binned = bin_rows(rows, self.grid, code)
         if not factor_codes(self.formula):
             return binned
-        return with_covariates(binned, *self.design.apply(rows.scope.take(binned.used)), self.design.curves)
+        return with_covariates(
+            binned, *self.design.apply(self.formula, rows.scope.take(binned.used)), self.design.curves
+        )

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array, PerRow
+from tfhazards_sm.columns.frames import per_row
 from tfhazards_sm.errors import NotAvailableError
 from tfhazards_sm.fit.reader import RowReader
-from tfhazards_sm.formula.columns import per_row
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.grid.axes import ClockAxis, Grid
 from tfhazards_sm.grid.spells import Spells

@@ -20,13 +20,13 @@ import patsy
 from tfhazards_sm._typing import (
     Array,
 )
+from tfhazards_sm.columns.frames import numpy_backed, per_row
 from tfhazards_sm.errors import DataError, first_bad, listing
-from tfhazards_sm.formula.columns import numpy_backed, per_row
-from tfhazards_sm.formula.expression import called_name, read_expression
+from tfhazards_sm.expressions.scope import Scope, Source
+from tfhazards_sm.expressions.syntax import called_name, read_expression
+from tfhazards_sm.expressions.vocabulary import DEFAULTS
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.formula.rows import factor_codes
-from tfhazards_sm.formula.scope import Scope
-from tfhazards_sm.formula.vocabulary import DEFAULTS
 
 MOST_COLUMNS = 500
 Transforms = dict[str, dict[str, Any]]  # the attributes of each stateful transform in a factor
@@ -140,7 +140,7 @@ def _classify(code: str, value: Any, index: pd.Index) -> Value:
     return matrix
 
 
-def _too_many_columns(formula: Formula, count: float, code: str = "") -> Exception:
+def _too_many_columns(formula: Source, count: float, code: str = "") -> Exception:
     return formula.error(
         f"The covariates make {count:,.0f} columns or more, above the limit of {MOST_COLUMNS}.", code
     )
@@ -344,14 +344,14 @@ class Design:
             column += product.shape[1]
         return x if self.source is None else x[:, self.source]
 
-    def apply(self, scope: Scope) -> tuple[Array, Array | None]:
+    def apply(self, formula: Formula, scope: Scope) -> tuple[Array, Array | None]:
         """The covariates of new rows, coded as in the fit, and their offsets."""
         size = len(scope.index)
         if not size:
             return np.empty((0, len(self.names))), None
-        codes = factor_codes(scope.formula)
+        codes = factor_codes(formula)
         values = {code: Factor(code, scope, self.transforms.get(code, {})).value() for code in codes}
-        return self.matrix(values, size), offset_of(scope.formula, values)
+        return self.matrix(values, size), offset_of(formula, values)
 
     def linear(self, x: Array, offset: Array | None, beta: Array) -> Array:
         """offset + x'beta for each row: (n, p) by duration bin if an effect varies, and otherwise (n, 1)."""

@@ -13,9 +13,9 @@ from scipy import special
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import TFHazardsError, listing
-from tfhazards_sm.formula.expression import read_expression
+from tfhazards_sm.expressions.scope import Scope
+from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.formula.rows import Rows
-from tfhazards_sm.formula.scope import Scope
 from tfhazards_sm.formula.status import UNKNOWN_STATUS
 
 MOST_SEEN = 200
@@ -23,9 +23,9 @@ _KINDS = ("events", "censored rows")
 Test = tuple[str, tuple[Hashable, ...]]  # a part of the status, and the values that it is compared with
 
 
-def _seen(scope: Scope) -> Iterator[tuple[Test, frozenset[Hashable]]]:
+def _seen(status: str, scope: Scope) -> Iterator[tuple[Test, frozenset[Hashable]]]:
     """For each test in the status: those of its values that occur, and a few of the others that do."""
-    for tested, wanted in read_expression(scope.formula.status).comparisons(scope.columns):
+    for tested, wanted in read_expression(status).comparisons(scope.columns):
         try:
             column, given = scope.column(ast.unparse(tested)), scope.evaluate(ast.unparse(wanted))
         except TFHazardsError:  # such as a part of a lambda, which has no value of its own
@@ -49,11 +49,11 @@ class Doubts:
     seen: dict[Test, frozenset[Hashable]]
 
     @classmethod
-    def of(cls, whole: Scope, rows: Rows) -> Doubts:
+    def of(cls, status: str, whole: Scope, rows: Rows) -> Doubts:
         """`whole` has all the rows: a subset may well lack a value that the status names."""
         is_code = (rows.status == code for code in range(UNKNOWN_STATUS))
         kept = [np.count_nonzero(which) if rows.weight is None else rows.weight @ which for which in is_code]
-        return cls(np.array([*kept, 0.0]), rows.blanks, dict(_seen(whole)))
+        return cls(np.array([*kept, 0.0]), rows.blanks, dict(_seen(status, whole)))
 
     def __add__(self, other: Doubts) -> Doubts:
         blanks = {name: self.blanks.get(name, 0) + count for name, count in other.blanks.items()}

@@ -15,8 +15,8 @@ from tfhazards_sm._typing import (
     Variables,
 )
 from tfhazards_sm.errors import FormulaError, TFHazardsError, check_choice, check_count
+from tfhazards_sm.expressions.scope import Scope
 from tfhazards_sm.formula.parse import Formula, Term
-from tfhazards_sm.formula.scope import Scope
 from tfhazards_sm.text.clock import clock_seconds
 from tfhazards_sm.text.spans import DAY, SECONDS, span_seconds, unit_name
 

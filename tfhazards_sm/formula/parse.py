@@ -14,6 +14,7 @@ from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
 from tfhazards_sm.errors import FormulaError, suggest
+from tfhazards_sm.expressions.syntax import syntax_tree
 
 EXAMPLE = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s)"
 MOST_TERMS = 5_000
@@ -62,6 +63,10 @@ class Formula:
     shadowed: tuple[str, ...] = ()
 
     @property
+    def term_names(self) -> list[str]:
+        return [*SIGNATURES, *WRAPPERS]
+
+    @property
     def response(self) -> str:
         return f"Surv({', '.join(code for code in (self.entry, self.wait, self.status) if code)})"
 
@@ -92,12 +97,6 @@ def quote(text: str) -> str:
 def unquoted(code: str) -> str:
     """An expression for a label, with its column names as the user wrote them."""
     return re.sub(r"\bQ\('([^']*)'\)", r"\1", code)
-
-
-def syntax_tree(code: str) -> ast.expr:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return ast.parse(code.strip(), mode="eval").body
 
 
 def _call(code: str) -> tuple[str, ast.Call] | None:

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from tfhazards_sm._typing import Array
+from tfhazards_sm.columns.times import Instants
 from tfhazards_sm.formula.options import DurationOptions
 from tfhazards_sm.formula.rows import Rows
-from tfhazards_sm.formula.times import Instants
 
 _LOWER_END = {"up": -1.0, "nearest": -0.5, "down": 0.0}  # of the unit that a wait stands for
 

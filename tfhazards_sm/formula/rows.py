@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array, PerRow, Variables
+from tfhazards_sm.columns.frames import is_missing, per_row
+from tfhazards_sm.columns.times import Instants, cohort_values, instants, waits
 from tfhazards_sm.errors import DataError, TFHazardsError, first_bad, suggest
-from tfhazards_sm.formula.columns import is_missing, per_row
-from tfhazards_sm.formula.expression import read_expression
-from tfhazards_sm.formula.missing import Gaps
+from tfhazards_sm.expressions.missing import Gaps
+from tfhazards_sm.expressions.scope import Scope
+from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, Options
 from tfhazards_sm.formula.parse import Formula
-from tfhazards_sm.formula.scope import Scope
 from tfhazards_sm.formula.status import UNKNOWN_STATUS, status_codes
-from tfhazards_sm.formula.times import Instants, cohort_values, instants, waits
 
 MISSING, NOT_IN_SUBSET = "missing values", "not in the subset"
 
@@ -189,6 +189,7 @@ class Rows:
 
 
 def read_rows(
+    formula: Formula,
     scope: Scope,
     options: Options,
     data: pd.DataFrame,
@@ -199,7 +200,7 @@ def read_rows(
     strict: bool = True,
     outside: str = NOT_IN_SUBSET,
 ) -> Rows:
-    codes = roles(scope.formula)
+    codes = roles(formula)
     selection = Selection(scope, _weights(freq_weights, data), missing)
     if subset is not None:
         selection.drop(outside_subset(subset, data, caller), outside)
@@ -207,7 +208,7 @@ def read_rows(
         selection.drop(selection.weight == 0, "weight of 0")
         weights = pd.Series(selection.weight, selection.scope.index, name="freq_weights")
         selection.drop_missing([(weights, np.isnan(selection.weight))])
-    selection.evaluate(codes, factor_codes(scope.formula))
+    selection.evaluate(codes, factor_codes(formula))
     values, duration = selection.values, options.duration
     wait = waits(values["wait"], duration.unit, duration.format)
     if duration.rounded and (odd := np.abs(wait - np.round(wait)) > 1e-9).any():

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array
+from tfhazards_sm.columns.frames import numpy_backed
 from tfhazards_sm.errors import DataError, listing
-from tfhazards_sm.formula.columns import numpy_backed
 
 UNKNOWN_STATUS = 3  # beside the codes 0, 1 and 2
 _WORDS = {"true": 1, "t": 1, "yes": 1, "y": 1, "false": 0, "f": 0, "no": 0, "n": 0}

@@ -13,9 +13,9 @@ import pandas as pd
 from tfhazards_sm._typing import (
     Array,
 )
+from tfhazards_sm.columns.times import Instants
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.formula.parse import Formula, unquoted
-from tfhazards_sm.formula.times import Instants
 from tfhazards_sm.text.clock import format_clock
 from tfhazards_sm.text.spans import DAY, SECONDS, format_span
 

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tfhazards_sm._typing import Array
+from tfhazards_sm.columns.times import Instants
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
 from tfhazards_sm.formula.rounding import whole_step
 from tfhazards_sm.formula.rows import Rows
-from tfhazards_sm.formula.times import Instants
 from tfhazards_sm.grid import axes
 from tfhazards_sm.grid.axes import SNAP, ClockAxis, CohortAxis, DurationAxis, Grid, bins_in
 from tfhazards_sm.text.spans import DAY

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array, Data
+from tfhazards_sm.columns.frames import as_frame
 from tfhazards_sm.errors import TFHazardsError
+from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.formula.columns import as_frame
-from tfhazards_sm.formula.expression import read_expression
 from tfhazards_sm.formula.rows import factor_codes
 from tfhazards_sm.inference import analytic
 from tfhazards_sm.inference.bands import COMPONENTS

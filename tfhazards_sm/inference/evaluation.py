@@ -10,14 +10,14 @@ import pandas as pd
 from scipy import special
 
 from tfhazards_sm._typing import Array, Data, Span, Times
+from tfhazards_sm.columns.frames import as_frame
+from tfhazards_sm.columns.times import waits
 from tfhazards_sm.errors import DataError, warn
 from tfhazards_sm.fit.build import no_rows
 from tfhazards_sm.fit.predict import Prediction
 from tfhazards_sm.fit.records import Fit, GriddedData
-from tfhazards_sm.formula.columns import as_frame
 from tfhazards_sm.formula.rounding import headroom
 from tfhazards_sm.formula.rows import MISSING
-from tfhazards_sm.formula.times import waits
 from tfhazards_sm.grid.axes import axis_word
 from tfhazards_sm.inference.scores import Outcomes, Scorer
 from tfhazards_sm.solvers.sample import Solution

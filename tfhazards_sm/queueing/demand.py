@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from tfhazards_sm._typing import Array
+from tfhazards_sm.columns.frames import per_row
 from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, check_choice, check_rate, warn
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.formula.columns import per_row
 from tfhazards_sm.formula.rows import MISSING, NOT_IN_SUBSET
 from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.text.spans import SECONDS

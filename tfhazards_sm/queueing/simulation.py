@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array, Data, PerRow, Seed, Span
+from tfhazards_sm.columns.frames import as_frame, is_missing, per_row
+from tfhazards_sm.columns.times import Instants, waits
 from tfhazards_sm.errors import DataError, NotAvailableError, check_rate, suggest, warn
 from tfhazards_sm.fit.distribution import distributions_at
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.formula.columns import as_frame, is_missing, per_row
 from tfhazards_sm.formula.rows import MISSING
-from tfhazards_sm.formula.times import Instants, waits
 from tfhazards_sm.grid.axes import ClockAxis, clock_offsets
 from tfhazards_sm.queueing.demand import WEEKDAYS, by_row, head_counts, weekday_of, weekly_index
 from tfhazards_sm.results import TFHazardsResults

@@ -4,6 +4,7 @@ whether it is harmless. Nothing is run here."""
 from __future__ import annotations
 
 import ast
+import warnings
 from collections.abc import Callable, Collection, Iterator
 from functools import lru_cache
 from types import ModuleType
@@ -12,9 +13,14 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Variables
-from tfhazards_sm.formula import vocabulary as known
-from tfhazards_sm.formula.constants import is_scalar
-from tfhazards_sm.formula.parse import syntax_tree
+from tfhazards_sm.expressions import vocabulary as known
+from tfhazards_sm.expressions.constants import is_scalar
+
+
+def syntax_tree(code: str) -> ast.expr:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return ast.parse(code.strip(), mode="eval").body
 
 
 def called_name(node: ast.AST) -> str:

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.formula import vocabulary as known
-from tfhazards_sm.formula.columns import per_row
-from tfhazards_sm.formula.expression import called_name, read_expression
-from tfhazards_sm.formula.scope import Scope
+from tfhazards_sm.columns.frames import per_row
+from tfhazards_sm.expressions import vocabulary as known
+from tfhazards_sm.expressions.scope import Scope
+from tfhazards_sm.expressions.syntax import called_name, read_expression
 
 
 class Gaps:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array
+from tfhazards_sm.columns.frames import numpy_backed
 from tfhazards_sm.errors import DataError, first_bad
-from tfhazards_sm.formula.columns import numpy_backed
 from tfhazards_sm.text.clock import CLOCK, clock_of
 from tfhazards_sm.text.dates import SERIALS, STAMP, Stamps, from_serials, parse_stamps
 from tfhazards_sm.text.distinct import by_distinct

@@ -6,7 +6,7 @@ import builtins
 import sys
 from collections.abc import Callable, Collection, Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,23 @@ from tfhazards_sm._typing import (
     Array,
     Variables,
 )
+from tfhazards_sm.columns.frames import numpy_backed, per_row
+from tfhazards_sm.columns.times import for_subtraction
 from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, in_package, listing, suggest
-from tfhazards_sm.formula.columns import numpy_backed, per_row
-from tfhazards_sm.formula.constants import holds_rows, is_column
-from tfhazards_sm.formula.expression import read_expression
-from tfhazards_sm.formula.parse import SIGNATURES, WRAPPERS, Formula
-from tfhazards_sm.formula.times import for_subtraction
-from tfhazards_sm.formula.vocabulary import DEFAULTS, OUR_SPELLING
+from tfhazards_sm.expressions.constants import holds_rows, is_column
+from tfhazards_sm.expressions.syntax import read_expression
+from tfhazards_sm.expressions.vocabulary import DEFAULTS, OUR_SPELLING
 
 _PROBED = 300  # rows
+
+
+class Source(Protocol):
+    """The formula that some expressions come from, as far as their errors need it."""
+
+    @property
+    def term_names(self) -> list[str]: ...
+
+    def error(self, message: str, fragment: str) -> Exception: ...
 
 
 def caller_variables() -> dict[str, object]:
@@ -38,14 +46,14 @@ class Scope:
     """The columns and variables that some expressions use, and nothing else."""
 
     def __init__(
-        self, formula: Formula, index: pd.Index, columns: dict[str, pd.Series], variables: dict[str, object]
+        self, formula: Source, index: pd.Index, columns: dict[str, pd.Series], variables: dict[str, object]
     ) -> None:
         self.formula, self.index, self.columns, self.variables = formula, index, columns, variables
 
     @classmethod
     def find(
         cls,
-        formula: Formula,
+        formula: Source,
         codes: Iterable[str],
         data: pd.DataFrame,
         caller: Variables,
@@ -89,17 +97,16 @@ class Scope:
 
     @staticmethod
     def _unknown(
-        formula: Formula, code: str, name: str, called: bool, data: pd.DataFrame, caller: Variables
+        formula: Source, code: str, name: str, called: bool, data: pd.DataFrame, caller: Variables
     ) -> Exception:
         if name in OUR_SPELLING and called:
             first = next(iter(read_expression(code).values), "x")
             return formula.error(f"{name}() is R's. {OUR_SPELLING[name].format(first)}", name)
-        if (name in SIGNATURES or name in WRAPPERS) and called:
+        if name in formula.term_names and called:
             return formula.error(f"{name}() must be a term of its own, not part of an expression.", name)
         if called:
             known = [
-                *SIGNATURES,
-                *WRAPPERS,
+                *formula.term_names,
                 *DEFAULTS,
                 *(key for key, value in caller.items() if callable(value)),
             ]

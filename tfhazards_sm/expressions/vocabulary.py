@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from tfhazards_sm.formula.constants import is_constant
+from tfhazards_sm.expressions.constants import is_constant
 
 
 def _words(text: str) -> frozenset[str]:

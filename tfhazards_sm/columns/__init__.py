@@ -1,0 +1,1 @@
+"""Frames and columns, in the dtypes and spellings in which they come."""
