@@ -5,6 +5,8 @@ import pandas as pd
 
 import tfhazards_sm as tfh
 
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 GRID = 'tod(arrival, 1h, start="08:00", stop="16:00") * dur(2s, stop=60s)'
 SMALL = f"Surv(wait, event) ~ {GRID}"
 PAPER = "Surv(wait, event) ~ tod(arrival, 15min) * dur(1s, start=1s, stop=300s)"
@@ -35,6 +37,10 @@ def table(formula, **columns):
     return model(formula, pd.DataFrame(columns)).table
 
 
+def width(band):
+    return np.log(band.upper / band.lower)
+
+
 def error(estimate, truth):
     return np.linalg.norm(np.asarray(estimate) - truth) / np.linalg.norm(truth)
 
@@ -54,7 +60,7 @@ def split_rows(calls, width, bins):
 
 def veteran():
     """The Veterans' Administration lung cancer trial (Kalbfleisch and Prentice, 1980), from R's survival."""
-    return pd.read_csv(Path(__file__).parent / "fixtures" / "veteran.csv")
+    return pd.read_csv(FIXTURES / "veteran.csv")
 
 
 def weibull_cohort(n, seed):

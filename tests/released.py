@@ -19,14 +19,12 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import pandas as pd
-from helpers import GRID, SMALL, model, small_calls
+from helpers import FIXTURES, GRID, ROOT, SMALL, model, small_calls
 
 import tfhazards_sm as tfh
 from tfhazards_sm.cli import main
 from tfhazards_sm.formula.parse import SIGNATURES, WRAPPERS
 
-ROOT = Path(__file__).parents[1]
-FIXTURES = Path(__file__).parent / "fixtures"
 MADE_DIRECTLY = {"WaitDistribution"}
 CALLER = {"arrival": ["2024-12-03 10:30"], "x": [0.5], "group": ["b"]}
 SAVED = {

@@ -3,13 +3,13 @@
 import re
 import runpy
 from decimal import Decimal
-from pathlib import Path
 
 import pytest
+from helpers import ROOT
 
 import tfhazards_sm as tfh
 
-DOCS = runpy.run_path(str(Path(__file__).parents[1] / "docs" / "refresh.py"))
+DOCS = runpy.run_path(str(ROOT / "docs" / "refresh.py"))
 NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 
 

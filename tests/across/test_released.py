@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import pytest
 import released
-from released import FIXTURES
+from helpers import FIXTURES
 
 import tfhazards_sm as tfh
 

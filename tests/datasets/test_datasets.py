@@ -1,10 +1,9 @@
 import gzip
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import error, model
+from helpers import ROOT, error, model
 
 import tfhazards_sm as tfh
 from tfhazards_sm.logs.bank import COLUMNS
@@ -59,7 +58,7 @@ def test_simulation_is_seeded():
 
 
 def test_the_sample_log_reads():
-    calls = tfh.read_calls(Path(__file__).parents[1] / "datasets" / "simulated_calls.csv")
+    calls = tfh.read_calls(ROOT / "datasets" / "simulated_calls.csv")
     assert calls.shape == (2000, 7)
     assert (calls.abandoned != calls.answered).all()
 

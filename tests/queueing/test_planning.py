@@ -1,13 +1,11 @@
 """Plans over the days that the data hold, and their replay."""
 
-from pathlib import Path
-
 import ciw
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import JANUARY, SMALL, model, small_calls
+from helpers import JANUARY, ROOT, SMALL, model, small_calls
 
 import tfhazards_sm as tfh
 from tfhazards_sm.cli import main
@@ -231,7 +229,7 @@ def test_the_plot_sets_the_promise_beside_the_replay(fit, log, by):
 
 @pytest.mark.parametrize("level", [["0.8", "20s"], ["80/20"], ["80%", "20"]])
 def test_the_command_needs_only_the_targets(level, tmp_path, capsys):
-    file = Path(__file__).parents[1] / "datasets" / "queue_log"
+    file = ROOT / "datasets" / "queue_log"
     assert (
         main(
             [

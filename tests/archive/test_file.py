@@ -2,16 +2,14 @@ import json
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import GRID, SMALL, model
+from helpers import FIXTURES, GRID, SMALL, model
 
 import tfhazards_sm as tfh
 
-FIXTURES = Path(__file__).parent / "fixtures"
 KNOTS, KEPT = [0.5, 1.5], {"a": 0.0, "b": 1.0, "c": 3.0}
 
 
