@@ -93,6 +93,7 @@ def test_on_weibull_data_the_right_models_come_out_level(res, cohort):
     assert len(found.plot().axes) == 4
 
 
+@pytest.mark.slow
 def test_the_standard_errors_are_those_of_the_differences(res):
     def halved(train, test, times):
         return truth(train, test.assign(x=test.x / 2), times)

@@ -98,6 +98,7 @@ def test_origin_and_unit_of_a_covariate_change_nothing(calls, res_x):
         model(res_x.model.formula, calls.assign(x=calls.x + 2000)).fit()
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_effects():
     covered = []
     for seed in range(400):

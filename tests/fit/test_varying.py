@@ -30,11 +30,13 @@ def test_veteran_agrees_with_cox_zph():
     assert np.sqrt(found.statistic.to_numpy()) == pytest.approx(np.sqrt([0.28, 12.0, 2.10, 19.1]), abs=0.4)
 
 
+@pytest.mark.slow
 def test_proportional_data_give_even_p_values():
     fits = (model("Surv(t, e) ~ dur(1) + x", weibull_cohort(300, seed)).fit() for seed in range(60))
     assert 0.38 < np.mean([fit.test_proportional().pvalue["x"] for fit in fits]) < 0.62
 
 
+@pytest.mark.slow
 def test_the_band_covers_a_falling_effect(res):
     middles = res.hazard.columns.to_numpy(float) - 0.125
     bands = [model(VARYING, falling_cohort(1000, seed)).fit().conf_band("tv(x)") for seed in range(25)]

@@ -29,6 +29,7 @@ def test_alignment_undoes_a_swap_of_layers():
 
 
 @pytest.mark.parametrize("rank", [1, 2])
+@pytest.mark.slow
 def test_analytic_bands_cover_the_truth(rank):
     truth, pointwise, whole = small_hazard(rank).ravel(), [], []
     for seed in range(60):

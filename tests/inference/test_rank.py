@@ -50,6 +50,7 @@ def test_cross_validation_equals_refitting_by_hand(res_x, calls):
 
 
 @pytest.mark.parametrize(("name", "rank"), [("smooth", 1), ("peaks", 1), ("rank2", 2)])
+@pytest.mark.slow
 def test_scree_names_the_rank_of_the_reference_truths(truths, name, rank):
     found = [model(PAPER, paper_calls(truths[name], seed)).fit().scree().suggested_rank for seed in range(10)]
     assert found.count(rank) >= 9

@@ -14,6 +14,7 @@ def width(band):
 
 
 @pytest.mark.parametrize("rank", [1, 2])
+@pytest.mark.slow
 def test_bands_cover_with_day_effects_where_nonrobust_ones_do_not(rank):
     """The truth is the hazard over all days: those of low hazard hold more of the long waits."""
     truth = (
