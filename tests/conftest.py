@@ -5,7 +5,7 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import pytest
-from helpers import JANUARY, SMALL, small_hazard
+from helpers import JANUARY, SMALL, month_with_night_calls, small_hazard
 from hypothesis import settings
 
 import tfhazards_sm as tfh
@@ -43,6 +43,15 @@ def january_file(shared):
 @pytest.fixture(scope="session")
 def january(january_file):
     return tfh.datasets.load_anonymous_bank(january_file)
+
+
+@pytest.fixture(scope="session", params=["simulated", "01", "05", "06", "10"])
+def month(request):
+    """Each real month as it is, night calls and all; and a made-up one, which needs no files."""
+    if request.param == "simulated":
+        return month_with_night_calls()
+    folder = request.getfixturevalue("shared") / "data"
+    return tfh.datasets.load_anonymous_bank(folder / f"anonymous-bank-1999-{request.param}.txt.gz")
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,7 @@ GRID = 'tod(arrival, 1h, start="08:00", stop="16:00") * dur(2s, stop=60s)'
 SMALL = f"Surv(wait, event) ~ {GRID}"
 PAPER = "Surv(wait, event) ~ tod(arrival, 15min) * dur(1s, start=1s, stop=300s)"
 JANUARY = 'Surv(wait, {}) ~ tod(arrival, 15min, start="07:00", stop="24:00") * dur(1s, start=1s, stop=300s)'
+PLAIN = "Surv(wait, {}) ~ tod(arrival, 15min) * dur(1s)"
 
 
 def small_hazard(rank=1):
@@ -27,6 +28,23 @@ def small_calls(n, seed, rank=1, **options):
 
 def paper_calls(truth, seed, n=100_000):
     return tfh.datasets.simulate_from_hazard(truth, n, seed, start=1, censoring_mean=120)
+
+
+def month_with_night_calls():
+    """Open from 08:00 to 23:00. The few who call at night, the night before the first day too, soon leave."""
+    rng = np.random.default_rng(0)
+    calls = tfh.datasets.simulate_calls(20_000, seed=rng, days=28)
+    opening = calls.arrival.dt.normalize() + pd.Timedelta("8h")
+    calls["arrival"] = (opening + (calls.arrival - opening) * 1.25).dt.floor("s")
+    hours = np.r_[0.1, 24 * rng.integers(1, 27, 24) + rng.choice([-0.6, 0.4, 1.6, 5.1, 6.4, 7.3], 24)]
+    night = calls[: len(hours)].assign(
+        arrival=(opening.min() + pd.to_timedelta(hours - 8, "h")).floor("s"),
+        wait=rng.integers(2, 40, len(hours)),
+        abandoned=True,
+        answered=False,
+        service_time=0,
+    )
+    return pd.concat([night, calls]).sort_values("arrival", ignore_index=True)
 
 
 def model(formula, data, **options):

@@ -7,10 +7,12 @@ import argparse
 import numpy as np
 import pandas as pd
 
+from tfhazards_sm._typing import Array
 from tfhazards_sm.cli.folder import staged
 from tfhazards_sm.cli.logs import read_logs
 from tfhazards_sm.errors import DataError, TFHazardsError, check_count, listing
 from tfhazards_sm.formula.rows import outside_subset
+from tfhazards_sm.grid.binning import Daily
 from tfhazards_sm.logs.read import tidy_name
 from tfhazards_sm.model import TFHazards
 from tfhazards_sm.queueing.demand import WEEKDAYS, weekday_of
@@ -23,6 +25,7 @@ from tfhazards_sm.text.spans import SECONDS
 BANK = (
     'Surv(wait, abandoned) ~ tod(arrival, 15min, start="07:00", stop="24:00") * dur(1s, start=1s, stop=300s)'
 )
+_SHOWN = ["p_abandon", "service_level", "mean_wait"]
 
 
 def _formula(calls: pd.DataFrame, tz: str | None) -> str:
@@ -35,19 +38,26 @@ def _formula(calls: pd.DataFrame, tz: str | None) -> str:
     return BANK if "vru+line" in calls else f"Surv(wait, abandoned) ~ tod(arrival, 15min{zone}) * dur(1s)"
 
 
+def _shares_of_days(daily: Daily, plan: pd.DataFrame) -> Array:
+    """Of the days on which an interval was seen, the share that each row of the plan stands for."""
+    if plan.index.nlevels == 1:
+        return np.ones(len(plan))
+    seen, weekday = np.isfinite(daily.counts), np.array(WEEKDAYS)[weekday_of(daily.days)]
+    counts = np.array([seen[weekday == name].sum(axis=0) for name in plan.index.unique(0)])
+    return (counts / np.maximum(counts.sum(axis=0), 1)).ravel()
+
+
 def _report(res: TFHazardsResults, plan: pd.DataFrame, replayed: Replay, left_out: dict[str, int]) -> str:
     axis, unit, daily = res.record.grid.arrival, res.record.grid.duration.unit or "s", res.model.table.daily
     assert daily is not None
-    days = np.ones(len(plan))
-    if plan.index.nlevels > 1:
-        counts = dict(
-            zip(WEEKDAYS, np.bincount(weekday_of(daily.days), minlength=7) / len(daily.days), strict=True)
-        )
-        days = plan.index.get_level_values(0).map(counts).to_numpy()
-    hours = days * np.resize(np.diff(axis.edges), len(plan)) / 3600
-    calls = plan["arrival_rate"] * hours
+    hours = _shares_of_days(daily, plan) * np.resize(np.diff(axis.edges), len(plan)) / 3600
+    calls, days = plan["arrival_rate"] * hours, np.isfinite(daily.counts).sum(axis=0).max()
 
     def line(label: str, found: pd.Series) -> str:
+        if len(lacking := found.filter(_SHOWN).loc[lambda values: ~np.isfinite(values)]):
+            raise DataError(
+                f"{label}: {lacking.index[0]} came out as {lacking.iloc[0]}, so no plan was written."
+            )
         parts = [f"{found['p_abandon']:.1%} abandon"]
         if "service_level" in plan:
             parts.append(
@@ -61,7 +71,7 @@ def _report(res: TFHazardsResults, plan: pd.DataFrame, replayed: Replay, left_ou
     busy_calls = busy["arrival_rate"] * hours
     zone = f" ({axis.tz})" if axis.tz else ""
     lines = [
-        f"Calls:       {replayed.total['calls']:,.0f} on {len(daily.days):,} days, {axis.describe()}{zone}",
+        f"Calls:       {replayed.total['calls']:,.0f} on {days:,} days, {axis.describe()}{zone}",
         *(
             f"Left out:    {count:,} ({why})"
             for why, count in (left_out | replayed.excluded).items()
@@ -105,10 +115,10 @@ def staff(options: argparse.Namespace) -> None:
         replayed = replay(
             res, calls, plan, service_time=column, mean_service=options.mean_service, seed=options.seed
         )
-        shown = [name for name in ("p_abandon", "service_level", "mean_wait") if name in plan]
+        report, shown = _report(res, plan, replayed, left_out), [name for name in _SHOWN if name in plan]
         plan.join(replayed.table[shown].add_prefix("replayed_")).to_csv(draft / "plan.csv")
         figure = plot_staffing(plan, replay=replayed)
         figure.savefig(draft / "plan.png", dpi=150)
         plt.close(figure)
-    print(_report(res, plan, replayed, left_out))
+    print(report)
     print(f"\nWrote {options.out / 'plan.csv'} and {options.out / 'plan.png'}")

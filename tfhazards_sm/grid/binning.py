@@ -42,6 +42,15 @@ class Daily:
         return Daily(days, counts)
 
 
+def covered(days: Array, edges: Array, first_date: int, last_date: int) -> Array:
+    """Which bins (days, m) of some days a log covers.
+
+    It is taken to cover whole dates, so of days that pass midnight the first and last may be seen in part.
+    """
+    date = days[:, None] + (edges[:-1] >= DAY)
+    return (date >= first_date) & (date <= last_date)
+
+
 @dataclass(frozen=True)
 class Tally:
     """What the spells do not tell: the calls left out, and those that arrived, waiting or not.
@@ -72,9 +81,7 @@ class Tally:
         """The daily counts, NaN where a bin was not observed."""
         if self.daily is None or not self.dates:
             return self.daily
-        # The log is taken to cover whole dates, so the first and last night may be seen in part.
-        date = self.daily.days[:, None] + (grid.arrival.edges[:-1] >= DAY)
-        seen = (date >= min(self.dates)) & (date <= max(self.dates))
+        seen = covered(self.daily.days, grid.arrival.edges, min(self.dates), max(self.dates))
         return Daily(self.daily.days, np.where(seen, self.daily.counts, np.nan))
 
 

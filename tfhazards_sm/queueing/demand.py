@@ -37,7 +37,9 @@ class Demand:
 
     @classmethod
     def of(cls, rates: Array, mean: float | None = None) -> Demand:
-        rates = np.sort(rates[~np.isnan(rates)])
+        if not np.isfinite(rates).all():
+            raise DataError("An arrival rate came out as no number, so there is no plan. Give arrival_rate=.")
+        rates = np.sort(rates)
         if not len(rates):
             return cls(0.0, np.zeros(1), np.ones(1))
         mean = float(rates.mean()) if mean is None else mean
@@ -74,11 +76,11 @@ def expected_counts(counts: Array, axis: ClockAxis) -> Array:
     seen = ~np.isnan(counts)
     days, kernel = seen.sum(axis=0), _kernel(axis, SMOOTHED_OVER)
     mean = np.nansum(counts, axis=0) / np.maximum(days, 1)
-    usual = np.maximum((seen * mean) @ kernel, 1e-300)
-    departure = seen * mean * (np.nan_to_num(counts - mean) @ kernel) / usual
-    noise = (seen * (mean / usual) ** 2 * ((seen * mean) @ kernel**2)).sum(axis=0) * (
-        1 - 1 / np.maximum(days, 1)
-    )
+    usual = seen * mean
+    # An interval's share of the calls around it is at most 1, however little of its day was seen.
+    share = usual / np.maximum(usual @ kernel, 1e-300)
+    departure = share * (np.nan_to_num(counts - mean) @ kernel)
+    noise = (share**2 * (usual @ kernel**2)).sum(axis=0) * (1 - 1 / np.maximum(days, 1))
     scale, pool = np.maximum(mean, 1e-300), _kernel(axis, POOLED_OVER)
     variance = np.maximum((departure**2).sum(axis=0) / scale @ pool, 1e-300)
     kept = np.sqrt(np.maximum(1 - noise / scale @ pool / variance, 0.0))
@@ -136,8 +138,15 @@ def _observed(fit: Fit, by: str | None) -> dict[str, list[Demand]]:
     found = {}
     for name, which in _kinds_of_day(table.daily.days, by).items():
         counts = table.daily.counts[which]
-        means = np.nansum(counts, axis=0) / np.maximum(np.isfinite(counts).sum(axis=0), 1) / lengths
-        found[name] = list(map(Demand.of, (expected_counts(counts, axis) / lengths).T, means))
+        seen, rates = ~np.isnan(counts), expected_counts(counts, axis) / lengths
+        means = np.nansum(counts, axis=0) / np.maximum(seen.sum(axis=0), 1) / lengths
+        found[name] = [Demand.of(rates[seen[:, row], row], mean) for row, mean in enumerate(means)]
+        if len(unseen := np.flatnonzero(~seen.any(axis=0))):
+            hours = f"{axis.format(axis.edges[unseen[0]])}-{axis.format(axis.edges[unseen[-1] + 1])}"
+            warn(
+                f"The log's dates cover no {name or 'day'} at {hours}, so the plan takes those hours to "
+                f"have no calls. A day begins at {axis.format(axis.start)}."
+            )
     return found
 
 

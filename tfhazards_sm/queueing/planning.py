@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from tfhazards_sm._typing import Array, Data, Panels, Span
-from tfhazards_sm.errors import TFHazardsError, check_rate
+from tfhazards_sm.errors import DataError, TFHazardsError, check_rate
 from tfhazards_sm.fit.distribution import WaitDistribution, distributions
 from tfhazards_sm.plots.staffing import staffing_plan
 from tfhazards_sm.queueing.demand import Demand, by_row, demand, head_counts
@@ -111,6 +111,11 @@ def _measures(days: Demand, service: float, agents: int, patience: StepPatience,
         values[steady] = np.column_stack(
             [queues.p_abandon, level, queues.p_wait, queues.mean_wait, queues.occupancy]
         )
+    if np.isnan(values[:, :4]).any():
+        raise DataError(
+            f"The queue of {agents:,} agents, at a load of {days.mean * service:.3g}, came out as no number. "
+            "Check the units of the service time and of the arrival rate."
+        )
     return (
         dict(zip(_OF_CALLS, np.average(values[:, :4], 0, rates * days.shares).tolist(), strict=True))
         | {"occupancy": float(days.shares @ values[:, 4]), "steady": bool((steady | (rates == 0)).all())}
@@ -202,7 +207,8 @@ def staffing(
         `occupancy`. `agents_erlang_a` is a calculator's answer for the mean rate and one exponential
         patience, and `agents_erlang_c` with no abandoning. `busy_arrival_rate`, `busy_p_abandon` and
         `busy_service_level` are for a rate that one day in ten reaches. With `shrinkage`, `scheduled`
-        is the number to put on the roster. An interval with no calls needs 0 agents.
+        is the number to put on the roster. An interval with no calls needs 0 agents, and its measures
+        are NaN.
     """
     fit, unit = res.record, res.record.grid.duration.unit
     targets, away = (

@@ -19,6 +19,7 @@ from tfhazards_sm.fit.distribution import distributions_at
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.rows import MISSING
 from tfhazards_sm.grid.axes import ClockAxis, clock_offsets
+from tfhazards_sm.grid.binning import covered
 from tfhazards_sm.queueing.demand import WEEKDAYS, by_row, head_counts, weekday_of, weekly_index
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.text.spans import DAY, SECONDS, in_unit
@@ -230,6 +231,9 @@ def replay(
     row_of_shift = (kind[:, None] * m + np.arange(m)).ravel()
     edges = ((days - days[0])[:, None] * DAY + (axis.edges - axis.start)) * second
     begin, end, on_duty = edges[:, :-1].ravel(), edges[:, 1:].ravel(), roster.to_numpy()[row_of_shift]
+    dates = log["day"] + (axis.edges[log["row"]] >= DAY)
+    seen = covered(days, axis.edges, dates.min(), dates.max())
+    on_the_clock = on_duty * (end - begin) * seen.ravel()
     row, arrivals = (
         row_of_shift[day * m + log["row"].to_numpy()],
         edges[day, 0] + log["second"].to_numpy() * second,
@@ -271,11 +275,11 @@ def replay(
         ):
             total += np.bincount(row, values, len(roster)) / runs
         busy = [_busy_until(times, starts[served], (starts + services)[served]) for times in (begin, end)]
-        sums[4] += np.bincount(row_of_shift, busy[1] - busy[0], len(roster)) / runs
+        sums[4] += np.bincount(row_of_shift, (busy[1] - busy[0]) * seen.ravel(), len(roster)) / runs
 
     counts, paid = (
         np.bincount(row, minlength=len(roster)),
-        np.bincount(row_of_shift, on_duty * (end - begin), len(roster)),
+        np.bincount(row_of_shift, on_the_clock, len(roster)),
     )
     names, bases = (
         ["p_abandon", "service_level", "p_wait", "mean_wait", "occupancy"],
@@ -286,5 +290,5 @@ def replay(
     overall = dict(
         zip(names, sums.sum(axis=1) / np.where(bases.any(axis=1), bases.sum(axis=1), np.nan), strict=True)
     )
-    hours = paid.sum() / second / 3600 / len(days)
+    hours = (on_the_clock.reshape(-1, m) / np.maximum(seen.sum(axis=0), 1)).sum() / second / 3600
     return Replay(table, pd.Series({"calls": len(log), "agent_hours": hours} | overall), excluded)

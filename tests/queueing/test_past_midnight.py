@@ -1,0 +1,99 @@
+"""Plans for days that end after midnight, of which the log's first and last are seen in part."""
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import JANUARY, PLAIN, model
+
+import tfhazards_sm as tfh
+from tfhazards_sm.cli import main
+from tfhazards_sm.queueing import demand, replay, staffing, steady_state
+
+TARGET = {"service_level": (0.8, "20s")}
+HOURLY = "Surv(wait, abandoned) ~ tod(arrival, 1h) * dur(5s, stop=300s)"
+OPEN = [dt.time(hour, minute) for hour in range(8, 23) for minute in (0, 15, 30, 45)]
+
+
+def staff(calls, folder, *flags):
+    calls.to_csv(folder / "calls.csv", index=False)
+    return main(
+        ["staff", str(folder / "calls.csv"), "--service-level", "80/20", "--out", str(folder), *flags]
+    )
+
+
+def test_the_plain_formula_gives_the_plan_of_the_stated_hours(month, tmp_path, capsys):
+    service = month.service_time[month.service_time > 0].mean()
+    plain, stated = (
+        staffing(model(formula.format("abandoned"), month).fit(), service, **TARGET).agents[OPEN]
+        for formula in (PLAIN, JANUARY)
+    )
+    assert plain.sum() == pytest.approx(stated.sum(), rel=0.05)
+    assert (plain - stated).abs().max() <= 1
+
+    assert staff(month, tmp_path) == 0
+    written, printed = pd.read_csv(tmp_path / "plan.csv", index_col=0), capsys.readouterr()
+    assert written.agents[list(map(str, OPEN))].tolist() == plain.tolist()
+    assert f"on {month.arrival.dt.date.nunique()} days" in printed.out
+    assert ("nan" in printed.out, printed.err) == (False, "")
+
+
+@pytest.fixture(scope="module")
+def evenings():
+    """Two weeks from a Monday, from noon to midnight."""
+    calls = tfh.datasets.simulate_calls(20_000, seed=0, days=14)
+    return calls.assign(arrival=calls.arrival + pd.Timedelta("4h"))
+
+
+def with_a_call_at(calls, moment):
+    stray = calls[:1].assign(arrival=calls.arrival.min().normalize() + pd.Timedelta(moment), wait=9)
+    return pd.concat([stray, calls], ignore_index=True)
+
+
+@pytest.mark.parametrize("by", [None, "weekday"])
+@pytest.mark.parametrize("moment", ["5min", "4h"])
+def test_a_call_in_the_night_before_the_first_day_changes_no_other_hour(evenings, moment, by):
+    found = []
+    for calls in (evenings, with_a_call_at(evenings, moment)):
+        res = model(HOURLY, calls).fit()
+        plan = staffing(res, 200, agents=12, by=by)
+        found.append((plan, replay(res, calls, plan, mean_service=200)))
+    (plan, replayed), (longer, replayed_longer) = found
+    pd.testing.assert_series_equal(longer.load[plan.index], plan.load)
+    np.testing.assert_allclose(longer.busy_arrival_rate[plan.index], plan.busy_arrival_rate, rtol=0.02)
+    assert replayed_longer.total.agent_hours == 12 * len(longer.index.unique("arrival"))
+    # The day before the log is not paid for: that would take a fifteenth off the occupancy, or a third.
+    ratio = replayed_longer.table.occupancy[plan.index] / replayed.table.occupancy
+    assert ratio[-12:].mean() == pytest.approx(1, abs=0.02)
+
+
+def test_the_command_counts_agent_hours_over_the_days_that_were_seen(evenings, tmp_path, capsys):
+    assert staff(with_a_call_at(evenings, "5min"), tmp_path, "--by", "weekday") == 0
+    plan = pd.read_csv(tmp_path / "plan.csv")
+    assert f"Agent-hours: {plan.agents.sum() / 4 / 7:.1f} a day" in capsys.readouterr().out
+
+
+def test_hours_that_the_log_never_covers_are_named(evenings):
+    weekdays = with_a_call_at(evenings[evenings.arrival.dt.dayofweek < 5], "5min")
+    with pytest.warns(tfh.TFHazardsWarning, match="cover no Sunday at 12:00-24:00"):
+        staffing(model(HOURLY, weekdays).fit(), 200, by="weekday", **TARGET)
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "fault"),
+    [
+        (demand, "expected_counts", lambda counts, _: counts * np.nan),
+        (steady_state.Queues, "service_level", lambda queues, _: queues.p_wait[:, None] * np.nan),
+        (tfh.queueing.simulation, "first_come_first_served", lambda arrivals, *_: arrivals + np.inf),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_what_is_no_number_is_an_error_and_never_a_file(
+    evenings, tmp_path, capsys, monkeypatch, owner, name, fault
+):
+    monkeypatch.setattr(owner, name, fault)
+    assert staff(evenings[:3000], tmp_path) == 2
+    printed = capsys.readouterr()
+    assert (printed.out, "came out as" in printed.err) == ("", True)
+    assert [file.name for file in tmp_path.iterdir()] == ["calls.csv"]
