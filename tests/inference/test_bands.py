@@ -8,14 +8,17 @@ from tfhazards_sm.solvers import factors
 
 
 @pytest.mark.parametrize("rank", [1, 2, 3])
-def test_delta_method_is_the_derivative_of_the_aligned_factors(rank):
+@pytest.mark.parametrize("weights", [None, np.array([1e-5, 0.5, 3, 1, 0.01, 2])])
+def test_delta_method_is_the_derivative_of_the_aligned_factors(rank, weights):
     rng = np.random.default_rng(0)
     left, right, d_left, d_right = (rng.uniform(0.1, 2, (size, rank)) for size in (6, 9, 6, 9))
-    estimate = factors.identify(left, right)
+    estimate = factors.identify(left, right, weights)
+    np.testing.assert_allclose(estimate.u @ estimate.v.T, left @ right.T)
+    assert np.average(estimate.u[:, 0], weights=weights) == pytest.approx(1)
     up, down = (
         factors.align(left + step * d_left, right + step * d_right, estimate) for step in (1e-6, -1e-6)
     )
-    du, dv = factors.linearize(left, right, d_left[None], d_right[None])
+    du, dv = factors.linearize(left, right, d_left[None], d_right[None], weights)
     np.testing.assert_allclose(du[0], (up.u - down.u) / 2e-6, rtol=1e-5, atol=1e-6)
     np.testing.assert_allclose(dv[0], (up.v - down.v) / 2e-6, rtol=1e-5, atol=1e-6)
 

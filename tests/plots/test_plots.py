@@ -3,7 +3,7 @@ import io
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import GRID, SMALL, model
+from helpers import GRID, SMALL, model, small_calls
 
 import tfhazards_sm as tfh
 
@@ -17,16 +17,25 @@ def test_overview_draws_the_fit_with_clock_times_and_units(res):
     figure = res.plot()
     surface, duration, arrival = figure.axes[:3]
     np.testing.assert_allclose(surface.collections[0].get_array(), res.hazard)
-    np.testing.assert_allclose(duration.lines[0].get_ydata(), res.duration_factors[1])
-    assert arrival.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(
-        res.conf_band("arrival").upper.max()
-    )
+    product = np.outer(arrival.lines[0].get_ydata()[::2], duration.lines[0].get_ydata())
+    np.testing.assert_allclose(product, res.hazard)
     assert all(word in words(figure) for word in ("10:00", "Wait (s)", "Hazard (per s)", "95% band"))
+
+
+def test_with_as_many_calls_in_each_bin_the_factors_and_their_bands_are_drawn_as_they_are():
+    calls = small_calls([500] * 8, 0)
+    res = model(SMALL, calls.assign(wait=calls.wait.clip(lower=2))).fit()
+    boot = res.bootstrap(10, seed=0)
+    for source, figure in ((res, res.plot()), (boot, res.plot(bands=boot))):
+        for what, ax in zip(("duration", "arrival"), figure.axes[1:3], strict=True):
+            band, drawn = source.conf_band(what), ax.collections[0].get_paths()[0].vertices[:, 1]
+            np.testing.assert_allclose(np.unique(ax.lines[0].get_ydata()), np.unique(band.estimate))
+            np.testing.assert_allclose(np.unique(drawn), np.unique(band[["lower", "upper"]]))
 
 
 def test_one_component_can_be_drawn_alone(res):
     (ax,) = res.plot_component("duration").axes
-    np.testing.assert_allclose(ax.lines[0].get_ydata(), res.duration_factors[1])
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), res.plot().axes[1].lines[0].get_ydata())
 
 
 def test_plots_draw_on_the_axes_given(res):

@@ -23,6 +23,7 @@ from tfhazards_sm.comparison.heldout import KAPLAN_MEIER, HeldOutScores, held_ou
 from tfhazards_sm.errors import DataError, TFHazardsError
 from tfhazards_sm.fit.solving import sample_of
 from tfhazards_sm.inference.crossval import Folds, Refit
+from tfhazards_sm.inference.drawing import support_of
 from tfhazards_sm.plots import comparison as plots
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.solvers.kernel import aggregated_hazard
@@ -93,7 +94,8 @@ class Comparison:
 
         `ax` is two axes for the components, then one for each model.
         """
-        table = next(iter(self.fits.values())).model.table
+        data = next(iter(self.fits.values())).record.data
+        table = data.table
         # Models with covariates are shown for the average caller, as those without them are.
         hazards = {}
         for name, fit in self.fits.items():
@@ -101,7 +103,7 @@ class Comparison:
             if name not in (AGGREGATED, RAW) and fit.record.data.has_covariates:
                 hazard = hazard * fit.record.expected.sum() / np.vdot(table.time, fit.record.solution.hazard)
             hazards[name] = hazard
-        return plots.comparison(hazards, table, ax)
+        return plots.comparison(hazards, table, support_of(data), ax)
 
 
 def check_same_calls(results: dict[str, TFHazardsResults], same_events: bool, hint: str = "") -> None:

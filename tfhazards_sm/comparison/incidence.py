@@ -11,7 +11,8 @@ import pandas as pd
 from tfhazards_sm._typing import Data, Moment, Panels
 from tfhazards_sm.comparison.compare import check_same_calls
 from tfhazards_sm.errors import DataError, TFHazardsError
-from tfhazards_sm.fit.reader import RowReader
+from tfhazards_sm.fit.records import GriddedData
+from tfhazards_sm.inference.drawing import support_of
 from tfhazards_sm.plots import comparison as plots
 from tfhazards_sm.results import TFHazardsResults
 
@@ -28,8 +29,9 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
         The chance of still waiting. With the causes, it adds to 1.
     """
 
-    def __init__(self, causes: dict[str, pd.DataFrame], waiting: pd.DataFrame, reader: RowReader) -> None:
-        self._causes, self.waiting, self._reader = causes, waiting, reader
+    def __init__(self, causes: dict[str, pd.DataFrame], waiting: pd.DataFrame, data: GriddedData) -> None:
+        self._causes, self.waiting = causes, waiting
+        self._reader, self._support = data.reader, support_of(data)
 
     def __getitem__(self, cause: str) -> pd.DataFrame:
         return self._causes[cause]
@@ -44,11 +46,10 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
         return f"<CumulativeIncidence: {', '.join(self)}>"
 
     def plot(self, at: Moment | None = None, ax: Panels = None) -> Figure:
-        """Stack the outcomes by wait for arrivals `at` one time (by default the middle of the
-        axis), and by arrival time at the longest wait, on two axes; returns the figure."""
-        grid = self._reader.grid
-        row = grid.arrival.size // 2 if at is None else self._reader.row_at(at)
-        return plots.incidence(grid, self._causes, self.waiting, row, ax)
+        """Stack the outcomes by wait for arrivals `at` one time (by default that of the median
+        call), and by arrival time at the longest wait, on two axes; returns the figure."""
+        row = self._support.rows_at([0.5])[0] if at is None else self._reader.row_at(at)
+        return plots.incidence(self._support, self._causes, self.waiting, row, ax)
 
 
 def cumulative_incidence(
@@ -100,4 +101,4 @@ def cumulative_incidence(
     frames = {
         cause: grid.frame(np.cumsum(ends_here * hazard / total, axis=1)) for cause, hazard in hazards.items()
     }
-    return CumulativeIncidence(frames, grid.frame(waiting), first.record.data.reader)
+    return CumulativeIncidence(frames, grid.frame(waiting), first.record.data)

@@ -121,7 +121,8 @@ class Fit:
     """A solution, with the data and settings that gave it.
 
     `weighted_time` is the exposure in bins, weighted by each call's relative risk. `n_groups`
-    counts the clusters that the covariance allows for.
+    counts the clusters that the covariance allows for. `factor_weights` are those of the arrival bins in
+    the factors; by default the bins count alike.
     """
 
     data: GriddedData
@@ -130,6 +131,7 @@ class Fit:
     llf: float
     weighted_time: Array
     n_groups: int | None = None
+    factor_weights: Array | None = None
 
     @property
     def table(self) -> EventTable:
@@ -154,7 +156,7 @@ class Fit:
 
     @cached_property
     def factors(self) -> Factors:
-        return identify(self.solution.left, self.solution.right / self.width)
+        return identify(self.solution.left, self.solution.right / self.width, self.factor_weights)
 
     @property
     def params(self) -> pd.Series:

@@ -49,7 +49,7 @@ def parameter_errors(fit: Fit) -> Iterator[Array]:
     """Batches of rows of a root of the covariance of (effects, U, V)."""
     solution, width = fit.solution, fit.width
     for effects, d_left, d_right in layer_errors(solution):
-        du, dv = linearize(solution.left, solution.right, d_left, d_right)
+        du, dv = linearize(solution.left, solution.right, d_left, d_right, fit.factor_weights)
         yield np.hstack([effects, du.reshape(len(du), -1), dv.reshape(len(dv), -1) / width])
 
 
@@ -121,8 +121,8 @@ def conf_band(
             if band.columns:
                 yield d_beta[:, band.columns] @ band.basis.T
                 continue
-            change = linearize(solution.left, solution.right, d_left, d_right)[what == "duration"]
-            yield change.reshape(len(change), -1)
+            changes = linearize(solution.left, solution.right, d_left, d_right, fit.factor_weights)
+            yield changes[what == "duration"].reshape(len(d_left), -1)
 
     if what == "hazard":
         spread = np.sqrt(_surface_variance(solution))

@@ -30,7 +30,7 @@ from tfhazards_sm.inference.bands import (
     simultaneous_level,
 )
 from tfhazards_sm.inference.clusters import cluster_codes
-from tfhazards_sm.inference.drawing import BandSource, band_words, drawing, seen_at
+from tfhazards_sm.inference.drawing import BandSource, as_drawn, band_words, drawing, seen_at
 from tfhazards_sm.plots.fit import components
 from tfhazards_sm.solvers.factors import align
 from tfhazards_sm.solvers.resample import Replicate, Resampler
@@ -109,13 +109,15 @@ class Bootstrap:
         limits = estimate + self._limits(self.params.to_numpy() - estimate, alpha, percentile)
         return pd.DataFrame(limits.T, index=self.params.columns)
 
-    def _values(self, band: Band, what: str, x: Array, offset: float) -> Iterator[tuple[slice, Array]]:
+    def _values(
+        self, fit: Fit, band: Band, what: str, x: Array, offset: float
+    ) -> Iterator[tuple[slice, Array]]:
         """Replicates of a quantity, a stretch of its entries at a time: all the surfaces may not fit."""
-        fit, u, v, floor = self._fit, self._u, self._v, self._floor
+        u, v, floor = self._u, self._v, self._floor
         if band.columns:
             yield slice(None), self._effects[:, band.columns] @ band.basis.T
             return
-        if x.any() or offset:
+        if x.any() or offset or fit.factor_weights is not None:
             linear = fit.data.reader.design.linear
             factor = np.exp([linear(x[None], np.array([offset]), effects).T for effects in self._effects])
             estimate = fit.at(x, offset).factors
@@ -144,20 +146,26 @@ class Bootstrap:
         covariates: Data | None = None,
     ) -> pd.DataFrame:
         """A band for `"arrival"`, `"duration"`, `"hazard"` or a `"tv(x)"`, as the fit's `conf_band`."""
-        return self._band(
-            *seen_at(self._fit, covariates, typical=False)[:2], what, alpha, simultaneous, percentile
-        )
+        x, offset, _ = seen_at(self._fit, covariates, typical=False)
+        return self._band(self._fit, x, offset, what, alpha, simultaneous, percentile)
 
     def _band(
-        self, x: Array, offset: float, what: str, alpha: float, simultaneous: bool, percentile: bool = False
+        self,
+        fit: Fit,
+        x: Array,
+        offset: float,
+        what: str,
+        alpha: float,
+        simultaneous: bool,
+        percentile: bool = False,
     ) -> pd.DataFrame:
-        band = Band(self._fit.at(x, offset), what, alpha)
+        band = Band(fit.at(x, offset), what, alpha)
         if simultaneous and percentile:
             raise TFHazardsError(
                 "Percentile bands are pointwise: choose simultaneous or percentile, not both."
             )
         limits, largest = np.empty((2, len(band.estimate))), np.zeros(len(self._u))
-        for part, values in self._values(band, what, x, offset):
+        for part, values in self._values(fit, band, what, x, offset):
             errors = band.errors(values, part)
             limits[:, part] = self._limits(errors, alpha, percentile)
             largest = np.maximum(largest, largest_standardized(errors, np.sqrt((errors**2).mean(axis=0))))
@@ -222,9 +230,8 @@ def bootstrap_bands(fit: Fit, boot: Bootstrap, alpha: float, simultaneous: bool)
     if not isinstance(boot, Bootstrap) or boot._fit.solution is not fit.solution:  # noqa: SLF001
         raise TFHazardsError("bands must be True, False, or the result of this fit's bootstrap().")
     band, unit = boot._band, boot._unit  # noqa: SLF001
-    return partial(
-        band, alpha=alpha, simultaneous=simultaneous
-    ), f"{band_words(alpha, simultaneous)} by {unit}"
+    source = partial(band, as_drawn(fit), alpha=alpha, simultaneous=simultaneous)
+    return source, f"{band_words(alpha, simultaneous)} by {unit}"
 
 
 def _batches(

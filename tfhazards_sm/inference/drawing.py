@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,12 @@ from tfhazards_sm._typing import Array, Data
 from tfhazards_sm.columns.frames import as_frame
 from tfhazards_sm.errors import TFHazardsError
 from tfhazards_sm.expressions.syntax import read_expression
-from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.formula.rows import factor_codes
 from tfhazards_sm.inference import analytic
 from tfhazards_sm.inference.bands import COMPONENTS
 from tfhazards_sm.plots.fit import Drawing
+from tfhazards_sm.plots.support import Support, arrival_weights
 
 # From the covariates and the offset, and what to give a band for.
 BandSource = Callable[[Array, float, str], pd.DataFrame]
@@ -65,11 +67,23 @@ def seen_at(fit: Fit, covariates: Data | None, typical: bool = True) -> tuple[Ar
     )
 
 
+def as_drawn(fit: Fit) -> Fit:
+    """The same fit, with factors that are scaled over the calls and not over the bins."""
+    return replace(fit, factor_weights=arrival_weights(fit.table))
+
+
+def support_of(data: GriddedData) -> Support:
+    """A limit that the formula states is kept in view, however few the calls beside it."""
+    asked = data.reader.options.arrival
+    stated = (asked is None or asked.start is not None, asked is None or asked.stop is not None)
+    return Support.of(data.table, stated, data.noun)
+
+
 def analytic_bands(fit: Fit, alpha: float, simultaneous: bool, freedom: float | None) -> BandSource | None:
     if fit.solution.posterior is None:
         return None
     return lambda x, offset, what: analytic.conf_band(
-        fit.at(x, offset), what, alpha, simultaneous, 0, freedom
+        as_drawn(fit).at(x, offset), what, alpha, simultaneous, 0, freedom
     )
 
 
@@ -87,12 +101,12 @@ def drawing(
 ) -> Drawing:
     """With the bands in `which`, if there is a source of them."""
     x, offset, whom = seen_at(fit, covariates)
-    shown = fit.at(x, offset)
+    shown = as_drawn(fit).at(x, offset)
     return Drawing(
         fit.grid,
         shown.hazard,
         {"arrival": shown.factors.u, "duration": shown.factors.v},
-        fit.table.time > 0,
+        support_of(fit.data),
         fit.data.formula.arrival is not None,
         {what: source(x, offset, what) for what in which} if source else {},
         words if source else "",

@@ -49,6 +49,9 @@ class PlottedResults(ParameterResults):
     ) -> Figure:
         """Draw the surface and both components, and return the figure.
 
+        The components are scaled over the calls, so that the duration curve is that of a typical
+        arrival. Nearly empty bins at an end of the axis are not drawn, unless the formula states that end.
+
         `ax` is three axes, or one whose place is divided. `bands` is True for analytic bands
         where the fit has them, False for none, or a `Bootstrap`. `covariates` says whose hazard to
         draw: by default that at 0, or at the means if 0 is outside the data. `log` sets a log scale.

@@ -12,7 +12,8 @@ from tfhazards_sm._typing import (
     Panels,
 )
 from tfhazards_sm.errors import TFHazardsError
-from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, DurationAxis, Grid
+from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, DurationAxis
+from tfhazards_sm.plots.support import Support
 from tfhazards_sm.text.spans import DAY
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which stay apart under the common colour blindnesses.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#777777"
+Limits = tuple[float, float]
 
 
 def color(index: int) -> str:
@@ -99,12 +101,12 @@ def label_duration(line: Axis, axis: DurationAxis) -> None:
     line.set_label_text(literal(axis.title) + (f" ({axis.unit})" if axis.unit else ""))
 
 
-def label_arrival(line: Axis, axis: ArrivalAxis, most: int = 6) -> None:
-    """Name a matplotlib axis, and tick it at round clock times, dates or numbers."""
+def label_arrival(line: Axis, axis: ArrivalAxis, most: int = 6, view: Limits | None = None) -> None:
+    """Name a matplotlib axis, and tick it, or the part in `view`, at round clock times, dates or numbers."""
     from matplotlib import ticker
 
     line.set_label_text(literal(axis.title))
-    length = axis.stop - axis.start
+    length = axis.stop - axis.start if view is None else view[1] - view[0]
     if isinstance(axis, ClockAxis):
         steps = (1, 10, 60, 300, 900, 1800, 3600, 7200, 10_800, 14_400, 21_600, DAY)
         line.set_major_locator(ticker.MultipleLocator(next(step for step in steps if length / step <= most)))
@@ -119,13 +121,18 @@ def label_arrival(line: Axis, axis: ArrivalAxis, most: int = 6) -> None:
     line.set_major_formatter(ticker.FuncFormatter(lambda value, _: literal(axis.format(value))))
 
 
-def along(ax: Axes, axis: ArrivalAxis | DurationAxis) -> None:
-    """Make one of the grid's axes the horizontal axis."""
+def along(ax: Axes, axis: ArrivalAxis | DurationAxis, view: Limits | None = None) -> None:
+    """Make one of the grid's axes, or the part in `view`, the horizontal axis."""
     if isinstance(axis, DurationAxis):
         label_duration(ax.xaxis, axis)
     else:
-        label_arrival(ax.xaxis, axis)
-    ax.set_xlim(axis.edges[0], axis.edges[-1])
+        label_arrival(ax.xaxis, axis, view=view)
+    ax.set_xlim(view or (axis.edges[0], axis.edges[-1]))
+
+
+def stretches(edges: Array, marked: Array) -> Array:
+    """The left and right edge of each run of marked bins."""
+    return edges[np.flatnonzero(np.diff(marked, prepend=False, append=False))].reshape(-1, 2)
 
 
 def curve(
@@ -144,10 +151,11 @@ def curve(
     ax.plot(x, traced(values), **style)
 
 
-def heatmap(ax: Axes, grid: Grid, values: Array, top: float, unexposed: Array, log: bool = False) -> QuadMesh:
+def heatmap(ax: Axes, support: Support, values: Array, top: float, log: bool = False) -> QuadMesh:
     """A surface with the wait across, and the cells without exposure washed out and hatched."""
+    grid, unexposed = support.grid, ~support.exposed
     across, up = grid.duration.edges, grid.arrival.edges
-    bottom = values[~unexposed].min() if log else 0.0
+    bottom = values[support.known].min() if log else 0.0
     mesh = ax.pcolormesh(
         across,
         up,
@@ -159,7 +167,7 @@ def heatmap(ax: Axes, grid: Grid, values: Array, top: float, unexposed: Array, l
         rasterized=True,
     )
     for row in np.flatnonzero(unexposed.any(axis=1)):
-        runs = across[np.flatnonzero(np.diff(unexposed[row], prepend=False, append=False))].reshape(-1, 2)
+        runs = stretches(across, unexposed[row])
         ax.broken_barh(
             [(left, right - left) for left, right in runs],
             (up[row], up[row + 1] - up[row]),
@@ -169,6 +177,6 @@ def heatmap(ax: Axes, grid: Grid, values: Array, top: float, unexposed: Array, l
             linewidth=0,
         )
     along(ax, grid.duration)
-    label_arrival(ax.yaxis, grid.arrival)
-    ax.set_ylim(up[0], up[-1])
+    label_arrival(ax.yaxis, grid.arrival, view=support.view)
+    ax.set_ylim(support.view)
     return mesh

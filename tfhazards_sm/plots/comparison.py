@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array, Panels
-from tfhazards_sm.grid.axes import ClockAxis, Grid, axis_word
+from tfhazards_sm.grid.axes import ClockAxis, axis_word
 from tfhazards_sm.grid.table import EventTable
 from tfhazards_sm.plots import canvas
 from tfhazards_sm.plots.fit import Drawing, component
+from tfhazards_sm.plots.support import Support
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def comparison(hazards: dict[str, Array], table: EventTable, ax: Panels) -> Figure:
+def comparison(hazards: dict[str, Array], table: EventTable, support: Support, ax: Panels) -> Figure:
     """Draw surfaces by name, of which the last two are the aggregated hazard and the raw rates."""
     count, (*_, aggregated, raw) = len(hazards), hazards
     if ax is None:
@@ -27,12 +28,14 @@ def comparison(hazards: dict[str, Array], table: EventTable, ax: Panels) -> Figu
     else:
         figure, axes = canvas.panels(ax, 1, count + 2, (0, 0))
     (by_wait, by_arrival, *surfaces), grid = axes, table.grid
-    unexposed = table.time == 0
-    highest = max(np.nanmax(h[~unexposed]) for name, h in hazards.items() if name != raw)
+    smooth = {name: hazard for name, hazard in hazards.items() if name != raw}
+    highest = max(map(support.highest, smooth.values()))
+    typical = {name: np.average(hazard, 0, support.weights) for name, hazard in smooth.items()}
+    relative = {name: hazard.mean(axis=1) / typical[name].mean() for name, hazard in smooth.items()}
 
     for place, ((name, hazard), panel) in enumerate(zip(hazards.items(), surfaces, strict=True)):
         label = canvas.literal(name)
-        mesh = canvas.heatmap(panel, grid, hazard, highest, unexposed)
+        mesh = canvas.heatmap(panel, support, hazard, highest)
         canvas.tidy(panel, label)
         if place:
             panel.set_ylabel("")
@@ -54,17 +57,20 @@ def comparison(hazards: dict[str, Array], table: EventTable, ax: Panels) -> Figu
             "linestyle": "-." if name == aggregated else "--" if place else "-",
             "label": " " + label,
         }
-        canvas.curve(by_wait, grid.duration, hazard.mean(axis=0), None, **style)
-        canvas.curve(by_arrival, grid.arrival, hazard.mean(axis=1) / hazard.mean(), None, **style)
+        canvas.curve(by_wait, grid.duration, typical[name], None, **style)
+        canvas.curve(by_arrival, grid.arrival, relative[name], None, **style)
     panel.figure.colorbar(mesh, ax=surfaces, label=canvas.hazard_label(grid.duration), pad=0.01, extend="max")
     by_wait.set(
         ylabel=canvas.hazard_label(grid.duration),
-        ylim=(0, 1.3 * max(h.mean(axis=0).max() for name, h in hazards.items() if name != raw)),
+        ylim=(0, 1.3 * np.max(list(typical.values()))),
     )
-    by_arrival.set_ylabel("Relative hazard")
+    known = np.array(list(relative.values()))[:, ~support.thin]
+    by_arrival.set(ylabel="Relative hazard", ylim=(0.95 * known.min(), 1.05 * known.max()))
     canvas.legend(by_wait, loc="upper center", ncols=2)
+    canvas.along(by_wait, grid.duration)
+    canvas.along(by_arrival, grid.arrival, support.view)
+    canvas.caption(by_arrival, support.left_out)
     for panel, what in ((by_wait, "duration"), (by_arrival, "arrival")):
-        canvas.along(panel, getattr(grid, what))
         canvas.tidy(panel, f"{axis_word(grid, what)} component")
     return figure
 
@@ -82,9 +88,10 @@ def groups(drawings: list[tuple[str, Drawing]], ax: Panels) -> Figure:
 
 
 def incidence(
-    grid: Grid, causes: dict[str, pd.DataFrame], waiting: pd.DataFrame, row: int, ax: Panels
+    support: Support, causes: dict[str, pd.DataFrame], waiting: pd.DataFrame, row: int, ax: Panels
 ) -> Figure:
     figure, (by_wait, by_arrival) = canvas.panels(ax, 1, 2, (9.5, 3.6))
+    grid = support.grid
     calls = isinstance(grid.arrival, ClockAxis)
     stack = np.array([frame.to_numpy() for frame in (*causes.values(), waiting)])
     colors = [*map(canvas.color, range(len(causes))), "#dddddd"]
@@ -104,8 +111,10 @@ def incidence(
         + grid.arrival.format(grid.arrival.edges[row]),
         f"Outcome after {grid.duration.stop:g}{grid.duration.suffix}",
     )
-    for panel, axis, title in zip((by_wait, by_arrival), (grid.duration, grid.arrival), titles, strict=True):
-        canvas.along(panel, axis)
+    canvas.along(by_wait, grid.duration)
+    canvas.along(by_arrival, grid.arrival, support.view)
+    canvas.caption(by_arrival, support.left_out)
+    for panel, title in zip((by_wait, by_arrival), titles, strict=True):
         panel.set(ylabel="Probability", ylim=(0, 1))
         canvas.tidy(panel, canvas.literal(title))
     return figure

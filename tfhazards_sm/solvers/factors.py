@@ -1,4 +1,7 @@
-"""The paper's identifiable form of a surface: orthogonal U and V, with U's columns of mean 1."""
+"""The paper's identifiable form of a surface: orthogonal U and V, with U's columns of mean 1.
+
+With `weights` (m,) for the rows, which are positive, those means and that orthogonality are weighted.
+"""
 
 from __future__ import annotations
 
@@ -16,12 +19,18 @@ class Factors:
     u: Array
     v: Array
     by_mean: Array
+    weights: Array | None = None
 
     @property
     def shares(self) -> Array:
         """Each layer's share of the surface's sum of squares."""
         squares = (self.u**2).sum(axis=0) * (self.v**2).sum(axis=0)
         return squares / squares.sum()
+
+
+def _roots(weights: Array | None, rows: int) -> Array:
+    """A column of mean square 1. Rows that are multiplied by it are orthogonal in the plain sense."""
+    return np.ones((rows, 1)) if weights is None else np.sqrt(weights / weights.mean())[:, None]
 
 
 def _svd(left: Array, right: Array) -> tuple[Array, Array]:
@@ -35,17 +44,18 @@ def _svd(left: Array, right: Array) -> tuple[Array, Array]:
     return u, v
 
 
-def identify(left: Array, right: Array) -> Factors:
+def identify(left: Array, right: Array, weights: Array | None = None) -> Factors:
     """Scale each column of U by its mean, unless that is under a tenth of its root mean square.
 
     Such a column is scaled by the latter, with its largest entry positive.
     """
-    u, v = _svd(left, right)
-    mean, size = u.mean(axis=0), len(u) ** -0.5
+    roots = _roots(weights, len(left))
+    u, v = _svd(roots * left, right)
+    mean, size = (roots * u).mean(axis=0), len(u) ** -0.5
     by_mean = np.abs(mean) >= size / 10
     largest = u[np.abs(u).argmax(axis=0), np.arange(u.shape[1])]
     scale = np.where(by_mean, mean, size * np.sign(largest))
-    return Factors(u / scale, v * scale, by_mean)
+    return Factors(u / roots / scale, v * scale, by_mean, weights)
 
 
 def _held_by_mean(factors: Factors) -> Array:
@@ -56,27 +66,32 @@ def _held_by_mean(factors: Factors) -> Array:
 
 def align(left: Array, right: Array, estimate: Factors) -> Factors:
     """The factors of another surface, in the order, signs and scale of the estimate's."""
-    u, v = _svd(left, right)
-    sizes = np.linalg.norm(estimate.u, axis=0)
-    cosines = (estimate.u / sizes).T @ u
+    roots = _roots(estimate.weights, len(left))
+    u, v = _svd(roots * left, right)
+    sizes = np.linalg.norm(roots * estimate.u, axis=0)
+    cosines = (roots * estimate.u / sizes).T @ u
     layers, order = np.arange(len(sizes)), list[int]()
     for closeness in np.abs(cosines):  # each layer in turn takes the closest that is left
         closeness[order] = -1.0
         order.append(int(closeness.argmax()))
     u, v = u[:, order], v[:, order]
     signs = np.where(cosines[layers, order] < 0, -1.0, 1.0)
-    scale = np.where(_held_by_mean(estimate), u.mean(axis=0), signs / sizes)
-    return Factors(u / scale, v * scale, estimate.by_mean)
+    scale = np.where(_held_by_mean(estimate), (roots * u).mean(axis=0), signs / sizes)
+    return Factors(u / roots / scale, v * scale, estimate.by_mean, estimate.weights)
 
 
-def linearize(left: Array, right: Array, d_left: Array, d_right: Array) -> tuple[Array, Array]:
+def linearize(
+    left: Array, right: Array, d_left: Array, d_right: Array, weights: Array | None = None
+) -> tuple[Array, Array]:
     """First-order changes in the aligned U and V, for n changes (n, m, r), (n, p, r) in the layers."""
+    roots = _roots(weights, len(left))
     if left.shape[1] == 1:
-        level, change = left.mean(), d_left.mean(axis=1, keepdims=True)
+        level, change = (roots**2 * left).mean(), (roots**2 * d_left).mean(axis=1, keepdims=True)
         return (d_left - left * (change / level)) / level, d_right * level + right * change
-    factors = identify(left, right)
-    scale = np.linalg.norm(factors.u, axis=0)
-    u, v = factors.u / scale, factors.v * scale
+    factors = identify(left, right, weights)
+    left, d_left = roots * left, roots * d_left
+    scale = np.linalg.norm(roots * factors.u, axis=0)
+    u, v = roots * factors.u / scale, factors.v * scale
     squares = (v**2).sum(axis=0)
     squares = np.maximum(squares, 1e-24 * squares[0])
     # With dH the change in the surface: dH v, dH'u, and inner[n, i, j] = u_i' dH v_j.
@@ -88,5 +103,5 @@ def linearize(left: Array, right: Array, d_left: Array, d_right: Array) -> tuple
     du = u @ turn + (by_v - u @ inner) / squares
     dv = by_u + v @ turn
     held = _held_by_mean(factors)
-    stretch = (held * du.mean(axis=1) / np.where(held, u.mean(axis=0), 1.0))[:, None]
-    return (du - u * stretch) * scale, (dv + v * stretch) / scale
+    stretch = (held * (roots * du).mean(axis=1) / np.where(held, (roots * u).mean(axis=0), 1.0))[:, None]
+    return (du - u * stretch) * scale / roots, (dv + v * stretch) / scale
