@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Variables
+from tfhazards_sm.expressions import purity
 from tfhazards_sm.expressions import vocabulary as known
 from tfhazards_sm.expressions.constants import is_scalar
 
@@ -213,22 +214,22 @@ class Expression:
                 value = lookup(self.uses[node])
                 harmless = self.uses[node] != "Q"
             elif isinstance(node, ast.keyword):
-                harmless = node.arg is not None and node.arg not in known.CHANGING_KEYWORDS
+                harmless = node.arg is not None and node.arg not in purity.CHANGING_KEYWORDS
             elif isinstance(node, ast.Attribute):
                 owner = resolved.get(node.value, unknown)
                 harmless = not node.attr.startswith("_") and isinstance(node.ctx, ast.Load)
-                if isinstance(owner, ModuleType) or (owner is not unknown and known.is_own(owner, caller)):
+                if isinstance(owner, ModuleType) or (owner is not unknown and purity.is_own(owner, caller)):
                     value = getattr(owner, node.attr, None) if harmless else unknown
                 elif not (
                     isinstance(owner, pd.DataFrame)
                     and node.attr in owner
                     and not hasattr(pd.DataFrame, node.attr)
                 ):
-                    harmless &= node.attr in known.pure_methods()
-                    harmless &= node.attr not in known.BY_NAME or self._is_given_a_function(node, resolved)
+                    harmless &= node.attr in purity.pure_methods()
+                    harmless &= node.attr not in purity.BY_NAME or self._is_given_a_function(node, resolved)
             if value is not unknown:
                 resolved[node] = value
-                harmless &= known.is_pure(value, caller) and (
+                harmless &= purity.is_pure(value, caller) and (
                     node in owners or not isinstance(value, ModuleType)
                 )
             if not harmless:
@@ -241,7 +242,7 @@ class Expression:
             return False
         given = call.args[0]
         if isinstance(given, ast.Constant):
-            return given.value in known.pure_methods() - known.BY_NAME and not call.keywords
+            return given.value in purity.pure_methods() - purity.BY_NAME and not call.keywords
         return isinstance(given, ast.Lambda) or callable(resolved.get(given))
 
 
