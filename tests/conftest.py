@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -91,6 +92,41 @@ def res(calls):
 @pytest.fixture(scope="session")
 def res_x(calls):
     return tfh.TFHazards.from_formula(SMALL + " + x + C(group)", calls).fit()
+
+
+_DEEDS = (
+    "subprocess.",
+    "socket.",
+    "shutil.",
+    "tempfile.",
+    "ctypes.",
+    "os.system",
+    "os.fork",
+    "os.posix_spawn",
+)
+_DEEDS += ("os.mkdir", "os.remove", "os.rename", "os.rmdir", "os.chdir")
+_watching = []
+
+
+def _audit(event, args):
+    if _watching and "__pycache__" not in str(args[:1]):
+        writes = event == "open" and args[2] & (os.O_WRONLY | os.O_RDWR)
+        if writes or event.startswith(_DEEDS):
+            _watching[0].append((event, args[:1]))
+
+
+@pytest.fixture(scope="session")
+def _audited():
+    sys.addaudithook(_audit)
+
+
+@pytest.fixture
+def deeds(_audited, tmp_path, monkeypatch):
+    """The files written and processes started during a test, as the interpreter itself reports them."""
+    monkeypatch.chdir(tmp_path)
+    _watching.append(found := [])
+    yield found
+    _watching.clear()
 
 
 @pytest.fixture(autouse=True)

@@ -1,3 +1,6 @@
+import io
+import json
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +52,31 @@ def month_with_night_calls():
 
 def model(formula, data, **options):
     return tfh.TFHazards.from_formula(formula, data, **options)
+
+
+def saved(res):
+    file = io.BytesIO()
+    res.save(file)
+    return file
+
+
+def members_of(file):
+    with zipfile.ZipFile(file) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def packed(members, compression=zipfile.ZIP_DEFLATED):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", compression) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return file
+
+
+def edited(file, **keys):
+    """A saved fit with other values for some keys of its JSON."""
+    members = members_of(file)
+    return packed(members | {"fit.json": json.dumps(json.loads(members["fit.json"]) | keys)})
 
 
 def table(formula, **columns):

@@ -351,7 +351,8 @@ def load(path: File, trusted: bool = False) -> TFHazardsResults:
     """Read a fit written by `res.save`.
 
     Loading runs nothing from the file. When its formula is first needed, as by `predict`, it may
-    only compute: anything else, such as opening a file, is refused.
+    only compute, on copies of your data: anything else, such as opening a file, is refused. That is
+    a guard, and not a sandbox.
 
     Parameters
     ----------

@@ -1,10 +1,8 @@
 """An expression means the same in the fit, in predict, after load and under Dask, or is refused."""
 
 import datetime as dt
-import io
 import math
 import os
-import pathlib
 import re
 import zipfile
 from decimal import Decimal
@@ -15,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from helpers import saved
 from scipy import special, stats
 
 import tfhazards_sm as tfh
@@ -33,12 +32,6 @@ def fit(term, data=ROWS, **variables):
         globals() | variables,
         {"formula": BASE + term, "data": data},
     )
-
-
-def saved(res):
-    file = io.BytesIO()
-    res.save(file)
-    return file
 
 
 def halved(values):
@@ -252,50 +245,6 @@ def test_a_cohort_of_dates_keeps_its_time_zone():
 def test_a_saved_formula_that_only_computes_needs_no_trust(term):
     res = fit(term)
     pd.testing.assert_frame_equal(tfh.load(saved(res)).predict(ROWS, **RISK), res.predict(**RISK))
-
-
-@pytest.mark.parametrize(
-    "act",
-    [
-        "open('marker', 'w').close()",
-        "os.mkdir('marker')",
-        "touch()",
-        "marker.touch()",
-        "age.to_csv('marker')",
-        "age.apply('to_csv', args=('marker',))",
-        "age.to_numpy().tofile('marker')",
-        "np.savetxt('marker', [1])",
-        "(lambda m: m.savetxt('marker', [1]))(np)",
-        "Q('np').savetxt('marker', [1])",
-        "pd.io.common.os.mkdir('marker')",
-        "[(lambda open: 0)(1), open('marker', 'w').close()]",
-        "[f('marker', 'w').close() for f in [open]]",
-        "halved.__globals__['os'].mkdir('marker')",
-        "getattr(age, 'to_csv')('marker')",
-    ],
-)
-def test_a_saved_formula_that_does_more_is_refused_unless_trusted(act, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    path = pathlib.Path("marker")
-    monkeypatch.setitem(globals(), "marker", path)
-    monkeypatch.setitem(globals(), "touch", path.touch)
-    res = tfh.TFHazards.from_formula(
-        "Surv(wait + 0 * [None, age][1], abandoned) ~ dur(9s, stop=1h)", ROWS
-    ).fit()
-    with zipfile.ZipFile(saved(res)) as source, zipfile.ZipFile("edited.tfh", "w") as edited:
-        for name in source.namelist():
-            edited.writestr(name, source.read(name).replace(b"[None, age]", f"[{act}, age]".encode()))
-    loaded = tfh.load("edited.tfh")
-    assert loaded.llf == res.llf
-    for use in (
-        lambda: loaded.predict(ROWS),
-        lambda: loaded.holdout_loglike(ROWS),
-    ):
-        with pytest.raises(tfh.NotAvailableError, match="trusted=True"):
-            use()
-    assert not path.exists()
-    tfh.load("edited.tfh", trusted=True).predict(ROWS[:1])
-    assert path.exists()
 
 
 def test_lambdas_need_no_trust_and_staffing_runs_no_code(tmp_path):

@@ -67,6 +67,20 @@ def test_a_lambda_deals_with_a_blank_only_if_it_asks():
     assert model("Surv(b.map(lambda v: 7 if v > 5 else 3), 1) ~ dur(10)", GAPS).nobs == 4
 
 
+@pytest.mark.parametrize(
+    "wait",
+    [
+        "[np.where(a > k, a, 1) for k in [0]][0]",
+        "[a.fillna(k).where(a.notna()) for k in [1]][0]",
+        "np.where((k := a > 0), a.where(k, 1), 1)",
+    ],
+)
+def test_no_part_is_run_outside_the_loop_that_binds_its_names(wait):
+    k = "the caller's own, which is not the loop's"  # noqa: F841
+    built = model(f"Surv({wait} + 1, 1) ~ dur(10)", GAPS)
+    assert (built.nobs, built.table.excluded) == (4, {"missing values": 4})
+
+
 @pytest.fixture(scope="module")
 def log():
     calls = tfh.datasets.simulate_calls(1500, seed=0, days=3).query("wait > 0").reset_index(drop=True)

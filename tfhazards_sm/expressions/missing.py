@@ -21,11 +21,13 @@ class Gaps:
     """Follows the `blanks` of some columns up through an expression."""
 
     def __init__(self, code: str, scope: Scope, blanks: dict[str, Array]) -> None:
+        self.code = code
         self.expression, self.scope, self.blanks = read_expression(code), scope, blanks
         self.none = np.zeros(len(scope.index), bool)
 
     def rows(self) -> Array:
-        return self._of(self.expression.tree)
+        with self.scope.blaming(self.code):
+            return self._of(self.expression.tree)
 
     def _value(self, node: ast.expr) -> pd.Series:
         value = self.scope.evaluate(ast.unparse(node))
@@ -55,9 +57,11 @@ class Gaps:
             return self.none
         if node in self.expression.uses:
             return self.blanks[self.expression.uses[node]]
-        if isinstance(node, ast.Call) and (found := self._of_call(node)) is not None:
+        # The parts of these are run, which those that use a loop's variable cannot be.
+        alone = self.expression.stands_alone(node)
+        if alone and isinstance(node, ast.Call) and (found := self._of_call(node)) is not None:
             return found
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
+        if alone and isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
             return self._of_logic(node)
         if isinstance(node, ast.Lambda | ast.comprehension):
             return np.any(
@@ -81,7 +85,7 @@ class Gaps:
         return gaps
 
     def _of_call(self, call: ast.Call) -> Array | None:
-        name, owner = called_name(call), getattr(call.func, "value", None)
+        name, owner = called_name(call), call.func.value if isinstance(call.func, ast.Attribute) else None
         while getattr(owner, "attr", "") in ("str", "dt"):
             owner = getattr(owner, "value", None)
         method = (

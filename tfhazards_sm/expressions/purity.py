@@ -6,15 +6,18 @@ import builtins
 import datetime as dt
 import decimal
 import functools
+import inspect
 import re
 import sys
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm.expressions.constants import is_constant
+from tfhazards_sm.expressions.constants import is_scalar
 from tfhazards_sm.expressions.vocabulary import DEFAULTS, words
 
 _MODULES = words(
@@ -34,21 +37,31 @@ _BUILTINS = words(
     "abs all any bool chr complex dict divmod enumerate filter float format frozenset int isinstance len "
     "list map max min object ord pow range reversed round set slice sorted str sum tuple zip"
 )
+# A caller may be a library that was handed `predict`, as by `frame.pipe`. That does not make it their own.
+_NEVER_OWN = _PACKAGES | words(
+    "tfhazards_sm patsy statsmodels lifelines matplotlib joblib tqdm dask distributed sklearn pyarrow"
+)
 _IMPURE = re.compile(
-    r"""(read_|show_|set_|reset_|describe_|seterr|setbuf|setcontext|load|save|genfrom|Excel|HDF).*
-    | .*(file|options?|_context) | eval | test | info | source | lookfor | who | get_include
-    | from_dlpack | fromregex | to_pickle
-    | memmap | ndarray | recarray | chararray | DataSource | LowLevelCallable | nditer | as_strided
-    | copyto | put | put_along_axis | putmask | place | fill_diagonal | pivot_table | crosstab | NamedAgg""",
+    r"""(read_|show_|set_|reset_|describe_|register_|seterr|setbuf|setcontext|load|save|genfrom|Excel|HDF).*
+    | .*((?<!pro)file|options?|_context|plot(_2d)?|_backend|_funcs) | eval | test | info | source
+    | lookfor | who | get_include | from_dlpack | frombuffer | fromregex | to_pickle | purge | bmat | Q
+    | linprog.* | milp | memmap | ndarray | recarray | chararray | DataSource | LowLevelCallable | nditer
+    | as_strided | copyto | put | put_along_axis | putmask | place | fill_diagonal | pivot_table
+    | crosstab | NamedAgg""",
     re.VERBOSE,
 )
 _IMPURE_PARTS = re.compile(
-    r"\.(io|datasets|random|_?testing|ctypeslib|f2py|plotting|_?npyio\w*|format|sparse)\b"
+    r"\.(io|datasets|random|_?testing|_pytesttester|_tester|_testutils|ctypeslib|f2py|distutils|plotting"
+    r"|_?npyio\w*|_?format(_impl)?|sparse|_config|computation|compat|_highs\w*)\b"
+)
+# A function that takes one of these reads or writes files, whatever its name.
+_FILE_ARGUMENTS = words(
+    "file fname filename fid fileobj path buf path_or_buf filepath_or_buffer excel_writer qhull_options"
 )
 _IMPURE_METHODS = words(
     "eval query plot hist boxplot style info dump dumps tofile ctypes data base view setfield getfield "
     "setflags flags attrs resize fill put itemset sort update pop popitem clear append extend insert "
-    "remove setdefault isetitem at pivot_table byteswap sparse"
+    "remove setdefault isetitem at pivot_table byteswap sparse sample"
 )
 _CONVERSIONS = words(
     "to_numpy to_list to_period to_timestamp to_frame to_series to_pydatetime to_pytimedelta "
@@ -56,6 +69,7 @@ _CONVERSIONS = words(
 )
 BY_NAME = words("apply agg aggregate transform")  # given text, these call any method that it names
 CHANGING_KEYWORDS = words("inplace out")
+CHECKED = "<formula>"  # the module of an expression's lambdas, and of the functions that its guard makes
 
 
 @functools.cache
@@ -91,31 +105,117 @@ def _home(value: object) -> str:
 
 def is_own(value: object, caller: str) -> bool:
     """Whether it is the caller's own code, or an object of theirs, and not an installed library's."""
-    package = _home(value).partition(".")[0]
-    if isinstance(value, SimpleNamespace) or package in ("__main__", caller.partition(".")[0]):
+    if isinstance(value, functools.partial):
+        return is_own(value.func, caller)
+    return isinstance(value, SimpleNamespace) or _is_own_package(_home(value).partition(".")[0], caller)
+
+
+def _is_own_package(package: str, caller: str) -> bool:
+    if package in _NEVER_OWN or package in sys.stdlib_module_names or package == CHECKED:
+        return False
+    if package in ("__main__", caller.partition(".")[0]):
         return True
     file = getattr(sys.modules.get(package), "__file__", None) or ""
-    installed = not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
-    return not (installed or package in sys.stdlib_module_names or package in _PACKAGES)
+    return {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
+
+
+def _computes(home: str) -> bool:
+    """Whether a module is in one of the libraries that compute, and in no part of it that does more."""
+    return home.partition(".")[0] in _PACKAGES and not _IMPURE_PARTS.search(home)
+
+
+@functools.lru_cache(maxsize=1024)
+def _takes_a_file(function: Callable[..., object]) -> bool:
+    try:
+        return not _FILE_ARGUMENTS.isdisjoint(inspect.signature(function).parameters)
+    except (TypeError, ValueError):  # it has no signature
+        return False
+
+
+def is_bound(value: object) -> bool:
+    """Whether it is a method of some object or class."""
+    return inspect.isroutine(value) and not isinstance(getattr(value, "__self__", None), ModuleType | None)
+
+
+def _is_pure_method(method: Any, caller: str) -> bool:
+    """One that the caller holds under a name of their own, and that the guard therefore cannot check."""
+    name, owner = str(getattr(method, "__name__", "")), getattr(method, "__self__", None)
+    if name not in pure_methods() - BY_NAME:
+        return False
+    if owner is None:
+        home = _home(getattr(method, "__objclass__", method))
+        return home == "builtins" or _computes(home)
+    kinds = (owner if isinstance(owner, type) else type(owner)).__mro__
+    definer = next((kind for kind in kinds if name in vars(kind)), owner)
+    return has_pure_methods(definer) and is_pure(owner, caller)
 
 
 def is_pure(value: object, caller: str) -> bool:
-    """Whether a loaded formula may use this value."""
-    if is_constant(value) or isinstance(value, np.ufunc) or is_own(value, caller):
+    """Whether a loaded formula may have this value."""
+    if isinstance(value, np.ufunc) or is_own(value, caller) or _home(value) == CHECKED:
         return True
-    if isinstance(value, dict | list | tuple | set):
-        return all(is_pure(item, caller) for item in (value.values() if isinstance(value, dict) else value))
+    if isinstance(value, dict | list | tuple | set | frozenset):
+        items = [*value, *value.values()] if isinstance(value, dict) else value
+        return all(is_scalar(item) or is_pure(item, caller) for item in items)
+    if is_scalar(value) or isinstance(value, range):
+        return True
     if isinstance(value, functools.partial):
-        return is_pure(value.func, caller)
-    home, name = _home(value), str(getattr(value, "__name__", ""))
+        functions = filter(callable, [value.func, *value.args, *value.keywords.values()])
+        return is_pure(list(functions), caller) and CHANGING_KEYWORDS.isdisjoint(value.keywords)
+    if isinstance(value, np.vectorize):
+        return is_pure(value.pyfunc, caller)
     if isinstance(value, ModuleType):
-        return home in _MODULES
-    if any(known is value or known is type(value) for known in DEFAULTS.values()):
+        return value.__name__ in _MODULES
+    if any(known is value or known is type(value) for name, known in DEFAULTS.items() if name != "Q"):
         return True
-    if not isinstance(bound := getattr(value, "__self__", None), ModuleType | None):
-        return name in pure_methods() - BY_NAME and is_pure(bound, caller)
+    if not callable(value):
+        return _computes(_home(value))
+    return _is_pure_function(value, caller)
+
+
+def _is_pure_function(function: Callable[..., object], caller: str) -> bool:
+    """Or class, or object that can be called."""
+    home, name = _home(function), str(getattr(function, "__name__", ""))
+    in_a_class = "." in str(getattr(function, "__qualname__", "")).rpartition("<locals>.")[2]
+    if is_bound(function) or (in_a_class and inspect.isroutine(function)):
+        return _is_pure_method(function, caller)
     if home == "builtins":
-        return name in _BUILTINS and value is getattr(builtins, name)
-    return (
-        home.partition(".")[0] in _PACKAGES and not _IMPURE.fullmatch(name) and not _IMPURE_PARTS.search(home)
-    )
+        return name in _BUILTINS and function is getattr(builtins, name)
+    if not _computes(home) or _IMPURE_PARTS.search(type(function).__module__) or _IMPURE.fullmatch(name):
+        return False
+    return not (isinstance(function, type) or inspect.isroutine(function)) or not _takes_a_file(function)
+
+
+def is_pure_member(module: ModuleType, name: str) -> bool:
+    """Whether this name may be looked up in a library's module, which can import what it names."""
+    whole = f"{module.__name__}.{name}"
+    return module.__name__ in _MODULES and not _IMPURE.fullmatch(name) and not _IMPURE_PARTS.search(whole)
+
+
+def is_label(owner: object, name: str) -> bool:
+    """Whether this attribute is a column of a frame, or an entry of a row."""
+    return isinstance(owner, pd.DataFrame | pd.Series) and not hasattr(type(owner), name) and name in owner
+
+
+def has_pure_methods(owner: object) -> bool:
+    """Whether the names in `pure_methods` mean for it what they mean to pandas: a path has `rename` too."""
+    kind = owner if isinstance(owner, type) else type(owner)
+    if issubclass(kind, dict | list | tuple | set | str | int | float | dt.tzinfo) or hasattr(
+        kind, "__array__"
+    ):
+        return True
+    return kind.__module__ == "builtins" or _computes(kind.__module__)
+
+
+def takes_purely(name: str, method: object, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> bool:
+    """Whether a method only computes with these arguments. Some take text that names what they reach."""
+    if name in ("format", "format_map"):
+        texts = [getattr(method, "__self__", None), *args[:1]]
+        return not any(isinstance(text, str) and re.search(r"\{[^}]*\._", text) for text in texts)
+    if name not in BY_NAME:
+        return True
+    if len(args) != 1 or {"self", "func"} & kwargs.keys():
+        return False
+    if isinstance(args[0], str):
+        return args[0] in pure_methods() - BY_NAME and not kwargs
+    return callable(args[0]) and not pd.api.types.is_list_like(args[0])

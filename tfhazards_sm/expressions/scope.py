@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import builtins
 import sys
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -17,9 +19,12 @@ from tfhazards_sm._typing import (
 )
 from tfhazards_sm.columns.frames import numpy_backed, per_row
 from tfhazards_sm.columns.times import for_subtraction
-from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, in_package, listing, suggest
+from tfhazards_sm.errors import DataError, TFHazardsError, in_package, listing, suggest
 from tfhazards_sm.expressions.constants import holds_rows, is_column
+from tfhazards_sm.expressions.evaluator import run
+from tfhazards_sm.expressions.guard import Guard
 from tfhazards_sm.expressions.syntax import read_expression
+from tfhazards_sm.expressions.transforms import Memory
 from tfhazards_sm.expressions.vocabulary import DEFAULTS, OUR_SPELLING
 
 _PROBED = 300  # rows
@@ -42,13 +47,18 @@ def caller_variables() -> dict[str, object]:
     return {**frame.f_globals, **frame.f_locals}
 
 
+@dataclass(frozen=True, eq=False)
 class Scope:
-    """The columns and variables that some expressions use, and nothing else."""
+    """The columns and variables that some expressions use, and nothing else.
 
-    def __init__(
-        self, formula: Source, index: pd.Index, columns: dict[str, pd.Series], variables: dict[str, object]
-    ) -> None:
-        self.formula, self.index, self.columns, self.variables = formula, index, columns, variables
+    For a formula that is not trusted, `guard_for` names the module that uses it.
+    """
+
+    formula: Source
+    index: pd.Index
+    columns: dict[str, pd.Series]
+    variables: dict[str, object]
+    guard_for: str | None = None
 
     @classmethod
     def find(
@@ -116,7 +126,7 @@ class Scope:
 
     def take(self, keep: Array | list[int]) -> Scope:
         columns = {name: column.iloc[keep] for name, column in self.columns.items()}
-        return Scope(self.formula, self.index[keep], columns, self.variables)
+        return replace(self, index=self.index[keep], columns=columns)
 
     def row_holders(self, codes: Iterable[str]) -> list[str]:
         """The variables, such as another frame, that hold something for each row. They are never kept."""
@@ -127,15 +137,6 @@ class Scope:
             if holds_rows(value, self.index) and (name not in lookups or isinstance(value, pd.DataFrame))
         ]
 
-    def refuse_harm(self, code: str, caller: str) -> None:
-        """Refuse an expression, from a file that is not trusted, that may do more than compute."""
-        names = vars(builtins) | DEFAULTS | self.variables
-        if part := read_expression(code).harmful_part(self.columns, names.get, caller):
-            raise NotAvailableError(
-                f"The saved formula holds {code}, in which {part} may do more than compute, so it was not "
-                "run. If you trust the file, open it with tfh.load(path, trusted=True)."
-            )
-
     @cached_property
     def _in_numpy(self) -> dict[str, pd.Series]:
         return {
@@ -143,31 +144,35 @@ class Scope:
             for name, column in self.columns.items()
         }
 
-    def columns_for(self, code: str) -> tuple[dict[str, pd.Series], bool]:
+    def _columns_for(self, code: str) -> tuple[dict[str, pd.Series], bool]:
         """The columns as an expression sees them, with text read as times where it subtracts them;
         and whether those were clock times."""
         subtracted = read_expression(code).subtracted(self.columns)
         times, clocks = for_subtraction({name: numpy_backed(self.columns[name]) for name in subtracted})
         return self._in_numpy | times, clocks
 
-    def failure(self, code: str, error: BaseException) -> Exception:
-        if isinstance(error, TFHazardsError):
-            return error
-        if "outside the outermost knots" in str(error):
-            return DataError(
-                f"{code} has values outside the range of its spline. "
-                "Widen that with lower_bound= and upper_bound=."
-            )
-        return self.formula.error(f"{code} cannot be evaluated: {type(error).__name__}: {error}", code)
-
-    def evaluate(self, code: str) -> Any:
-        columns, clocks = self.columns_for(code)
-        names = DEFAULTS | self.variables | columns
+    @contextmanager
+    def blaming(self, code: str) -> Iterator[None]:
+        """Whatever goes wrong with an expression, or with making sense of its value, is an error of ours."""
         try:
-            with np.errstate(all="ignore"):
-                value = eval(code, names | {"Q": names.__getitem__})
+            yield
+        except TFHazardsError:
+            raise
         except Exception as error:
-            raise self.failure(code, error) from error
+            if "outside the outermost knots" in str(error):
+                raise DataError(
+                    f"{code} has values outside the range of its spline. "
+                    "Widen that with lower_bound= and upper_bound=."
+                ) from error
+            message = f"{code} cannot be evaluated: {type(error).__name__}: {error}"
+            raise self.formula.error(message, code) from error
+
+    def evaluate(self, code: str, memory: Memory | None = None) -> Any:
+        """The value of an expression, or of a part of one that stands alone."""
+        columns, clocks = self._columns_for(code)
+        guard = None if self.guard_for is None else Guard(code, self.guard_for)
+        with self.blaming(code):
+            value = run(code, DEFAULTS | self.variables | columns, memory, guard)
         if clocks and isinstance(value, pd.Series) and value.dtype.kind == "m":  # a wait that passes midnight
             value = value.mask(value < -pd.Timedelta(hours=12), value + pd.Timedelta(days=1))
         return value
@@ -210,13 +215,14 @@ class Scope:
     def column(self, code: str) -> pd.Series:
         """An expression's value for each row, named after it."""
         value = self.columns[code] if code in self.columns else self.evaluate(code)
-        if np.ndim(value) == 0:
-            # A literal, as in Surv(wait, 1), is meant; a variable that shares a lost column's name is not.
-            if not np.isscalar(value) or read_expression(code).values:
-                raise self.formula.error(
-                    f"{code} is a single {type(value).__name__}, not a column of the data.", code
-                )
-            value = np.full(len(self.index), value)
-        series = per_row(value, self.index, code).copy(deep=False)
+        with self.blaming(code):
+            if np.ndim(value) == 0:
+                # A literal, as in Surv(wait, 1), is meant; a variable named as a lost column is not.
+                if not np.isscalar(value) or read_expression(code).values:
+                    raise self.formula.error(
+                        f"{code} is a single {type(value).__name__}, not a column of the data.", code
+                    )
+                value = np.full(len(self.index), value)
+            series = per_row(value, self.index, code).copy(deep=False)
         series.name = code
         return series

@@ -1,25 +1,28 @@
-"""What an expression's syntax tree says: the names that it uses, whether it looks at other rows, and
-whether it is harmless. Nothing is run here."""
+"""What an expression's syntax tree says: the names that it uses, and whether it looks at other rows.
+
+Nothing is run here.
+"""
 
 from __future__ import annotations
 
 import ast
+import threading
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from functools import lru_cache
-from types import ModuleType
 
 import numpy as np
-import pandas as pd
 
 from tfhazards_sm._typing import Variables
-from tfhazards_sm.expressions import purity
 from tfhazards_sm.expressions import vocabulary as known
 from tfhazards_sm.expressions.constants import is_scalar
 
+# Dask reads expressions in threads. Neither the filters of warnings nor Python 3.11's ast can take that.
+ONE_AT_A_TIME = threading.Lock()
+
 
 def syntax_tree(code: str) -> ast.expr:
-    with warnings.catch_warnings():
+    with ONE_AT_A_TIME, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return ast.parse(code.strip(), mode="eval").body
 
@@ -69,7 +72,7 @@ class Expression:
         self.nodes = list(ast.walk(self.tree))
         self.uses = dict(_free(self.tree, frozenset()))
         self.calls = {node.func: node for node in self.nodes if isinstance(node, ast.Call)}
-        assigned = {node.target.id for node in self.nodes if isinstance(node, ast.NamedExpr)}
+        self.assigned = assigned = {node.target.id for node in self.nodes if isinstance(node, ast.NamedExpr)}
         self.values = [
             name for node, name in self.uses.items() if node not in self.calls and name not in assigned
         ]
@@ -92,6 +95,10 @@ class Expression:
         uses = (self.uses.get(part) for part in ast.walk(node) if part not in self.calls)
         return list(dict.fromkeys(name for name in uses if name is not None and name in columns))
 
+    def stands_alone(self, node: ast.AST) -> bool:
+        """Whether a part can be run on its own: it uses no name that the rest of the expression binds."""
+        return all(use in self.uses and name not in self.assigned for use, name in _free(node, frozenset()))
+
     def dotted_names(self) -> list[str]:
         """Such as ph.ecog, which R would take for one name."""
         names = (ast.unparse(node) for node in self.nodes if isinstance(node, ast.Attribute))
@@ -104,7 +111,8 @@ class Expression:
             if (name := self.uses.get(node)) is not None and name in columns:
                 yield name
             elif isinstance(node, ast.Call) and called_name(node) in known.FILLING | {"where", "mask"}:
-                for part in (getattr(node.func, "value", node.func), *node.args):
+                owner = node.func.value if isinstance(node.func, ast.Attribute) else node.func
+                for part in (owner, *node.args):
                     yield from operands(part)
 
         differences = [
@@ -124,7 +132,8 @@ class Expression:
                 ):
                     pairs = [(given[0], given[-1]) if self._is_function(node) else (left, given[0])]
             for tested, wanted in pairs:
-                if self.columns_in(tested, columns) and not self.columns_in(wanted, columns):
+                on_rows = self.columns_in(tested, columns) and not self.columns_in(wanted, columns)
+                if on_rows and self.stands_alone(node):
                     yield tested, wanted
 
     def _crosses_rows(
@@ -197,53 +206,6 @@ class Expression:
         if any(self._crosses_rows(node, columns, variables, remembers) for node in self.nodes):
             return True
         return False if all(self._stays_in_its_row(node, variables) for node in self.nodes) else None
-
-    def harmful_part(
-        self, columns: Collection[str], lookup: Callable[[str], object], caller: str
-    ) -> str | None:
-        """The first part that may do more than compute. `lookup` gives the value of a name."""
-        unknown = object()
-        owners = {node.value for node in self.nodes if isinstance(node, ast.Attribute)}
-        resolved: dict[ast.AST, object] = {}
-        for node in reversed(self.nodes):  # so that each node follows its parts
-            value, harmless = (
-                unknown,
-                not isinstance(node, ast.NamedExpr | ast.Await | ast.Yield | ast.YieldFrom),
-            )
-            if node in self.uses and (self.uses[node] not in columns or node in self.calls):
-                value = lookup(self.uses[node])
-                harmless = self.uses[node] != "Q"
-            elif isinstance(node, ast.keyword):
-                harmless = node.arg is not None and node.arg not in purity.CHANGING_KEYWORDS
-            elif isinstance(node, ast.Attribute):
-                owner = resolved.get(node.value, unknown)
-                harmless = not node.attr.startswith("_") and isinstance(node.ctx, ast.Load)
-                if isinstance(owner, ModuleType) or (owner is not unknown and purity.is_own(owner, caller)):
-                    value = getattr(owner, node.attr, None) if harmless else unknown
-                elif not (
-                    isinstance(owner, pd.DataFrame)
-                    and node.attr in owner
-                    and not hasattr(pd.DataFrame, node.attr)
-                ):
-                    harmless &= node.attr in purity.pure_methods()
-                    harmless &= node.attr not in purity.BY_NAME or self._is_given_a_function(node, resolved)
-            if value is not unknown:
-                resolved[node] = value
-                harmless &= purity.is_pure(value, caller) and (
-                    node in owners or not isinstance(value, ModuleType)
-                )
-            if not harmless:
-                return ast.unparse(node)
-        return None
-
-    def _is_given_a_function(self, method: ast.Attribute, resolved: dict[ast.AST, object]) -> bool:
-        call = self.calls.get(method)
-        if call is None or len(call.args) != 1 or any(item.arg in ("self", "func") for item in call.keywords):
-            return False
-        given = call.args[0]
-        if isinstance(given, ast.Constant):
-            return given.value in purity.pure_methods() - purity.BY_NAME and not call.keywords
-        return isinstance(given, ast.Lambda) or callable(resolved.get(given))
 
 
 read_expression = lru_cache(maxsize=256)(Expression)

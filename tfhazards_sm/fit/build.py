@@ -15,6 +15,7 @@ from tfhazards_sm.errors import DataError, check_choice, first_bad, warn
 from tfhazards_sm.expressions.constants import frozen
 from tfhazards_sm.expressions.scope import Scope, caller_variables
 from tfhazards_sm.expressions.syntax import read_expression
+from tfhazards_sm.expressions.transforms import Transforms
 from tfhazards_sm.expressions.vocabulary import DEFAULTS
 from tfhazards_sm.fit.doubts import doubt_the_rounding, doubt_the_unit
 from tfhazards_sm.fit.estimability import level_without_events, uses_the_wait
@@ -25,7 +26,6 @@ from tfhazards_sm.formula.covariates import (
     Categories,
     Design,
     Factor,
-    Transforms,
     Value,
     missing_in,
     offset_of,
@@ -119,7 +119,7 @@ class ModelSpec:
             return binned, {}, {}, []
         scope = rows.scope.take(binned.used)
         factors = [Factor(code, scope) for code in codes]
-        values = {factor.code: factor.value() for factor in factors}
+        values = {factor.code: factor.value for factor in factors}
         whole_column = [factor.code for factor in factors if factor.looks_at_other_rows()]
         transforms = {factor.code: factor.transforms for factor in factors}
         missing = np.zeros(len(binned.spells), bool)

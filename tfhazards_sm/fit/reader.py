@@ -114,9 +114,7 @@ class RowReader:
         )
         visible = {name: caller[name] for name in used & caller.keys() - ours}
         scope = Scope.find(self.formula, codes, data, visible, self.variables, self.columns)
-        for code in () if self.trusted else codes:
-            scope.refuse_harm(code, str(caller.get("__name__", "__main__")))
-        return scope
+        return scope if self.trusted else replace(scope, guard_for=str(caller.get("__name__", "__main__")))
 
     def _reading(self) -> tuple[Options, bool]:
         """Options for new rows, and whether their arrivals must carry a time zone."""

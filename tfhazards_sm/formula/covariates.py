@@ -1,4 +1,4 @@
-"""Covariate terms: patsy evaluates and codes them, and the outcome is kept as plain data.
+"""Covariate terms: patsy codes them, and the outcome is kept as plain data.
 
 patsy's own DesignInfo can be neither pickled nor saved, and its matrix builder loops over
 rows in Python. So it is shown only each factor's levels, and the columns are multiplied out here.
@@ -24,12 +24,11 @@ from tfhazards_sm.columns.frames import numpy_backed, per_row
 from tfhazards_sm.errors import DataError, first_bad, listing
 from tfhazards_sm.expressions.scope import Scope, Source
 from tfhazards_sm.expressions.syntax import called_name, read_expression
-from tfhazards_sm.expressions.vocabulary import DEFAULTS
+from tfhazards_sm.expressions.transforms import Memory, Transforms
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.formula.rows import factor_codes
 
 MOST_COLUMNS = 500
-Transforms = dict[str, dict[str, Any]]  # the attributes of each stateful transform in a factor
 
 
 def level_key(level: object) -> str:
@@ -165,55 +164,38 @@ def _check_splines(code: str, scope: Scope) -> None:
             )
         return max(sizes)
 
-    for call in read_expression(code).calls.values():
+    expression = read_expression(code)
+    for call in filter(expression.stands_alone, expression.calls.values()):
         if (count := width(call)) > MOST_COLUMNS + 1:
             raise _too_many_columns(scope.formula, count - 1, code)
 
 
 class Factor:
-    """One patsy factor. Its stateful transforms learn from the scope, unless their state is given."""
+    """One factor. Its stateful transforms learn from the scope, unless their state is given."""
 
     def __init__(self, code: str, scope: Scope, transforms: Transforms | None = None) -> None:
-        self.code, self.factor = code, patsy.EvalFactor(code)
-        self.state: dict[str, Any] = {}
-        self.scope = scope
-        functions = {
-            name: value for name, value in (DEFAULTS | scope.variables).items() if name not in scope.columns
-        }
-        _check_splines(code, scope)
-        try:
-            passes = self.factor.memorize_passes_needed(self.state, patsy.EvalEnvironment([functions]))
-            for name, attributes in (transforms or {}).items():
-                vars(self.state["transforms"][name]).update(attributes)
-            for which in range(passes if transforms is None else 0):
-                with np.errstate(all="ignore"):
-                    self.factor.memorize_chunk(self.state, which, self._data(scope))
-                    self.factor.memorize_finish(self.state, which)
-        except Exception as error:
-            raise scope.failure(code, error.__cause__ or error) from error
-
-    def _data(self, scope: Scope) -> dict[str, object]:
-        columns = scope.columns_for(self.code)[0]
-        return columns | {"Q": (scope.variables | columns).__getitem__}
+        self.code, self.scope, self._memory = code, scope, Memory(transforms)
+        if any(isinstance(node, ast.Lambda | ast.comprehension) for node in read_expression(code).nodes):
+            raise scope.formula.error(
+                f"{code} holds a lambda or a comprehension, which a covariate may not, as in patsy. "
+                "Give it a name with def, or compute it as a column first.",
+                code,
+            )
+        with scope.blaming(code):
+            _check_splines(code, scope)
+        self.value = self._value_in(scope)
 
     @property
     def transforms(self) -> Transforms:
-        return {name: dict(vars(transform)) for name, transform in self.state["transforms"].items()}
+        return self._memory.learnt
 
-    def _raw(self, scope: Scope) -> object:
-        try:
-            with np.errstate(all="ignore"):
-                return self.factor.eval(self.state, self._data(scope))
-        except Exception as error:
-            raise scope.failure(self.code, error.__cause__ or error) from error
-
-    def value(self, scope: Scope | None = None) -> Value:
-        scope = scope or self.scope
-        return _classify(self.code, self._raw(scope), scope.index)
+    def _value_in(self, scope: Scope) -> Value:
+        with scope.blaming(self.code):
+            return _classify(self.code, scope.evaluate(self.code, self._memory), scope.index)
 
     def looks_at_other_rows(self) -> bool:
         def comparable(scope: Scope) -> Array:
-            found = self.value(scope)
+            found = self.value if scope is self.scope else self._value_in(scope)
             if isinstance(found, Categories):
                 return np.array([*map(level_key, found.levels), ""], dtype=object)[found.codes]
             return found
@@ -350,7 +332,7 @@ class Design:
         if not size:
             return np.empty((0, len(self.names))), None
         codes = factor_codes(formula)
-        values = {code: Factor(code, scope, self.transforms.get(code, {})).value() for code in codes}
+        values = {code: Factor(code, scope, self.transforms.get(code, {})).value for code in codes}
         return self.matrix(values, size), offset_of(formula, values)
 
     def linear(self, x: Array, offset: Array | None, beta: Array) -> Array:

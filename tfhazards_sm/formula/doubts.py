@@ -28,7 +28,7 @@ def _seen(status: str, scope: Scope) -> Iterator[tuple[Test, frozenset[Hashable]
     for tested, wanted in read_expression(status).comparisons(scope.columns):
         try:
             column, given = scope.column(ast.unparse(tested)), scope.evaluate(ast.unparse(wanted))
-        except TFHazardsError:  # such as a part of a lambda, which has no value of its own
+        except TFHazardsError:  # such as a part that has no value for each row
             continue
         values = tuple(given) if pd.api.types.is_list_like(given) else (given,)
         if (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -80,7 +80,7 @@ class Selection:
         }
         # Blank text, and the NaN that Arrow tells from NA, must be missing to isna() too.
         columns = {name: c.mask(blanks[name]) if name in blanks else c for name, c in scope.columns.items()}
-        self.scope = Scope(scope.formula, scope.index, columns, scope.variables)
+        self.scope = replace(scope, columns=columns)
         gaps = {}
         for code in codes if blanks else ():
             if (found := Gaps(code, self.scope, blanks).rows()).any():
