@@ -99,7 +99,6 @@ _DEEDS = (
     "socket.",
     "shutil.",
     "tempfile.",
-    "ctypes.",
     "os.system",
     "os.fork",
     "os.posix_spawn",

@@ -30,7 +30,7 @@ from tfhazards_sm.fit.likelihood import Likelihood, unpack
 from tfhazards_sm.fit.partitions import from_partitions, is_dask
 from tfhazards_sm.fit.predict import Prediction
 from tfhazards_sm.fit.records import GriddedData
-from tfhazards_sm.fit.solving import ENOUGH_DAYS, check_rank, fit_data, settings_for
+from tfhazards_sm.fit.solving import ENOUGH_DAYS, check_rank, days_lost, fit_data, settings_for
 from tfhazards_sm.inference.clusters import cluster_robust
 from tfhazards_sm.inference.contract import statsmodels_keywords
 from tfhazards_sm.inference.crossval import Folds
@@ -228,7 +228,15 @@ class TFHazards(LikelihoodModel):
                 'of rows. For sampling weights, use fit(cov_type="cluster", cov_kwds={"groups": '
                 "data.index}) for the effects, and bootstrap(groups=data.index) for the surface."
             )
+        if cov_type == "day":
+            self.record.spells_for('cov_type="day"')
         fit = fit_data(self.record, settings, disp)
+        if cov_type is None and method == "reml" and (days := days_lost(self.record)):
+            warn(
+                f"This fit cannot allow for the {days:,} days, as the rows are gone: the model was loaded "
+                "from a file, or had remove_data() called. So its errors may be too small, and its arrival "
+                'curve too rough. Fit it again with from_formula, or accept that with cov_type="nonrobust".'
+            )
         if cov_type == "day" and fit.solution.day_effects is None:
             raise NotAvailableError(f'cov_type="day" needs method="reml", and {ENOUGH_DAYS}.')
         return results.TFHazardsResults(

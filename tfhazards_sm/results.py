@@ -18,6 +18,7 @@ from tfhazards_sm._typing import (
 )
 from tfhazards_sm.archive import file as archive
 from tfhazards_sm.archive.file import File
+from tfhazards_sm.archive.schema import Inference
 from tfhazards_sm.errors import TFHazardsError
 from tfhazards_sm.fit.distribution import WaitDistribution, distributions
 from tfhazards_sm.fit.predict import After, Prediction, holdout_loglike
@@ -332,7 +333,8 @@ class TFHazardsResults(PlottedResults):
         `path` may be a file open for writing bytes. `remove_data` also drops the rows from this object,
         as in statsmodels.
         """
-        archive.save(self.record, path)
+        stated = None if self._stated_df is None else float(self._stated_df)
+        archive.save(self.record, Inference(bool(self.use_t), stated, float(self.scale)), path)
         if remove_data:
             self.remove_data()
 
@@ -365,5 +367,9 @@ def load(path: File, trusted: bool = False) -> TFHazardsResults:
     TFHazardsResults
         Without the rows of the data, so what needs them, such as the bootstrap, says so.
     """
-    fit = archive.load(path, trusted)
-    return TFHazardsResults(models.TFHazards(fit.data, fit.settings.rank), fit)
+    fit, inference = archive.load(path, trusted)
+    res = TFHazardsResults(models.TFHazards(fit.data, fit.settings.rank), fit, inference.use_t)
+    res.scale = inference.scale
+    if inference.df is not None:
+        res.df_resid_inference = inference.df
+    return res

@@ -106,8 +106,8 @@ def test_damaged_and_newer_files(res, tmp_path):
         with pytest.raises(tfh.FileFormatError, match="damaged"):
             tfh.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("fit.json", '{"format": "tfhazards_sm", "version": 3}')
-    with pytest.raises(tfh.FileFormatError, match=r"version 3.*upgrade"):
+        archive.writestr("fit.json", '{"format": "tfhazards_sm", "version": 4}')
+    with pytest.raises(tfh.FileFormatError, match=r"version 4.*upgrade"):
         tfh.load(path)
 
 

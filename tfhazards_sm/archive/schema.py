@@ -7,12 +7,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from tfhazards_sm._typing import Array
 from tfhazards_sm._version import __version__
+from tfhazards_sm.archive.checks import check_fit, check_keys
+from tfhazards_sm.archive.tagged import Typed
 from tfhazards_sm.expressions.constants import is_constant
 from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.expressions.vocabulary import AS_IN_R, DEFAULTS
@@ -30,9 +31,17 @@ from tfhazards_sm.solvers.days import MOST_RUNS
 from tfhazards_sm.solvers.posterior import Covariance, Posterior
 from tfhazards_sm.solvers.sample import DayEffects, Settings, Solution
 
-FORMAT, VERSION = "tfhazards_sm", 2
+FORMAT, VERSION = "tfhazards_sm", 3
 Saved = dict[str, Any]
 T = TypeVar("T")
+
+
+class Inference(NamedTuple):
+    """What a user has set on the results: `use_t`, any `df_resid_inference`, and the `scale`."""
+
+    use_t: bool
+    df: float | None
+    scale: float
 
 
 class Section(Generic[T]):
@@ -69,10 +78,11 @@ SETTINGS = Section(
 SOLUTION = Section(Solution, "left right effects smoothing layer_edf converged history floor scales")
 DAY_EFFECTS = Section(DayEffects, "days level arrival")
 COVARIANCE = Section(Covariance, "weights extra_short extra_long")
+INFERENCE = Section(Inference, "use_t df scale")
 POSTERIOR = Section(Posterior, "basis short_cov coupling factor")
 
 
-def describe(fit: Fit) -> Saved:
+def describe(fit: Fit, inference: Inference) -> Saved:
     reader, grid, covariance = fit.data.reader, fit.grid, fit.solution.posterior
     kind = "clock" if isinstance(grid.arrival, ClockAxis) else "cohort"
     return {
@@ -93,9 +103,10 @@ def describe(fit: Fit) -> Saved:
         "own_names": reader.own_names,
         "event_code": reader.event_code,
         "columns": reader.columns,
-        "variables": {name: value for name, value in reader.variables.items() if is_constant(value)},
+        "variables": Typed({name: value for name, value in reader.variables.items() if is_constant(value)}),
         "whole_column": reader.whole_column,
-        "design": DESIGN.write(reader.design),
+        "whole_weights": fit.data.whole_weights,
+        "design": (DESIGN.write(reader.design) or {}) | {"transforms": Typed(reader.design.transforms)},
         "table": TABLE.write(fit.table),
         "daily": DAILY.write(fit.table.daily),
         "settings": SETTINGS.write(fit.settings),
@@ -106,6 +117,7 @@ def describe(fit: Fit) -> Saved:
         "llf": fit.llf,
         "weighted_time": fit.weighted_time if fit.data.has_covariates else None,
         "n_groups": fit.n_groups,
+        "inference": INFERENCE.write(inference),
     }
 
 
@@ -135,6 +147,11 @@ def _from_version_1(saved: Saved) -> None:
         }
 
 
+def _from_version_2(saved: Saved) -> None:
+    """It did not keep `use_t`, nor whether the weights were whole."""
+    saved |= {"inference": {"use_t": False, "df": None, "scale": 1.0}, "whole_weights": True}
+
+
 def _grid(saved: Saved) -> Grid:
     arrival = ARRIVAL_AXES[saved["arrival"]["kind"]].read({"tz": None} | saved["arrival"]["axis"])
     return Grid(arrival, DURATION_AXIS.read({"longest": None} | saved["duration"]["axis"]))
@@ -148,33 +165,11 @@ def most_bytes(undecoded: Saved) -> float:
     return 8.0 * (3 * m * p + covariance + 20_000 * m + p * short) + 64e6
 
 
-def _check_shapes(fit: Fit) -> None:
-    (m, p), rank, solution = fit.grid.shape, fit.settings.rank, fit.solution
-    pairs: list[tuple[Array, tuple[int, ...]]] = [
-        (array, (m, p)) for array in (fit.table.counts, fit.table.time, fit.weighted_time)
-    ]
-    pairs += [
-        (solution.left, (m, rank)),
-        (solution.right, (p, rank)),
-        (solution.effects, (len(fit.data.effect_names),)),
-    ]
-    if daily := fit.table.daily:
-        pairs.append((daily.counts, (len(daily.days), m)))
-    for part in solution.posterior.parts if solution.posterior else ():
-        short = len(solution.effects) + rank * min(part.basis.shape[1], m)
-        pairs += [
-            (part.basis[:, :0], (m, 0)),
-            (part.short_cov, (short, short)),
-            (part.coupling, (p * rank, short)),
-        ]
-        pairs += [(part.factor, (2 * rank + 1, p * rank))]
-    if any(array.shape != shape for array, shape in pairs):
-        raise ValueError("its arrays do not match its grid")
-
-
-def rebuild(saved: Saved, trusted: bool) -> Fit:
-    if saved["version"] == 1:
-        _from_version_1(saved)
+def rebuild(saved: Saved, trusted: bool) -> tuple[Fit, Inference]:
+    check_keys(saved)
+    for migrate in (_from_version_1, _from_version_2)[saved["version"] - 1 :]:
+        migrate(saved)
+    check_keys(saved)
     arrival, duration = saved["arrival"], saved["duration"]
     formula, grid = parse(saved["formula"], saved["shadowed"]), _grid(saved)
     if saved["table"]["endings"] is not None:
@@ -208,6 +203,7 @@ def rebuild(saved: Saved, trusted: bool) -> Fit:
         day_effects=saved["day_effects"] and DAY_EFFECTS.read(saved["day_effects"]),
     )
     weighted_time = table.time if saved["weighted_time"] is None else saved["weighted_time"]
-    fit = Fit(GriddedData(reader, table), settings, solution, saved["llf"], weighted_time, saved["n_groups"])
-    _check_shapes(fit)
-    return fit
+    data = GriddedData(reader, table, whole_weights=saved["whole_weights"])
+    fit = Fit(data, settings, solution, saved["llf"], weighted_time, saved["n_groups"])
+    check_fit(fit)
+    return fit, INFERENCE.read(saved["inference"])

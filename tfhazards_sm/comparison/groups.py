@@ -122,7 +122,9 @@ class GroupResults(Mapping[Hashable, TFHazardsResults]):
                     res.record,
                     covariates,
                     log,
-                    analytic_bands(res.record, 0.05, False, None) if bands else None,
+                    analytic_bands(res.record, 0.05, False, res.df_resid_inference if res.use_t else None)
+                    if bands
+                    else None,
                     band_words(0.05),
                 ),
             )

@@ -38,14 +38,14 @@ def is_constant(value: object) -> bool:
     if size > MOST_CONSTANTS:
         return False
     if isinstance(value, np.ndarray):
-        return value.dtype.kind in "biufmMU" or (value.dtype == object and is_constant(value.tolist()))
+        return value.dtype.kind in "biufmMU" or (value.dtype == object and all(map(is_constant, value.flat)))
     if isinstance(value, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return is_constant(list(value)) and is_constant(list(getattr(value, "index", ())))
     if isinstance(value, dict):
         return type(value) in (dict, OrderedDict) and is_constant(list(value.items()))
-    if isinstance(value, list | tuple | set | frozenset | range):
+    if isinstance(value, list | tuple | set | frozenset):
         return type(value).__module__ == "builtins" and all(map(is_constant, value))
-    return is_scalar(value)
+    return is_scalar(value) or isinstance(value, range)
 
 
 def is_column(value: object, index: pd.Index) -> bool:

@@ -57,11 +57,22 @@ def check_rank(data: GriddedData, rank: int) -> None:
         raise formula.error(f"rank={rank} needs both axes joined by *; this formula is of rank one.", "")
 
 
-def has_days(data: GriddedData) -> bool:
+def _days_matter(data: GriddedData) -> bool:
     """Whether days are something that the arrival axis does not itself describe, as narrow cohorts do."""
     axis = data.table.grid.arrival
-    dated = data.spells is not None and data.spells.day is not None
-    return dated and (isinstance(axis, ClockAxis) or axis.width >= 3 * DAY)
+    return isinstance(axis, ClockAxis) or axis.width >= 3 * DAY
+
+
+def has_days(data: GriddedData) -> bool:
+    return data.spells is not None and data.spells.day is not None and _days_matter(data)
+
+
+def days_lost(data: GriddedData) -> int:
+    """The days that a fit would allow for, had it the rows. It is 0 if it has them."""
+    if data.spells is not None or data.table.days is None or not _days_matter(data):
+        return 0
+    days = int(data.table.days.max())
+    return days if days >= FEWEST_DAYS else 0
 
 
 def settings_for(

@@ -305,8 +305,8 @@ class Design:
 
     def matrix(self, values: dict[str, Value], size: int) -> Array:
         """The (size, q) covariates, with NaN where a factor is missing."""
-        x = np.empty((size, len(self.names) if self.source is None else self.source.max() + 1), order="F")
-        column = 0
+        width = len(self.names) if self.source is None else int(self.source.max()) + 1
+        x, column = np.empty((size, width), order="F"), 0
         for block in self.blocks:
             product = np.ones((size, 1))
             for code, contrast in block.items():
@@ -322,8 +322,14 @@ class Design:
                 product = (value[:, :, None] * product[:, None, :]).reshape(
                     size, value.shape[1] * product.shape[1]
                 )
-            x[:, column : column + product.shape[1]] = product
-            column += product.shape[1]
+            first, column = column, column + product.shape[1]
+            if column <= width:
+                x[:, first:column] = product
+        if column != width:
+            raise DataError(
+                f"The covariates made {width} columns in the fit, but now make {column}. A function or a "
+                "variable that the formula uses must have changed."
+            )
         return x if self.source is None else x[:, self.source]
 
     def apply(self, formula: Formula, scope: Scope) -> tuple[Array, Array | None]:
