@@ -80,6 +80,13 @@ def test_several_files_a_query_and_the_files_own_spelling(calls, capsys):
     assert f"Calls used: {(calls.group == 'a').sum():,}" in " ".join(capsys.readouterr().out.split())
 
 
+def test_a_fit_that_is_no_number_leaves_no_files(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("tfhazards_sm.inference.analytic.critical_value", lambda *_: np.nan)
+    assert main(["fit", "log.csv", "--formula", SMALL, "--out", "out"]) == 2
+    assert "arrival.csv came out as no number" in capsys.readouterr().err
+    assert [file.name for file in tmp_path.iterdir()] == ["log.csv"]
+
+
 def test_a_name_that_a_spreadsheet_would_run_stays_text(calls, tmp_path):
     from tfhazards_sm.cli.folder import write_fit
 

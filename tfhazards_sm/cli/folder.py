@@ -12,11 +12,11 @@ from pathlib import Path
 import pandas as pd
 
 from tfhazards_sm.comparison.compare import Comparison
-from tfhazards_sm.errors import TFHazardsError
+from tfhazards_sm.errors import DataError, TFHazardsError
 from tfhazards_sm.inference.bands import Band
 from tfhazards_sm.inference.bootstrap import Bootstrap
 from tfhazards_sm.results import TFHazardsResults
-from tfhazards_sm.tables.report import spreadsheet_text
+from tfhazards_sm.tables.spreadsheet import write_csv
 
 _OPTIONAL = ("comparison.csv", "comparison.png", "effects.csv")
 
@@ -50,8 +50,10 @@ def staged(folder: Path) -> Iterator[Path]:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _write_named_rows(table: pd.DataFrame, path: Path) -> None:
-    table.rename(index=spreadsheet_text).to_csv(path)
+def _write_numbers(table: pd.DataFrame, path: Path) -> None:
+    if table.isna().any(axis=None):
+        raise DataError(f"Some of {path.name} came out as no number, so nothing was written.")
+    write_csv(table, path)
 
 
 def write_fit(
@@ -65,14 +67,14 @@ def write_fit(
 
     (folder / "summary.txt").write_text(text + "\n", encoding="utf-8")
     res.save(folder / "fit.tfh")
-    res.hazard.to_csv(folder / "hazard.csv")
+    _write_numbers(res.hazard, folder / "hazard.csv")
     source = boot or (res if res.method == "reml" else None)
     for what in ("arrival", "duration"):
         if source is not None:
             table = source.conf_band(what)
         else:
             table = Band(res.record, what, 0.05).frame(0.0, 0.0)[["estimate"]]
-        table.to_csv(folder / f"{what}.csv")
+        _write_numbers(table, folder / f"{what}.csv")
     if names := res.record.data.effect_names:
         effects = res.params[names].to_frame("coef").rename_axis("term")
         if source is not None:
@@ -80,14 +82,14 @@ def write_fit(
                 source.bse[names],
                 source.conf_int().loc[names].to_numpy(),
             )
-        _write_named_rows(effects, folder / "effects.csv")
+        _write_numbers(effects, folder / "effects.csv")
     figures = {
         "fit": res.plot(bands=boot or True),
         "histograms": res.plot_histograms(),
         "diagnostics": res.plot_diagnostics(),
     }
     if comparison is not None:
-        _write_named_rows(comparison.table, folder / "comparison.csv")
+        write_csv(comparison.table, folder / "comparison.csv")
         figures["comparison"] = comparison.plot()
     for name, figure in figures.items():
         figure.savefig(folder / f"{name}.png", dpi=150)

@@ -19,6 +19,7 @@ from tfhazards_sm.queueing.demand import WEEKDAYS, weekday_of
 from tfhazards_sm.queueing.planning import plot_staffing, staffing
 from tfhazards_sm.queueing.simulation import Replay, replay, service_times
 from tfhazards_sm.results import TFHazardsResults
+from tfhazards_sm.tables.spreadsheet import write_csv
 from tfhazards_sm.text.spans import SECONDS
 
 # The bank's phones ring at night too, but it is staffed only in these hours.
@@ -116,7 +117,7 @@ def staff(options: argparse.Namespace) -> None:
             res, calls, plan, service_time=column, mean_service=options.mean_service, seed=options.seed
         )
         report, shown = _report(res, plan, replayed, left_out), [name for name in _SHOWN if name in plan]
-        plan.join(replayed.table[shown].add_prefix("replayed_")).to_csv(draft / "plan.csv")
+        write_csv(plan.join(replayed.table[shown].add_prefix("replayed_")), draft / "plan.csv")
         figure = plot_staffing(plan, replay=replayed)
         figure.savefig(draft / "plan.png", dpi=150)
         plt.close(figure)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from typing import TYPE_CHECKING, Any
 
@@ -33,8 +34,8 @@ def color(index: int) -> str:
 
 
 def literal(text: object) -> str:
-    """A user's text, kept from being read as mathematics."""
-    return str(text).replace("$", r"\$")
+    """A user's text, kept from being read as mathematics, and with a space for what no font can draw."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f]", " ", str(text)).replace("$", r"\$")
 
 
 def new_figure(size: tuple[float, float]) -> Figure:

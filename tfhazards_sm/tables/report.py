@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import csv
 import html
-import io
 import textwrap
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
+
+from tfhazards_sm.tables.spreadsheet import csv_text
 
 WIDTH = 78
 _LATEX = str.maketrans(
@@ -18,19 +17,6 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", '"': "''"}
 )
-
-
-def spreadsheet_text(text: str) -> str:
-    """Keep a spreadsheet from running a cell as a formula."""
-    try:
-        float(text.replace(",", ""))
-    except ValueError:
-        return (
-            "'" + text
-            if len(text) > 1 and text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
-            else text
-        )
-    return text
 
 
 @dataclass(frozen=True)
@@ -100,12 +86,6 @@ def wrapped(label: str, text: str) -> list[list[str]]:
     return [[label if not index else "", line] for index, line in enumerate(lines)]
 
 
-def _csv(rows: Iterable[list[str]]) -> str:
-    out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows([map(spreadsheet_text, row) for row in rows])
-    return out.getvalue()
-
-
 class Table(SimpleTable):
     """One of a report's `tables`. The base class would pass a level named `<b>` through as markup."""
 
@@ -125,7 +105,7 @@ class Table(SimpleTable):
         return f"\\begin{{center}}\n{text}\n\\end{{center}}" if center else text
 
     def as_csv(self, **_: object) -> str:
-        return _csv(Block.of(self).lines)
+        return csv_text(Block.of(self).lines)
 
 
 class Report(Summary):
@@ -167,4 +147,4 @@ class Report(Summary):
 
     def as_csv(self) -> str:
         rows = (row for block in self._blocks for row in block.lines)
-        return _csv([[self._title], *rows, *([note] for note in self._all_notes)])
+        return csv_text([[self._title], *rows, *([note] for note in self._all_notes)])
