@@ -1,12 +1,11 @@
 import gc
 import os
 import sys
-from pathlib import Path
 
 import matplotlib
 import numpy as np
 import pytest
-from helpers import JANUARY, SMALL, month_with_night_calls, small_hazard
+from helpers import JANUARY, MONTHS, SHARED, SMALL, month_with_night_calls, small_hazard
 from hypothesis import settings
 
 import tfhazards_sm as tfh
@@ -28,12 +27,11 @@ def pytest_collection_finish():
 @pytest.fixture(scope="session")
 def shared():
     """Reference files and the real calls, which are not part of the repository."""
-    folder = Path(os.environ.get("TFHAZARDS_SHARED", Path(__file__).parents[2] / "shared"))
-    if not (folder / "reference").is_dir():
+    if not (SHARED / "reference").is_dir():
         if "TFHAZARDS_SHARED" in os.environ:
-            pytest.fail(f"TFHAZARDS_SHARED is {folder}, which holds no reference files")
+            pytest.fail(f"TFHAZARDS_SHARED is {SHARED}, which holds no reference files")
         pytest.skip("needs the reference files and the real calls; set TFHAZARDS_SHARED")
-    return folder
+    return SHARED
 
 
 @pytest.fixture(scope="session")
@@ -46,7 +44,7 @@ def january(january_file):
     return tfh.datasets.load_anonymous_bank(january_file)
 
 
-@pytest.fixture(scope="session", params=["simulated", "01", "05", "06", "10"])
+@pytest.fixture(scope="session", params=MONTHS)
 def month(request):
     """Each real month as it is, night calls and all; and a made-up one, which needs no files."""
     if request.param == "simulated":

@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import zipfile
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import tfhazards_sm as tfh
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
+SHARED = Path(os.environ.get("TFHAZARDS_SHARED", ROOT.parent / "shared"))
+MONTHS = ["simulated", "01", "05", "06", "10"]
 GRID = 'tod(arrival, 1h, start="08:00", stop="16:00") * dur(2s, stop=60s)'
 SMALL = f"Surv(wait, event) ~ {GRID}"
 PAPER = "Surv(wait, event) ~ tod(arrival, 15min) * dur(1s, start=1s, stop=300s)"

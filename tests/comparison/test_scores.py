@@ -247,6 +247,18 @@ def test_holdout_loglike_counts_what_a_narrow_grid_leaves_out(cohort):
         model("Surv(t, e) ~ dur(0.5, stop=5)", cohort).fit().holdout_loglike(cohort)
 
 
+def test_a_call_with_no_wait_is_no_loss_wherever_it_arrives(calls):
+    res = model(SMALL, calls).fit()
+    night = calls[:5].assign(arrival=calls.arrival[:5] + pd.Timedelta("10h"), wait=[0, 0, 0, 9, 9])
+    quiet, more = pd.concat([calls, night[:3]]), pd.concat([calls, night])
+    assert res.holdout_loglike(quiet) == pytest.approx(res.llf)
+    pd.testing.assert_series_equal(res.evaluate(quiet), res.evaluate(calls))
+    with pytest.warns(tfh.TFHazardsWarning, match="leaves out 2 calls off the grid,"):
+        res.holdout_loglike(more)
+    with pytest.warns(tfh.TFHazardsWarning, match="off the arrival axis: 2; duration of 0: 3"):
+        res.evaluate(more)
+
+
 def test_a_right_model_is_calibrated_and_a_wrong_one_is_not():
     res, new = model(PLAIN + " + x", weibull_cohort(20_000, 0)).fit(), weibull_cohort(20_000, 1)
     gaps = []

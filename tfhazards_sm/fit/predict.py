@@ -18,7 +18,7 @@ from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.formula.parse import unquoted
 from tfhazards_sm.formula.rows import MISSING
 from tfhazards_sm.grid.axes import SNAP
-from tfhazards_sm.grid.binning import OFF_THE_GRID
+from tfhazards_sm.grid.binning import PAST_THE_STOP
 from tfhazards_sm.grid.risk import Risk
 from tfhazards_sm.solvers.sample import Solution
 from tfhazards_sm.solvers.threads import one_blas_thread
@@ -245,11 +245,11 @@ def holdout_loglike(fit: Fit, newdata: Data, freq_weights: PerRow | None) -> flo
     spells = binned.spells
     if not len(spells):
         raise no_rows(binned.tally.excluded)
-    # Waits of 0, and others that end before the start, are not the model's to score.
+    # Waits of 0, and others that end before the start, are not the model's to score, wherever they arrive.
     excluded, counted = binned.tally.excluded, f"{fit.data.noun}s"
     lost = {
         f"{counted} with missing values": excluded.get(MISSING, 0),
-        f"{counted} off the grid": sum(excluded.get(reason, 0) for reason in OFF_THE_GRID),
+        f"{counted} off the grid": binned.tally.waits_off_axis + excluded.get(PAST_THE_STOP, 0),
         "events past the stop": binned.tally.events_past_stop,
     }
     if fit.data.reader.options.duration.start is None and fit.grid.duration.start:

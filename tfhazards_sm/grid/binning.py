@@ -14,7 +14,7 @@ from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import CHUNK, chunks
 from tfhazards_sm.text.spans import DAY
 
-OFF_THE_GRID = ("arrival out of range", "entry at or past the stop")
+OFF_THE_AXIS, PAST_THE_STOP = "arrival out of range", "entry at or past the stop"
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Tally:
     """What the spells do not tell: the calls left out, and those that arrived, waiting or not.
 
     `daily` is kept for a time of day with dates. For a range that wraps past midnight, `dates`
-    holds the calendar dates too.
+    holds the calendar dates too. `waits_off_axis` counts the calls that only their arrival kept out.
     """
 
     excluded: dict[str, float]
@@ -64,6 +64,7 @@ class Tally:
     daily: Daily | None = None
     dates: frozenset[int] = frozenset()
     events_past_stop: float = 0.0
+    waits_off_axis: float = 0.0
 
     def __add__(self, other: Tally) -> Tally:
         excluded = Counter(self.excluded)
@@ -75,6 +76,7 @@ class Tally:
             daily,
             self.dates | other.dates,
             self.events_past_stop + other.events_past_stop,
+            self.waits_off_axis + other.waits_off_axis,
         )
 
     def observed(self, grid: Grid) -> Daily | None:
@@ -130,19 +132,19 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
     used, arrivals, filled = np.empty(size, bool), np.zeros(m), 0
     excluded: dict[str, float] = dict(rows.excluded)
     daily: Daily | None = None
-    events_past_stop = 0.0
+    events_past_stop = waits_off_axis = 0.0
     dates: set[int] = set()
 
     for part in chunks(size):
         position = axis.position(rows.wait[part].astype(float, copy=False))
         row, inside, day = grid.locate_arrival(rows.arrival, len(position), part)
         weight = None if rows.weight is None else rows.weight[part]
-        tests = {OFF_THE_GRID[0]: inside, too_short: axis.begun(position) | axis.zero_bin}
+        tests = {OFF_THE_AXIS: inside, too_short: axis.begun(position) | axis.zero_bin}
         arrived = inside
         if rows.entry is not None:
             entry = axis.position(rows.entry[part].astype(float, copy=False))
             tests[too_short] |= (position == entry) & (rows.wait[part] > 0)
-            tests[OFF_THE_GRID[1]] = entry < axis.end - SNAP
+            tests[PAST_THE_STOP] = entry < axis.end - SNAP
             tests["exit equal to entry"] = (position > entry) | (rows.wait[part] == 0)
             arrived = inside & ((rows.entry[part] == 0) | (not isinstance(grid.arrival, ClockAxis)))
         keep = np.ones(len(position), bool)
@@ -152,6 +154,8 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
                 excluded[reason] = excluded.get(reason, 0) + float(count)
             keep &= passed
         used[part] = keep
+        off_axis = ~inside & tests[too_short]
+        waits_off_axis += float(off_axis.sum() if weight is None else weight @ off_axis)
 
         arrivals += np.bincount(row, arrived if weight is None else arrived * weight, m)
         if day is not None and isinstance(grid.arrival, ClockAxis):
@@ -195,7 +199,8 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
     columns = {name: values[:filled] for name, values in columns.items()}
     overrun = columns.pop("overrun")
     spells = Spells((m, p), x=np.empty((filled, 0)), **columns)
-    return Binned(spells, used, overrun, Tally(excluded, arrivals, daily, frozenset(dates), events_past_stop))
+    tally = Tally(excluded, arrivals, daily, frozenset(dates), events_past_stop, waits_off_axis)
+    return Binned(spells, used, overrun, tally)
 
 
 def with_covariates(binned: Binned, x: Array, offset: Array | None, curves: Array | None) -> Binned:

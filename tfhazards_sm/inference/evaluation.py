@@ -93,10 +93,8 @@ def as_times(times: Times | None, data: GriddedData | None) -> Array | None:
 
 
 def in_common(readings: dict[str, Reading], size: int, times: Array | None) -> Common:
-    usable, left_out = np.ones(size, bool), Counter[str]()
-    for reason, marked in (item for reading in readings.values() for item in reading.unusable.items()):
-        left_out[reason] += int((usable & marked).sum())
-        usable &= ~marked
+    unusable = [item for reading in readings.values() for item in reading.unusable.items()]
+    usable = ~np.any([np.zeros(size, bool), *(marked for _, marked in unusable)], axis=0)
     entry, time, event, weight = (_agreed(readings, w, usable) for w in ("entry", "time", "event", "weight"))
     if time is None or event is None:
         raise DataError(
@@ -105,9 +103,12 @@ def in_common(readings: dict[str, Reading], size: int, times: Array | None) -> C
     entry, weight = np.zeros(size) if entry is None else entry, np.ones(size) if weight is None else weight
     start, stop = max(r.start for r in readings.values()), min(r.stop for r in readings.values())
     outcomes, scored = Outcomes(entry, time, event == 1, weight), usable & (time > np.maximum(entry, start))
-    left_out[f"duration of {start:g} or less" if start else "duration of 0"] += int(
-        (usable & (time <= start)).sum()
-    )
+    # A row that ends before the start is counted as that, for no grid or model would have scored it.
+    counted, left_out = time <= start, Counter[str]()
+    for reason, marked in unusable:
+        left_out[reason] += int((marked & ~counted).sum())
+        counted |= marked
+    left_out[f"duration of {start:g} or less" if start else "duration of 0"] += int((time <= start).sum())
     left_out["exit equal to entry"] += int((usable & ~scored & (time > start)).sum())
     if not scored.any():
         raise no_rows(+left_out)
