@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from mpl_toolkits.mplot3d import Axes3D
 
-FLARE = 1.75  # times the highest estimate, above which a band is cut off
+# A band is cut off between these multiples of the highest estimate: sooner if it flares only in a few bins.
+FLARE = (1.75, 2.5)
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,8 @@ def _keep_in_view(ax: Axes, values: Array, band: Array | None, from_zero: bool, 
         ax.set_ylim(low / margin, high * margin)
         canvas.plain_log_ticks(ax.yaxis)
         return
-    reach = FLARE * np.abs(values).max()
+    least, most = np.abs(values).max() * np.array(FLARE)
+    reach = np.clip(1.25 * np.quantile(np.abs(band), 0.975), least, most)
     floor = -reach if values.min() < 0 else 0.0
     low, high = 0.0 if from_zero else max(band.min(), floor), min(band.max(), reach)
     margin = 0.05 * max(high - low, 0.2 * high)
