@@ -41,7 +41,7 @@ def test_the_plain_formula_gives_the_plan_of_the_stated_hours(month, tmp_path, c
 
 @pytest.fixture(scope="module")
 def evenings():
-    """Two weeks from a Monday, from noon to midnight."""
+    """Two weeks, from noon to midnight."""
     calls = tfh.datasets.simulate_calls(20_000, seed=0, days=14)
     return calls.assign(arrival=calls.arrival + pd.Timedelta("4h"))
 
@@ -74,10 +74,41 @@ def test_the_command_counts_agent_hours_over_the_days_that_were_seen(evenings, t
     assert f"Agent-hours: {plan.agents.sum() / 4 / 7:.1f} a day" in capsys.readouterr().out
 
 
-def test_hours_that_the_log_never_covers_are_named(evenings):
-    weekdays = with_a_call_at(evenings[evenings.arrival.dt.dayofweek < 5], "5min")
-    with pytest.warns(tfh.TFHazardsWarning, match="cover no Sunday at 12:00-24:00"):
-        staffing(model(HOURLY, weekdays).fit(), 200, by="weekday", **TARGET)
+@pytest.mark.parametrize("kept", [[6, 0, 1, 2, 3], [0]], ids=["Sunday to Thursday", "Mondays"])
+def test_a_call_after_midnight_does_not_open_the_closed_day_before_it(month, kept, tmp_path, capsys):
+    calls = month[month.arrival.dt.dayofweek.isin(kept)]
+    dates = calls.arrival.dt.normalize().drop_duplicates()
+    strays = calls[: len(dates)].assign(arrival=(dates + pd.Timedelta("5min")).to_numpy(), wait=9)
+    calls = pd.concat([strays, calls], ignore_index=True)
+    found = []
+    for formula in (PLAIN, JANUARY):
+        res = model(formula.format("abandoned"), calls).fit()
+        plan = staffing(res, 190, max_occupancy=0.7).loc[OPEN]
+        occupancy = replay(res, calls, 12, mean_service=190).table.occupancy[OPEN].mean()
+        found.append([plan.load.sum(), plan.agents.sum(), occupancy])
+    in_hours = calls.arrival.dt.hour.between(8, 22).sum()
+    assert found[0][0] == pytest.approx(in_hours / len(dates) / 900 * 190)
+    np.testing.assert_allclose(found[0], found[1], rtol=0.03)
+    assert staff(calls, tmp_path, "--by", "weekday") == 0
+    printed = capsys.readouterr()
+    assert (f"on {len(dates)} days" in printed.out, printed.err) == (True, "")
+
+
+def test_a_quiet_side_of_midnight_counts_its_days_without_calls(evenings):
+    strays = evenings[:4].assign(arrival=pd.date_range("2024-12-03 00:10", periods=4, freq="3D"), wait=9)
+    plan = staffing(model(HOURLY, pd.concat([evenings, strays])).fit(), 200, **TARGET)
+    assert plan.arrival_rate[dt.time(0)] == pytest.approx(4 / 13 / 3600)
+
+
+def test_half_of_a_night_shift_that_the_log_never_holds_is_named(evenings):
+    nights = evenings.assign(arrival=evenings.arrival + pd.Timedelta("6h"))
+    res = model(HOURLY, nights[nights.arrival.between("2024-12-03", "2024-12-07")]).fit()
+    with pytest.warns(tfh.TFHazardsWarning) as caught:
+        staffing(res, 200, by="weekday", **TARGET)
+    assert [str(each.message)[:40].split(",")[0] for each in caught] == [
+        "The log holds no Monday at 18:00-24:00",
+        "The log holds no Friday at 00:00-06:00",
+    ]
 
 
 @pytest.mark.parametrize(

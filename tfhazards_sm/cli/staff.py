@@ -51,8 +51,10 @@ def _shares_of_days(daily: Daily, plan: pd.DataFrame) -> Array:
 def _report(res: TFHazardsResults, plan: pd.DataFrame, replayed: Replay, left_out: dict[str, int]) -> str:
     axis, unit, daily = res.record.grid.arrival, res.record.grid.duration.unit or "s", res.model.table.daily
     assert daily is not None
+    daily = daily.while_open(axis.edges)
     hours = _shares_of_days(daily, plan) * np.resize(np.diff(axis.edges), len(plan)) / 3600
-    calls, days = plan["arrival_rate"] * hours, np.isfinite(daily.counts).sum(axis=0).max()
+    calls, busiest = plan["arrival_rate"] * hours, np.nansum(daily.counts, axis=0).argmax()
+    days = np.isfinite(daily.counts[:, busiest]).sum()
 
     def line(label: str, found: pd.Series) -> str:
         if len(lacking := found.filter(_SHOWN).loc[lambda values: ~np.isfinite(values)]):
@@ -72,7 +74,8 @@ def _report(res: TFHazardsResults, plan: pd.DataFrame, replayed: Replay, left_ou
     busy_calls = busy["arrival_rate"] * hours
     zone = f" ({axis.tz})" if axis.tz else ""
     lines = [
-        f"Calls:       {replayed.total['calls']:,.0f} on {days:,} days, {axis.describe()}{zone}",
+        f"Calls:       {replayed.total['calls']:,.0f} on {days:,} day{'s' * bool(days > 1)}, "
+        f"{axis.describe()}{zone}",
         *(
             f"Left out:    {count:,} ({why})"
             for why, count in (left_out | replayed.excluded).items()

@@ -15,6 +15,7 @@ from tfhazards_sm.grid.survey import CHUNK, chunks
 from tfhazards_sm.text.spans import DAY
 
 OFF_THE_AXIS, PAST_THE_STOP = "arrival out of range", "entry at or past the stop"
+SELDOM_NONE = 10  # calls in a stretch of a day
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,19 @@ class Daily:
         for part in (self, other):
             counts[np.searchsorted(days, part.days)] += part.counts
         return Daily(days, counts)
+
+    def while_open(self, edges: Array) -> Daily:
+        """The same, but NaN on a side of midnight that had no calls and seldom lacks them by chance.
+
+        A day with no calls is no day of the data. Without this, one call just after its midnight
+        would make it one, and dilute every rate.
+        """
+        counts, after_midnight = self.counts.copy(), edges[:-1] >= DAY
+        for side in (~after_midnight, after_midnight) if after_midnight.any() else ():
+            totals = np.nansum(counts[:, side], axis=1)
+            if totals.any() and np.median(totals[totals > 0]) >= SELDOM_NONE:
+                counts[np.ix_(totals == 0, side)] = np.nan
+        return Daily(self.days, counts)
 
 
 def covered(days: Array, edges: Array, first_date: int, last_date: int) -> Array:

@@ -14,7 +14,7 @@ from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, ch
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.rows import MISSING, NOT_IN_SUBSET
 from tfhazards_sm.grid.axes import ClockAxis
-from tfhazards_sm.text.spans import SECONDS
+from tfhazards_sm.text.spans import DAY, SECONDS
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 SMOOTHED_OVER = 900.0  # seconds: the standard deviation of the kernel along a day
@@ -122,6 +122,17 @@ def _lengths(fit: Fit) -> Array:
     return np.diff(axis.edges) / SECONDS[unit]
 
 
+def _doubt_unseen_hours(day: str, seen: Array, arrivals: Array, axis: ClockAxis) -> None:
+    """Warn of a shift that is busy on both sides of midnight, and of which the log holds one side alone."""
+    if 0.05 < arrivals[seen].sum() / arrivals.sum() < 0.95:
+        first, last = np.flatnonzero(~seen)[[0, -1]]
+        warn(
+            f"The log holds no {day} at {axis.format(axis.edges[first] % DAY)}-"
+            f"{axis.format(axis.edges[last + 1])}, so the plan takes those hours to have no calls. "
+            f"A day begins at {axis.format(axis.start)}, and ends after midnight."
+        )
+
+
 def _observed(fit: Fit, by: str | None) -> dict[str, list[Demand]]:
     lengths, table, axis = _lengths(fit), fit.table, fit.grid.arrival
     assert isinstance(axis, ClockAxis)
@@ -135,18 +146,13 @@ def _observed(fit: Fit, by: str | None) -> dict[str, list[Demand]]:
         return {
             "": [Demand.of(np.array([rate])) for rate in table.arrivals / np.maximum(table.days, 1) / lengths]
         }
-    found = {}
-    for name, which in _kinds_of_day(table.daily.days, by).items():
-        counts = table.daily.counts[which]
+    found, daily = {}, table.daily.while_open(axis.edges)
+    for name, which in _kinds_of_day(daily.days, by).items():
+        counts = daily.counts[which]
         seen, rates = ~np.isnan(counts), expected_counts(counts, axis) / lengths
         means = np.nansum(counts, axis=0) / np.maximum(seen.sum(axis=0), 1) / lengths
         found[name] = [Demand.of(rates[seen[:, row], row], mean) for row, mean in enumerate(means)]
-        if len(unseen := np.flatnonzero(~seen.any(axis=0))):
-            hours = f"{axis.format(axis.edges[unseen[0]])}-{axis.format(axis.edges[unseen[-1] + 1])}"
-            warn(
-                f"The log's dates cover no {name or 'day'} at {hours}, so the plan takes those hours to "
-                f"have no calls. A day begins at {axis.format(axis.start)}."
-            )
+        _doubt_unseen_hours(name or "day", seen.any(axis=0), table.arrivals, axis)
     return found
 
 

@@ -19,7 +19,7 @@ from tfhazards_sm.fit.distribution import distributions_at
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.rows import MISSING
 from tfhazards_sm.grid.axes import ClockAxis, clock_offsets
-from tfhazards_sm.grid.binning import covered
+from tfhazards_sm.grid.binning import Daily, covered
 from tfhazards_sm.queueing.demand import WEEKDAYS, by_row, head_counts, weekday_of, weekly_index
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.text.spans import DAY, SECONDS, in_unit
@@ -167,6 +167,14 @@ def _arrivals(
     return found, {reason: count for reason, count in excluded.items() if count}
 
 
+def _shifts_seen(log: pd.DataFrame, axis: ClockAxis) -> Array:
+    """Which intervals (days, m) the log covers, by the rules by which a plan counts its days."""
+    day, row = log["day"].to_numpy(), log["row"].to_numpy()
+    daily, dates = Daily.of(day, row, None, axis.size), day + (axis.edges[row] >= DAY)
+    is_open = np.isfinite(daily.while_open(axis.edges).counts)
+    return is_open & covered(daily.days, axis.edges, dates.min(), dates.max())
+
+
 def replay(
     res: TFHazardsResults,
     calls: Data,
@@ -231,8 +239,7 @@ def replay(
     row_of_shift = (kind[:, None] * m + np.arange(m)).ravel()
     edges = ((days - days[0])[:, None] * DAY + (axis.edges - axis.start)) * second
     begin, end, on_duty = edges[:, :-1].ravel(), edges[:, 1:].ravel(), roster.to_numpy()[row_of_shift]
-    dates = log["day"] + (axis.edges[log["row"]] >= DAY)
-    seen = covered(days, axis.edges, dates.min(), dates.max())
+    seen = _shifts_seen(log, axis)
     on_the_clock = on_duty * (end - begin) * seen.ravel()
     row, arrivals = (
         row_of_shift[day * m + log["row"].to_numpy()],
