@@ -48,16 +48,18 @@ def public(value):
 
 
 def blanks(value):
-    """Where a result is NaN: marks for a frame or an array, and otherwise whether it is anywhere."""
+    """Where a result is NaN or infinite: marks for a frame or an array, or else whether it is anywhere."""
     if isinstance(value, pd.DataFrame | pd.Series):
-        return value.isna()
+        return value.isna() | value.isin([np.inf, -np.inf])
     if isinstance(value, np.ndarray | numbers.Real):
-        return pd.isna(value)
+        return ~np.isfinite(value)
     if isinstance(value, plt.Figure):
         value.draw_without_rendering()
         texts = " ".join(text.get_text() for text in value.findobj(plt.Text))
+        # A curve has gaps where there are no data, but is never mostly gaps.
+        curves = [line.get_xydata() for ax in value.axes for line in ax.lines]
         plt.close(value)
-        return blanks(texts)
+        return blanks(texts) or any(np.isfinite(curve).all(axis=1).mean() < 0.5 for curve in curves)
     if isinstance(value, str | Summary):
         return bool(re.search(r"\bnan\b", str(value), re.IGNORECASE))
     if isinstance(value, Mapping | MappingView | list | tuple):
@@ -93,7 +95,7 @@ class Walk:
         if refused is not None:
             self.faults.append(f"{name} was not refused")
         if (found & ~np.asarray(nan[1](value) if nan else False)).any():
-            self.faults.append(f"{name} holds NaN")
+            self.faults.append(f"{name} is not all numbers")
         said = [str(each.message) for each in caught]
         self.faults += [f"{name} warned: {text}" for text in said if not (warns and re.match(warns, text))]
         return value
@@ -190,14 +192,12 @@ def walk_comparisons(walk, res, calls, cause):
 
     def undefined(table):
         marks = pd.DataFrame(False, table.index, table.columns)
-        marks.loc["aggregated (lifelines)", ["edf", "aic", "bic"]] = marks.loc[
-            np.isinf(table.cv_deviance), "cv_se"
-        ] = True
+        marks.loc["aggregated (lifelines)", ["edf", "aic", "bic"]] = True
+        marks.loc["raw MLE", ["cv_deviance", "cv_diff", "cv_se"]] = True
         return marks
 
-    walk.members(
-        comparison, "table", nan=("a kernel has no edf, and an infinite deviance no error", undefined)
-    )
+    reason = "a kernel has no edf, and a raw rate of 0 gives a held-out event no chance"
+    walk.members(comparison, "table", nan=(reason, undefined))
     walk.call(tfh.baselines.log_additive, res)
     kernel, raw = walk.call(tfh.baselines.aggregated, res), walk.call(tfh.baselines.raw, res)
     walk.members(kernel, "hazard llf bandwidth")
@@ -257,6 +257,9 @@ def walk_files(walk, res, calls, folder):
             status = main([*command, str(log), "--out", str(folder / "out")])
         assert (status, err.getvalue()) == (0, "")
         walk.step(f"tfhazards {command[0]}", out.getvalue)
+    for file in (folder / "out").glob("*.csv"):
+        idle = ("an interval with no calls has no shares of them", lambda plan: plan[["arrival_rate"]] == 0)
+        walk.step(file.name, lambda file=file: pd.read_csv(file), nan=idle if file.stem == "plan" else None)
 
     walk.call(res.save, folder / "fit.tfh")
     walk.call(tfh.TFHazardsResults.load, folder / "fit.tfh")
@@ -295,11 +298,13 @@ def test_the_walk_sees_each_kind_of_fault(res):
     walk = Walk()
     walk.step("a", lambda: pd.DataFrame({"x": [1, np.nan]}))
     walk.step("b", lambda: [res.summary(title="NaN")])
-    walk.step("c", lambda: np.log(np.zeros(1)))
+    walk.step("c", lambda: np.exp(np.log(np.zeros(1))))
     walk.step("d", res.plot_effects)
     walk.step("e", lambda: np.array([np.nan, np.nan]), nan=("only the first", lambda _: [True, False]))
     walk.step("f", res.summary, refused="no covariate")
-    assert [fault[0] for fault in walk.faults] == list("abcdef")
+    walk.step("g", lambda: pd.Series([1, np.inf]))
+    walk.step("h", lambda: plt.subplots()[1].plot([1, np.nan, np.nan])[0].figure)
+    assert [fault[0] for fault in walk.faults] == list("abcdefgh")
     walk.members(res, "llf")
     assert {"TFHazardsResults.aic", "staffing", "Scree"} <= walk.unvisited()
     assert "TFHazardsResults.llf" not in walk.unvisited()
