@@ -27,7 +27,7 @@ from tfhazards_sm.inference import analytic, evaluation, residuals
 from tfhazards_sm.inference.bands import layer_index
 from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap
 from tfhazards_sm.inference.contract import optional_attribute, statsmodels_keywords
-from tfhazards_sm.inference.drawing import seen_at
+from tfhazards_sm.inference.drawing import over_calls, seen_at
 from tfhazards_sm.inference.nested import lr_test
 from tfhazards_sm.inference.plotted import PlottedResults
 from tfhazards_sm.inference.proportional import proportionality
@@ -222,6 +222,8 @@ class TFHazardsResults(PlottedResults):
         simultaneous: bool = False,
         seed: Seed = 0,
         covariates: Data | None = None,
+        *,
+        as_drawn: bool = False,
     ) -> pd.DataFrame:
         """An analytic band. It allows for differences between days if `cov_type` does.
 
@@ -236,14 +238,18 @@ class TFHazardsResults(PlottedResults):
             For the draws behind a simultaneous band.
         covariates : dict or one-row DataFrame, optional
             Whose hazard it is. By default, that at covariates of 0, as `hazard` is.
+        as_drawn : bool
+            Give the numbers that `plot` draws: factors that are scaled over the calls, where those of
+            `arrival_factors` count the bins alike, and by default for the plot's covariates.
 
         Returns
         -------
         DataFrame
             `estimate`, `lower` and `upper`, for each bin (and layer, above rank one) or cell.
         """
-        fit = self.record.at(*seen_at(self.record, covariates, typical=False)[:2])
-        return analytic.conf_band(fit, what, alpha, simultaneous, seed, self._freedom)
+        x, offset, _ = seen_at(self.record, covariates, typical=as_drawn)
+        fit = over_calls(self.record) if as_drawn else self.record
+        return analytic.conf_band(fit.at(x, offset), what, alpha, simultaneous, seed, self._freedom)
 
     def test_proportional(self) -> pd.DataFrame:
         """Test whether each term's effect changes with the duration, as R's `cox.zph` does.

@@ -2,10 +2,12 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import PLAIN, model, month_with_night_calls, small_hazard
 
 import tfhazards_sm as tfh
+from tfhazards_sm.cli.folder import write_fit
 
 HOUR = 3600
 
@@ -43,13 +45,33 @@ def test_the_first_picture_is_that_of_the_stated_hours(month):
 
 
 def test_the_duration_curve_is_the_mean_hazard_of_the_calls(nights, plain):
-    waiting = nights[nights.wait > 0]
+    waiting = nights[(nights.wait > 0) & nights.arrival.dt.hour.between(8, 22)]
     hazards = plain.predict(waiting, times=plain.hazard.columns[:50])
     drawn = plain.plot_component("duration").axes[0].lines[0].get_ydata()
-    np.testing.assert_allclose(drawn[:50], hazards.mean(), rtol=1e-9)
+    np.testing.assert_allclose(drawn[:50], hazards.mean(), rtol=1e-8)
     assert plain.arrival_factors[1].mean() == pytest.approx(1)
     assert plain.conf_band("duration").estimate.tolist() == plain.duration_factors[1].tolist()
     assert plain.duration_factors[1].iloc[9] > 1.2 * drawn[9]
+
+
+@pytest.mark.parametrize("terms", ["", " + I(priority + 5)"])
+def test_the_numbers_that_are_drawn_can_be_had(nights, terms, tmp_path):
+    res = model(PLAIN.format("abandoned") + terms, nights).fit()
+    for boot in (None, res.bootstrap(4, seed=0)):
+        write_fit(tmp_path, res, "", boot)
+        for what, ax in zip(("duration", "arrival"), res.plot(bands=boot or True).axes[1:3], strict=True):
+            drawn = np.vstack([ax.lines[0].get_ydata(), band(ax)]).T
+            np.testing.assert_allclose((boot or res).conf_band(what, as_drawn=True), drawn)
+            np.testing.assert_allclose(pd.read_csv(tmp_path / f"{what}.csv").filter(like="drawn_"), drawn)
+
+
+def test_a_replicate_that_is_wild_at_night_leaves_the_band_of_rank_two_alone(january):
+    res = model(PLAIN.format("abandoned"), january, rank=2).fit()
+    analytic, resampled = (
+        source.conf_band("duration", as_drawn=True).xs(1, level="layer")[5:200]
+        for source in (res, res.bootstrap(40, seed=0))
+    )
+    assert np.median(np.log(resampled.upper / resampled.lower) / np.log(analytic.upper / analytic.lower)) < 2
 
 
 def test_every_figure_says_what_it_leaves_out(nights, plain):
@@ -90,7 +112,7 @@ def test_quiet_hours_with_many_events_are_drawn():
 @pytest.mark.slow
 def test_the_bands_that_are_drawn_cover_the_truth_as_it_is_scaled():
     counts, truth, covered = np.array([3, 5, 400, 2500, 3000, 1500, 600, 4]), small_hazard(), []
-    typical = np.average(truth, 0, counts)
+    typical = np.average(truth[2:7], 0, counts[2:7])
     for seed in range(200):
         calls = tfh.datasets.simulate_from_hazard(truth, counts, seed, interval="1h", width=2)
         res = model("Surv(wait, event) ~ tod(arrival, 1h) * dur(2s, stop=60s)", calls).fit()

@@ -15,6 +15,7 @@ from tfhazards_sm.comparison.compare import Comparison
 from tfhazards_sm.errors import DataError, TFHazardsError
 from tfhazards_sm.inference.bands import Band
 from tfhazards_sm.inference.bootstrap import Bootstrap
+from tfhazards_sm.inference.drawing import over_calls, seen_at
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.tables.spreadsheet import write_csv
 
@@ -71,10 +72,13 @@ def write_fit(
     source = boot or (res if res.method == "reml" else None)
     for what in ("arrival", "duration"):
         if source is not None:
-            table = source.conf_band(what)
+            table, drawn = (source.conf_band(what, as_drawn=flag) for flag in (False, True))
         else:
-            table = Band(res.record, what, 0.05).frame(0.0, 0.0)[["estimate"]]
-        _write_numbers(table, folder / f"{what}.csv")
+            shown = over_calls(res.record).at(*seen_at(res.record, None)[:2])
+            table, drawn = (
+                Band(fit, what, 0.05).frame(0.0, 0.0)[["estimate"]] for fit in (res.record, shown)
+            )
+        _write_numbers(table.join(drawn.add_prefix("drawn_")), folder / f"{what}.csv")
     if names := res.record.data.effect_names:
         effects = res.params[names].to_frame("coef").rename_axis("term")
         if source is not None:

@@ -30,7 +30,7 @@ from tfhazards_sm.inference.bands import (
     simultaneous_level,
 )
 from tfhazards_sm.inference.clusters import cluster_codes
-from tfhazards_sm.inference.drawing import BandSource, as_drawn, band_words, drawing, seen_at
+from tfhazards_sm.inference.drawing import BandSource, band_words, drawing, over_calls, seen_at
 from tfhazards_sm.plots.fit import components
 from tfhazards_sm.solvers.factors import align
 from tfhazards_sm.solvers.resample import Replicate, Resampler
@@ -144,10 +144,14 @@ class Bootstrap:
         simultaneous: bool = False,
         percentile: bool = False,
         covariates: Data | None = None,
+        *,
+        as_drawn: bool = False,
     ) -> pd.DataFrame:
         """A band for `"arrival"`, `"duration"`, `"hazard"` or a `"tv(x)"`, as the fit's `conf_band`."""
-        x, offset, _ = seen_at(self._fit, covariates, typical=False)
-        return self._band(self._fit, x, offset, what, alpha, simultaneous, percentile)
+        x, offset, _ = seen_at(self._fit, covariates, typical=as_drawn)
+        return self._band(
+            over_calls(self._fit) if as_drawn else self._fit, x, offset, what, alpha, simultaneous, percentile
+        )
 
     def _band(
         self,
@@ -230,7 +234,7 @@ def bootstrap_bands(fit: Fit, boot: Bootstrap, alpha: float, simultaneous: bool)
     if not isinstance(boot, Bootstrap) or boot._fit.solution is not fit.solution:  # noqa: SLF001
         raise TFHazardsError("bands must be True, False, or the result of this fit's bootstrap().")
     band, unit = boot._band, boot._unit  # noqa: SLF001
-    source = partial(band, as_drawn(fit), alpha=alpha, simultaneous=simultaneous)
+    source = partial(band, over_calls(fit), alpha=alpha, simultaneous=simultaneous)
     return source, f"{band_words(alpha, simultaneous)} by {unit}"
 
 

@@ -17,7 +17,7 @@ from tfhazards_sm.formula.rows import factor_codes
 from tfhazards_sm.inference import analytic
 from tfhazards_sm.inference.bands import COMPONENTS
 from tfhazards_sm.plots.fit import Drawing
-from tfhazards_sm.plots.support import Support, arrival_weights
+from tfhazards_sm.plots.support import Support
 
 # From the covariates and the offset, and what to give a band for.
 BandSource = Callable[[Array, float, str], pd.DataFrame]
@@ -67,9 +67,9 @@ def seen_at(fit: Fit, covariates: Data | None, typical: bool = True) -> tuple[Ar
     )
 
 
-def as_drawn(fit: Fit) -> Fit:
+def over_calls(fit: Fit) -> Fit:
     """The same fit, with factors that are scaled over the calls and not over the bins."""
-    return replace(fit, factor_weights=arrival_weights(fit.table))
+    return replace(fit, factor_weights=support_of(fit.data).weights)
 
 
 def support_of(data: GriddedData) -> Support:
@@ -83,7 +83,7 @@ def analytic_bands(fit: Fit, alpha: float, simultaneous: bool, freedom: float | 
     if fit.solution.posterior is None:
         return None
     return lambda x, offset, what: analytic.conf_band(
-        as_drawn(fit).at(x, offset), what, alpha, simultaneous, 0, freedom
+        over_calls(fit).at(x, offset), what, alpha, simultaneous, 0, freedom
     )
 
 
@@ -101,7 +101,7 @@ def drawing(
 ) -> Drawing:
     """With the bands in `which`, if there is a source of them."""
     x, offset, whom = seen_at(fit, covariates)
-    shown = as_drawn(fit).at(x, offset)
+    shown = over_calls(fit).at(x, offset)
     return Drawing(
         fit.grid,
         shown.hazard,

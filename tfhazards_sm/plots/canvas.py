@@ -84,7 +84,9 @@ def plain_log_ticks(line: Axis) -> None:
 
     low, high = line.get_view_interval()
     steps = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0)
-    line.set_major_locator(ticker.LogLocator(subs=steps) if high > 6 * low else ticker.MaxNLocator(6))
+    line.set_major_locator(
+        ticker.LogLocator(subs=steps) if high > 6 * low else ticker.MaxNLocator(8, steps=[1, 2, 5, 10])
+    )
     line.set_major_formatter(ticker.FormatStrFormatter("%g"))
     line.set_minor_locator(ticker.NullLocator())
 
