@@ -152,7 +152,7 @@ def _observed(fit: Fit, by: str | None) -> dict[str, list[Demand]]:
         seen, rates = ~np.isnan(counts), expected_counts(counts, axis) / lengths
         means = np.nansum(counts, axis=0) / np.maximum(seen.sum(axis=0), 1) / lengths
         found[name] = [Demand.of(rates[seen[:, row], row], mean) for row, mean in enumerate(means)]
-        _doubt_unseen_hours(name or "day", seen.any(axis=0), table.arrivals, axis)
+        _doubt_unseen_hours(name or "day", np.sum(seen, axis=0) > 0, table.arrivals, axis)
     return found
 
 

@@ -18,7 +18,7 @@ from tfhazards_sm.errors import DataError, NotAvailableError, check_rate, sugges
 from tfhazards_sm.fit.distribution import distributions_at
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.rows import MISSING
-from tfhazards_sm.grid.axes import ClockAxis, clock_offsets
+from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, clock_offsets
 from tfhazards_sm.grid.binning import Daily, covered
 from tfhazards_sm.queueing.demand import WEEKDAYS, by_row, head_counts, weekday_of, weekly_index
 from tfhazards_sm.results import TFHazardsResults
@@ -167,7 +167,7 @@ def _arrivals(
     return found, {reason: count for reason, count in excluded.items() if count}
 
 
-def _shifts_seen(log: pd.DataFrame, axis: ClockAxis) -> Array:
+def _shifts_seen(log: pd.DataFrame, axis: ArrivalAxis) -> Array:
     """Which intervals (days, m) the log covers, by the rules by which a plan counts its days."""
     day, row = log["day"].to_numpy(), log["row"].to_numpy()
     daily, dates = Daily.of(day, row, None, axis.size), day + (axis.edges[row] >= DAY)
