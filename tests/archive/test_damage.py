@@ -58,7 +58,8 @@ BOMBS = [
     {"$extension": [[1], [LONG, False]]},
     {"$extension": [["a"] * 50, "U9999999"]},
     {"$index": [[1] * 50, "(999,999)f8"]},
-    {"$masked": [LONG, False]},
+    {"$masked": [LONG, False, 0]},
+    {"$extension": [[{"$decimal": "1e3000000000"}], "int64"]},
     {"$number": ["U9999999", "a"]},
     {"$pattern": ["(a)" * 300_000, 0]},
 ]
@@ -112,6 +113,14 @@ def test_a_large_grid_does_not_let_one_array_be_read_again_and_again():
     head["duration"]["axis"]["width"] = 0.005
     head["variables"] = {"k": [{"$array": "big"}] * 200}
     assert_refused_cheaply(packed(members | {"fit.json": json.dumps(head)}))
+
+
+def test_a_time_zone_that_is_not_known_here_is_named_when_it_is_needed():
+    arrival = json.loads(members_of(FILE)["fit.json"])["arrival"]
+    arrival["axis"]["tz"] = "Nowhere/Town"
+    res = tfh.load(edited(FILE, arrival=arrival))
+    with pytest.raises(tfh.DataError, match="time zone 'Nowhere/Town'"):
+        res.predict(released.CALLER | {"arrival": ["2024-12-03 10:30+01:00"]}, times=[5])
 
 
 JUNK = [

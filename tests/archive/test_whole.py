@@ -4,6 +4,7 @@ import dataclasses
 import datetime as dt
 from collections import OrderedDict
 
+import dateutil.tz
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,7 +72,8 @@ def test_tests_and_intervals_are_those_that_were_saved(res_x, change):
         ("small * k > 100", np.int64(100)),
         ("small * k > 100", np.int8(100)),
         ("(dose > 0) & ~k", np.False_),
-        ("k.filled(0)[small]", np.ma.MaskedArray([1.0, 5, 9], [False, True, False])),
+        ("k.filled()[small]", np.ma.MaskedArray([1.0, 5, 9], [False, True, False], fill_value=3)),
+        ("small.isin(k.get_level_values('a'))", pd.MultiIndex.from_arrays([[1]], names=["a"])),
         ("np.ravel((k * k)[0, small])", np.arange(9).reshape(3, 3).view(np.matrix)),
         ("(day - k).astype('int64') / 1e14", pd.Timestamp("2024-01-01").as_unit("ns")),
         ("(day - k).astype('int64') / 1e5", pd.Timestamp("2024-01-01").as_unit("s")),
@@ -97,6 +99,13 @@ def test_a_constant_keeps_the_type_that_decides_the_arithmetic(term, k):
     pd.testing.assert_series_equal(
         loaded.predict(rows, "linear"), res.predict(rows, "linear"), check_exact=True
     )
+
+
+def test_dates_in_a_zone_of_dateutil_come_back(calls):
+    zone = dateutil.tz.tzoffset(None, 3600) if pd.__version__ < "3" else dateutil.tz.gettz("Europe/Paris")
+    days = pd.DatetimeIndex(["2024-12-04"]).tz_localize(zone)  # noqa: F841
+    res = tfh.TFHazards.from_formula(SMALL + " + I(arrival.dt.tz_localize('UTC') > days[0])", calls).fit()
+    pd.testing.assert_series_equal(tfh.load(saved(res)).predict(calls), res.predict(calls))
 
 
 def test_long_constants_that_pack_well_still_load(calls):

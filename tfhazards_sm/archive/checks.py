@@ -68,12 +68,12 @@ def _array(ndim: int, kinds: str = "f", finite: bool = True) -> Test:
     )
 
 
-_TEXT, _FLAG = _of_type(str), _of_type(int)  # a bool is an int
+_TEXT, _FLAG = _of_type(str), _of_type(bool)
 _ANY, _SIZE, _POSITIVE, _COUNT = _number(), _number(0), _number(1e-300), _number(1, kinds=(int,))
 _NAMES, _VECTOR, _MATRIX = _each(_TEXT), _array(1), _array(2)
 _LAMBDAS, _UNIT = _either(_SIZE, _VECTOR), _among(None, *SECONDS)
 _SCALES = _each(_each(_parts(_among(0, 0.5, 1), _SIZE, _SIZE), tuple), tuple)
-_ARRIVAL = {"width": _POSITIVE, "cyclic": _optional(_FLAG), "dates": _FLAG, "tz": _optional(_TEXT)}
+_ARRIVAL = {"width": _POSITIVE, "cyclic": _among(None, True, False), "dates": _FLAG, "tz": _optional(_TEXT)}
 
 # By key; or for an object, or a list of objects, the same for its own keys. A key's absence, and that of
 # a whole object, shows when the fit is built.

@@ -20,6 +20,7 @@ from tfhazards_sm.columns.times import zone_name
 from tfhazards_sm.errors import NotAvailableError
 from tfhazards_sm.expressions.constants import MOST_CONSTANTS, is_constant
 
+MOST_DIGITS = 4_000
 # Any other name of a dtype might set aside memory for each value, as "U999999" does.
 _SIMPLE = r"object|bool|([uU]?[iI]nt|[fF]loat)\d{1,3}|(datetime64|timedelta64|period)\[[^]]+\]"
 _PANDAS_DTYPE = re.compile(
@@ -34,7 +35,7 @@ class Typed:
     value: object
 
 
-def _column(values: list[object], dtype: str | list[Any], name: object = None) -> pd.Series:
+def _column(values: list[Any], dtype: str | list[Any], name: object = None) -> pd.Series:
     if isinstance(dtype, str):
         known = _PANDAS_DTYPE.fullmatch(dtype) is not None
     else:
@@ -42,6 +43,10 @@ def _column(values: list[object], dtype: str | list[Any], name: object = None) -
     if not known or not isinstance(values, list):
         raise ValueError("a column has no list of values, or no known dtype")
     column = pd.Series(values, dtype=object, name=name)
+    if isinstance(dtype, str) and (zoned := re.fullmatch(r"datetime64\[(\w+), tz\w+\(.*\]", dtype)):
+        # dateutil's zones have no name that pandas reads back, but the values carry theirs.
+        zone = next((value.tz for value in values if value is not pd.NaT), "UTC")
+        return column.astype(pd.DatetimeTZDtype(zoned[1], zone))
     if dtype == "str":  # pandas 2 would turn a blank into "nan"
         return column.astype(pd.Series([""]).dtype)
     return column.astype(dtype if isinstance(dtype, str) else pd.CategoricalDtype(*dtype))
@@ -56,7 +61,11 @@ def _with_dtype(values: pd.Series) -> list[object]:
 def _index(values: list[Any], dtype: str | list[Any], names: list[object] | None = None) -> pd.Index:
     """Before version 3 there were no names, and any tuples were taken for levels."""
     column = _column(values, dtype)
-    if values and all(isinstance(value, tuple) for value in values) and (names is None or len(names) > 1):
+    if (
+        values
+        and all(isinstance(value, tuple) for value in values)
+        and (names is None or len(names) == len(values[0]))
+    ):
         if len(set(map(len, values))) > 1:
             return pd.Index(column)
         return pd.MultiIndex.from_tuples(values, names=names)
@@ -92,10 +101,17 @@ def _number(kind: str, value: object) -> object:
     return np.dtype(kind).type(value)
 
 
-def _masked(data: object, mask: object) -> Array:
+def _masked(data: object, mask: object, fill: Any) -> Array:
     if not isinstance(data, np.ndarray) or not isinstance(mask, np.ndarray):
         raise ValueError("a masked array has no data or no mask")
-    return np.ma.MaskedArray(data, mask)
+    return np.ma.MaskedArray(data, mask, fill_value=fill)
+
+
+def _decimal(text: str) -> Decimal:
+    """A few bytes, such as 1e999999999, could stand for a whole number of any size."""
+    if len(text) > MOST_DIGITS or abs(Decimal(text).adjusted()) > MOST_DIGITS:
+        raise NotAvailableError(f"A saved decimal may have at most {MOST_DIGITS:,} digits.")
+    return Decimal(text)
 
 
 def _pattern(text: str, flags: int) -> re.Pattern[str]:
@@ -158,7 +174,7 @@ _TAGS = {
         pd.Period, list, lambda v: [v.ordinal, v.freqstr], lambda p: pd.Period(ordinal=p[0], freq=p[1])
     ),
     "$interval": _Tag(pd.Interval, list, lambda v: [v.left, v.right, v.closed], _from(pd.Interval)),
-    "$decimal": _Tag(Decimal, str, str, Decimal),
+    "$decimal": _Tag(Decimal, str, lambda v: str(_decimal(str(v))), _decimal),
     "$pattern": _Tag(re.Pattern, list, lambda v: [v.pattern, v.flags], _from(_pattern)),
     "$range": _Tag(range, list, _range_parts, lambda parts: range(*_range_parts(range(*parts)))),
     "$tuple": _Tag(tuple, list, list, tuple),
@@ -167,7 +183,9 @@ _TAGS = {
     "$ordered": _Tag(OrderedDict, list, _pairs, lambda pairs: OrderedDict(dict(_two_each(pairs)))),
     "$dict": _Tag(dict, list, _pairs, lambda pairs: dict(_two_each(pairs))),
     "$float": _Tag(float, str, str, float),
-    "$masked": _Tag(np.ma.MaskedArray, list, lambda v: [v.data, np.ma.getmaskarray(v)], _from(_masked)),
+    "$masked": _Tag(
+        np.ma.MaskedArray, list, lambda v: [v.data, np.ma.getmaskarray(v), v.fill_value], _from(_masked)
+    ),
     "$matrix": _Tag(np.matrix, np.ndarray, np.asarray, lambda array: array.view(np.matrix)),
     "$objects": _Tag(np.ndarray, list, lambda v: [list(v.shape), list(v.ravel())], _from(_objects)),
     "$index": _Tag(pd.Index, list, lambda v: [*_with_dtype(v), list(map(_label, v.names))], _from(_index)),

@@ -50,7 +50,10 @@ def zone_name(zone: dt.tzinfo) -> str | None:
 def _from_datetimes(column: pd.Series, tz: str | None, strict: bool) -> Instants:
     zone = None
     if column.dt.tz is not None:
-        local = column.dt.tz_convert(tz) if tz else column
+        try:
+            local = column.dt.tz_convert(tz) if tz else column
+        except Exception as error:  # each time zone library has its own error
+            raise DataError(f"{column.name} cannot be put in the time zone {tz!r}: {error}") from None
         zone, column = zone_name(local.dt.tz), local.dt.tz_localize(None)
     elif tz and strict:
         raise DataError(
