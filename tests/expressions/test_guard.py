@@ -6,6 +6,8 @@ import json
 import os
 import pathlib
 import random
+import sys
+import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -42,9 +44,15 @@ class Store:
 
     def __init__(self):
         self.array, self.opener, self.os = np.ones(3), open, os
+        self.lock = threading.Lock()  # so that it cannot be copied
 
     def __getitem__(self, name):
         return getattr(self, name)
+
+
+class Caller:
+    def __call__(self, _):
+        return array
 
 
 def fetch(_=None):
@@ -52,11 +60,11 @@ def fetch(_=None):
 
 
 def give(name):
-    return {"open": open, "os": os, "path": pathlib.Path("absent")}[name]
+    return {"open": open, "all": [open], "os": os, "path": pathlib.Path("absent")}[name]
 
 
 # What a caller might have in scope, under any names.
-array, table, store = np.ones(3), pd.Series([1.0, 2.0], [1.0, 2.0]), Store()
+array, table, store, caller = np.ones(3), pd.Series([1.0, 2.0], [1.0, 2.0]), Store(), Caller()
 nested = {"list": [np.ones(3)], "space": SimpleNamespace(array=np.ones(3))}
 lookup, marker, folder, openers = nested.get, pathlib.Path("marker"), Folder("marker"), [open]
 touch, writer, log10 = marker.touch, functools.partial(open, "marker", "w"), np.savetxt
@@ -102,6 +110,7 @@ ACTS = [
     "g[:1].map({'a': 'marker'}).apply(store['opener'], args=('w',)).iloc[0].close()",
     "give('open')('marker', 'w').close()",
     "give('os').mkdir('marker')",
+    "g[:1].map({'a': 'marker'}).apply(*give('all'), args=('w',)).iloc[0].close()",
     "fitted.save('marker')",
     "x.to_csv('marker')",
     "x.apply('to_csv', args=('marker',))",
@@ -148,7 +157,7 @@ def test_what_does_more_is_refused_unless_trusted(act, place, deeds):
     "part",
     [
         *("np.test", "scipy.special.test", "scipy.io", "np.testing", "pd.options", "patsy.builtins.Q"),
-        *("scipy.optimize.linprog", "scipy.spatial.Delaunay", "np.frombuffer", "tfh", "x.sample"),
+        *("scipy.optimize.linprog", "scipy.spatial.Delaunay", "np.frombuffer", "pd.col", "tfh", "x.sample"),
         *("place.iloc[0].rename", "give('path').replace", "folder.rename", "__builtins__"),
         *("x.fillna(0, inplace=True)", "x.fillna(0, **{'inplace': True})", "[0 for store.array in [1]]"),
         *("'{0.__globals__}'.format(fetch)", "(v for v in x).gi_frame", "[0 for array[0] in [5]]"),
@@ -179,6 +188,38 @@ def test_a_bound_name_does_not_stand_for_a_forbidden_thing_in_a_part(hidden, dee
     assert deeds == []
 
 
+def test_an_installed_namespace_package_is_not_the_callers_own(tmp_path, monkeypatch):
+    folder = tmp_path / "site-packages" / "acme"
+    folder.mkdir(parents=True)
+    (folder / "store.py").write_text("def upload(name):\n    open(name, 'w').close()\n")
+    monkeypatch.syspath_prepend(folder.parent)
+    monkeypatch.chdir(tmp_path)
+    acme = __import__("acme.store")
+    upload = acme.store.upload  # noqa: F841
+    for act in ("acme.store.upload('marker')", "upload('marker')"):
+        with pytest.raises(tfh.NotAvailableError, match="trusted=True"):
+            loaded(PLACES["wait"].format(act)).predict(rows())
+    del sys.modules["acme"], sys.modules["acme.store"]
+    assert not marker.exists()
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        *("np.finfo(float).eps", "table.at[1.0]", "patsy.contrasts.Sum", "t.to_frame().agg('max', axis=1)"),
+        *(
+            "scipy.stats.linregress([1, 2], [1, 3]).slope",
+            "table.groupby(level=0).first()",
+            "store['array'][1:]",
+        ),
+    ],
+)
+def test_more_that_only_computes(part):
+    pd.testing.assert_series_equal(
+        loaded(PLACES["wait"].format(part)).predict(rows()), fitted.predict(rows())
+    )
+
+
 def test_a_library_that_is_handed_predict_is_not_taken_for_the_caller(deeds):
     frame = rows()
     with pytest.raises(tfh.NotAvailableError, match="trusted=True"):
@@ -194,7 +235,14 @@ def test_a_library_that_is_handed_predict_is_not_taken_for_the_caller(deeds):
         *("x.values", "x.array._ndarray", "np.asarray(x.array)", "np.asarray(x.index.array)"),
         *("np.asarray(kind.cat.categories.array)", "array", "np.asarray(table.array)", "table.index.values"),
         *("nested['list'][0]", "nested['space'].array", "lookup('list')[0]", "store.array", "store['array']"),
-        *("Store.shared", "store.shared", "fetch()", "x.pipe(fetch)"),
+        *(
+            "Store.shared",
+            "store.shared",
+            "fetch()",
+            "x.pipe(fetch)",
+            "x.pipe((fetch, '_'))",
+            "x.pipe(caller)",
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore::tfhazards_sm.TFHazardsWarning")

@@ -16,14 +16,14 @@ from tfhazards_sm._typing import Variables
 
 MOST_CONSTANTS = 100_000  # values in one variable
 SEQUENCES = (list, tuple, range, np.ndarray, pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
-_SCALARS = {
+SCALAR_TYPES = {
     *(type(None), type(pd.NA), type(pd.NaT), bool, int, float, str, Decimal, re.Pattern),
     *(dt.date, dt.datetime, dt.time, dt.timedelta, pd.Timestamp, pd.Timedelta, pd.Period, pd.Interval),
 }
 
 
 def is_scalar(value: object) -> bool:
-    return type(value) in _SCALARS or (isinstance(value, np.generic) and value.dtype.kind in "biufmMU")
+    return type(value) in SCALAR_TYPES or (isinstance(value, np.generic) and value.dtype.kind in "biufmMU")
 
 
 def is_constant(value: object) -> bool:

@@ -1,7 +1,7 @@
 """The guard on an expression from a file: it may compute, on copies, and do nothing else.
 
 Names mean nothing to it. It looks at each value as the expression comes by it, which is by a name, by an
-attribute, or from the caller's own function, and again at whatever is called or handed to a library.
+attribute, or from the caller's own code, and again at whatever is called or handed to a library.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import ast
 import builtins
 import inspect
+import operator
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -23,11 +24,11 @@ from tfhazards_sm.expressions.copies import private_copy
 from tfhazards_sm.expressions.vocabulary import DEFAULTS
 
 # No expression can spell these, and so none can bind them.
-_ATTRIBUTE, _CALL = "<attribute>", "<call>"
+_ATTRIBUTE, _INDEXED, _CALL = "<attribute>", "<indexed>", "<call>"
 
 
 class _Routed(ast.NodeTransformer):
-    """Sends each attribute and call through the guard, with its text for a message."""
+    """Sends each attribute, subscript and call through the guard, with its text for a message."""
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
         part = ast.Constant(ast.unparse(node))
@@ -35,15 +36,16 @@ class _Routed(ast.NodeTransformer):
             ast.Name(_ATTRIBUTE, ast.Load()), [part, self.visit(node.value), ast.Constant(node.attr)], []
         )
 
+    def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
+        part = ast.Constant(ast.unparse(node.value))
+        self.generic_visit(node)
+        node.value = ast.Call(ast.Name(_INDEXED, ast.Load()), [part, node.value], [])
+        return node
+
     def visit_Call(self, node: ast.Call) -> ast.expr:
         part = ast.Constant(ast.unparse(node.func))
         self.generic_visit(node)
         return ast.Call(ast.Name(_CALL, ast.Load()), [part, node.func, *node.args], node.keywords)
-
-
-def _is_a_function(value: object) -> bool:
-    """Rather than a class or an object that can be called, which a library may want as it is."""
-    return inspect.isroutine(value) or isinstance(value, partial)
 
 
 def routed(tree: ast.expr) -> ast.expr:
@@ -60,6 +62,16 @@ class _Checked:
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         return self._function(*args, **kwargs)
+
+
+class _Items:
+    """What is subscripted in place of an object of the caller's."""
+
+    def __init__(self, lookup: Callable[[Any], Any]) -> None:
+        self._lookup = lookup
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._lookup(key)
 
 
 class Guard:
@@ -100,6 +112,7 @@ class Guard:
         """All that the routed tree needs beside its names, given the evaluator's own `functions`."""
         return {name: _Checked(partial(self._with_checks, name, f)) for name, f in functions.items()} | {
             _ATTRIBUTE: self._attribute,
+            _INDEXED: self._indexed,
             _CALL: self._call,
             "__name__": purity.CHECKED,  # the module of its lambdas
             "__builtins__": {"__import__": builtins.__import__},  # C code, such as datetime's, looks for it
@@ -138,9 +151,14 @@ class Guard:
         if (inspect.isroutine(value) or name in purity.BY_NAME) and not purity.is_label(owner, name):
             if not purity.has_pure_methods(owner):
                 self._refuse(part)
-            return _Checked(partial(self._method, part, name, value))
+            return value if purity.is_inert(value) else _Checked(partial(self._method, part, name, value))
         # What a class holds is shared. What any other owner holds is part of a copy already.
         return self._admit(part, value) if isinstance(owner, type) else value
+
+    def _indexed(self, part: str, owner: Any) -> Any:
+        if not purity.is_own(owner, self._caller):
+            return owner
+        return _Items(partial(self._own, part, partial(operator.getitem, owner)))
 
     def _method(self, part: str, name: str, method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         if not purity.takes_purely(name, method, args, kwargs):
@@ -156,31 +174,36 @@ class Guard:
 
     def _is_own_function(self, part: str, function: object) -> bool:
         """Rather than a library's that only computes. Any other is refused."""
-        if id(function) in self._library_functions:
+        if id(function) in self._library_functions or purity.is_inert(function):
             return False
         if not purity.is_pure(function, self._caller):
             self._refuse(part)
-        if (own := purity.is_own(function, self._caller)) is False and id(function) in self._admitted:
+        own = purity.is_own(function, self._caller)
+        if not own and id(function) in self._admitted:
             self._library_functions[id(function)] = function
         return own
 
     def _own(self, part: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         """The caller's own function may hand out the caller's data, or anything else."""
         value = function(*args, **kwargs)
-        if is_scalar(value):
+        if is_scalar(value) or (type(value) is tuple and all(map(is_scalar, value))):
             return value
-        if isinstance(value, ModuleType) or callable(value):
-            return self._admit(f"what {part} gives", value)
+        if not all(purity.is_pure(code, self._caller) for code in purity.code_in(value)):
+            self._refuse(f"what {part} gives")
         return private_copy(value)
+
+    def _handed_over(self, part: str, value: Any) -> Any:
+        """An argument for a library. If it is the caller's own function, its results pass through here."""
+        if type(value) is tuple and len(value) == 2:  # pipe takes a function with a keyword
+            return self._handed_over(part, value[0]), value[1]
+        if not callable(value) or not self._is_own_function(f"an argument of {part}", value):
+            return value
+        wanted_as_it_is = isinstance(value, type) or hasattr(value, "__getitem__")  # as a dtype or a mapping
+        return value if wanted_as_it_is else _Checked(partial(self._own, part, value))
 
     def _with_checks(self, part: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         """Call a library's function, which may in turn call those that it is given."""
-
-        def given(value: Any) -> Any:
-            if not callable(value) or not self._is_own_function(f"an argument of {part}", value):
-                return value
-            return _Checked(partial(self._own, part, value)) if _is_a_function(value) else value
-
+        given = partial(self._handed_over, part)
         if changing := purity.CHANGING_KEYWORDS & kwargs.keys():
             self._refuse(f"{min(changing)}=")
         return function(*map(given, args), **{name: given(value) for name, value in kwargs.items()})

@@ -9,9 +9,9 @@ import functools
 import inspect
 import re
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from types import ModuleType, SimpleNamespace
+from types import BuiltinMethodType, MethodDescriptorType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,8 @@ _MODULES = words(
     "numpy.polynomial.chebyshev numpy.polynomial.legendre numpy.polynomial.hermite pandas pandas.api "
     "pandas.api.types pandas.tseries pandas.tseries.offsets scipy scipy.constants scipy.special "
     "scipy.stats scipy.stats.mstats scipy.interpolate scipy.integrate scipy.linalg scipy.optimize "
-    "scipy.signal scipy.ndimage scipy.fft scipy.spatial scipy.spatial.distance patsy patsy.builtins"
+    "scipy.signal scipy.ndimage scipy.fft scipy.spatial scipy.spatial.distance patsy patsy.builtins "
+    "patsy.contrasts"
 )
 _PACKAGES = {module.partition(".")[0] for module in _MODULES} - {"patsy"} | {
     "_bisect",
@@ -47,7 +48,7 @@ _IMPURE = re.compile(
     | lookfor | who | get_include | from_dlpack | frombuffer | fromregex | to_pickle | purge | bmat | Q
     | linprog.* | milp | memmap | ndarray | recarray | chararray | DataSource | LowLevelCallable | nditer
     | as_strided | copyto | put | put_along_axis | putmask | place | fill_diagonal | pivot_table
-    | crosstab | NamedAgg""",
+    | crosstab | NamedAgg | col | Expression""",
     re.VERBOSE,
 )
 _IMPURE_PARTS = re.compile(
@@ -61,7 +62,7 @@ _FILE_ARGUMENTS = words(
 _IMPURE_METHODS = words(
     "eval query plot hist boxplot style info dump dumps tofile ctypes data base view setfield getfield "
     "setflags flags attrs resize fill put itemset sort update pop popitem clear append extend insert "
-    "remove setdefault isetitem at pivot_table byteswap sparse sample"
+    "remove setdefault isetitem pivot_table byteswap sparse sample"
 )
 _CONVERSIONS = words(
     "to_numpy to_list to_period to_timestamp to_frame to_series to_pydatetime to_pytimedelta "
@@ -90,10 +91,11 @@ def pure_methods() -> frozenset[str]:
         *(re.Pattern, re.Match),
     )
     names = {name for kind in kinds for name in dir(kind) if not name.startswith(("_", "to_"))}
-    of_distributions = words(
-        "pdf logpdf pmf logpmf cdf logcdf sf logsf ppf isf derivative antiderivative filled"
+    of_others = words(
+        "pdf logpdf pmf logpmf cdf logcdf sf logsf ppf isf inv_cdf evaluate derivative antiderivative filled "
+        "first last eps tiny utc holidays slope intercept"
     )
-    return frozenset(names - _IMPURE_METHODS | _CONVERSIONS | of_distributions)
+    return frozenset(names - _IMPURE_METHODS | _CONVERSIONS | of_others)
 
 
 def _home(value: object) -> str:
@@ -107,16 +109,20 @@ def is_own(value: object, caller: str) -> bool:
     """Whether it is the caller's own code, or an object of theirs, and not an installed library's."""
     if isinstance(value, functools.partial):
         return is_own(value.func, caller)
-    return isinstance(value, SimpleNamespace) or _is_own_package(_home(value).partition(".")[0], caller)
+    return isinstance(value, SimpleNamespace) or _is_own_module(_home(value), caller)
 
 
-def _is_own_package(package: str, caller: str) -> bool:
+@functools.lru_cache(maxsize=256)
+def _is_own_module(name: str, caller: str) -> bool:
+    package = name.partition(".")[0]
     if package in _NEVER_OWN or package in sys.stdlib_module_names or package == CHECKED:
         return False
     if package in ("__main__", caller.partition(".")[0]):
         return True
-    file = getattr(sys.modules.get(package), "__file__", None) or ""
-    return {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
+    # A namespace package has no file, only folders.
+    module = sys.modules.get(package)
+    places = [getattr(module, "__file__", None) or "", *getattr(module, "__path__", ())]
+    return not any({"site-packages", "dist-packages"}.intersection(Path(place).parts) for place in places)
 
 
 def _computes(home: str) -> bool:
@@ -157,7 +163,7 @@ def is_pure(value: object, caller: str) -> bool:
     if isinstance(value, dict | list | tuple | set | frozenset):
         items = [*value, *value.values()] if isinstance(value, dict) else value
         return all(is_scalar(item) or is_pure(item, caller) for item in items)
-    if is_scalar(value) or isinstance(value, range):
+    if is_scalar(value) or isinstance(value, range | slice | complex | bytes):
         return True
     if isinstance(value, functools.partial):
         functions = filter(callable, [value.func, *value.args, *value.keywords.values()])
@@ -181,9 +187,29 @@ def _is_pure_function(function: Callable[..., object], caller: str) -> bool:
         return _is_pure_method(function, caller)
     if home == "builtins":
         return name in _BUILTINS and function is getattr(builtins, name)
-    if not _computes(home) or _IMPURE_PARTS.search(type(function).__module__) or _IMPURE.fullmatch(name):
+    kind = type(function)
+    if _IMPURE.fullmatch(name) or _IMPURE.fullmatch(kind.__name__) or _IMPURE_PARTS.search(kind.__module__):
+        return False
+    if not _computes(home):
         return False
     return not (isinstance(function, type) or inspect.isroutine(function)) or not _takes_a_file(function)
+
+
+def is_inert(method: object) -> bool:
+    """Whether it is a method of plain text, or `get` of a plain dict. These need no check for each row."""
+    if not isinstance(method, BuiltinMethodType | MethodDescriptorType):
+        return False
+    kind, name = getattr(method, "__objclass__", type(getattr(method, "__self__", None))), method.__name__
+    return (kind is str and not name.startswith("format")) or (kind is dict and name == "get")
+
+
+def code_in(value: object) -> Iterator[object]:
+    """The functions, classes and modules in a value, or in its lists and dicts."""
+    if callable(value) or isinstance(value, ModuleType):
+        yield value
+    elif isinstance(value, dict | list | tuple | set | frozenset):
+        for item in [*value, *value.values()] if isinstance(value, dict) else value:
+            yield from code_in(item)
 
 
 def is_pure_member(module: ModuleType, name: str) -> bool:
@@ -217,5 +243,5 @@ def takes_purely(name: str, method: object, args: tuple[Any, ...], kwargs: Mappi
     if len(args) != 1 or {"self", "func"} & kwargs.keys():
         return False
     if isinstance(args[0], str):
-        return args[0] in pure_methods() - BY_NAME and not kwargs
+        return args[0] in pure_methods() - BY_NAME and kwargs.keys() <= {"axis"}
     return callable(args[0]) and not pd.api.types.is_list_like(args[0])
