@@ -49,6 +49,6 @@ def run(code: str, names: Variables, memory: Memory | None = None, guard: Guard 
     functions = {key: memory.transform(key, names[name]) for key, name in calls.items() if memory}
     if not isinstance(names.get("Q"), pd.Series):  # unless a column has that name, it looks up any other
         functions["Q"] = names.__getitem__
-    namespace = {**names, **(functions if guard is None else guard.namespace(functions))}
+    namespace = {**names, **functions} if guard is None else guard.namespace(names, functions)
     with np.errstate(all="ignore"), nullcontext() if guard is None else guard.watching():
         return eval(program, namespace)  # noqa: S307

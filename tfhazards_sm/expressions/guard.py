@@ -108,13 +108,15 @@ class Guard:
         """The values of the free names, as the expression may have them."""
         return {name: self._admit(name, value) for name, value in names.items() if value is not DEFAULTS["Q"]}
 
-    def namespace(self, functions: Mapping[str, Callable[..., Any]]) -> dict[str, object]:
-        """All that the routed tree needs beside its names, given the evaluator's own `functions`."""
-        return {name: _Checked(partial(self._with_checks, name, f)) for name, f in functions.items()} | {
+    def namespace(self, names: Variables, functions: Mapping[str, Callable[..., Any]]) -> dict[str, object]:
+        """All that the routed tree needs, given its admitted `names` and the evaluator's own `functions`."""
+        return {
+            "__name__": purity.CHECKED,  # the module of its lambdas
+            **names,
+            **{name: _Checked(partial(self._with_checks, name, f)) for name, f in functions.items()},
             _ATTRIBUTE: self._attribute,
             _INDEXED: self._indexed,
             _CALL: self._call,
-            "__name__": purity.CHECKED,  # the module of its lambdas
             "__builtins__": {"__import__": builtins.__import__},  # C code, such as datetime's, looks for it
         }
 
