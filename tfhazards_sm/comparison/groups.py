@@ -23,7 +23,7 @@ from tfhazards_sm.formula.covariates import sorted_levels
 from tfhazards_sm.formula.doubts import Doubts
 from tfhazards_sm.formula.rows import outside_subset
 from tfhazards_sm.grid.survey import survey
-from tfhazards_sm.inference.drawing import analytic_bands, band_words, drawing
+from tfhazards_sm.inference.drawing import drawing
 from tfhazards_sm.model import TFHazards
 from tfhazards_sm.plots import comparison as plots
 from tfhazards_sm.results import TFHazardsResults
@@ -118,15 +118,7 @@ class GroupResults(Mapping[Hashable, TFHazardsResults]):
             (
                 f"{self.by} = {group}: {res.model.table.counts.sum():,.0f} events in "
                 f"{res.nobs:,} {res.record.data.noun}s",
-                drawing(
-                    res.record,
-                    covariates,
-                    log,
-                    analytic_bands(res.record, 0.05, False, res.df_resid_inference if res.use_t else None)
-                    if bands
-                    else None,
-                    band_words(0.05),
-                ),
+                drawing(res.record, covariates, log, *res._bands(bool(bands), 0.05)),  # noqa: SLF001
             )
             for group, res in self.items()
         ]

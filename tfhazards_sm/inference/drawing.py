@@ -103,7 +103,6 @@ def drawing(
     x, offset, whom = seen_at(fit, covariates)
     shown = over_calls(fit).at(x, offset)
     return Drawing(
-        fit.grid,
         shown.hazard,
         {"arrival": shown.factors.u, "duration": shown.factors.v},
         support_of(fit.data),

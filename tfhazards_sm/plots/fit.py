@@ -29,7 +29,6 @@ class Drawing:
     """A surface and its factors by axis, where the data lie, bands with a few words on them,
     whether the scale is a log one, and words on whose hazard it is."""
 
-    grid: Grid
     hazard: Array
     factors: dict[str, Array]
     support: Support
@@ -38,6 +37,10 @@ class Drawing:
     band_words: str
     log: bool
     whom: str
+
+    @property
+    def grid(self) -> Grid:
+        return self.support.grid
 
     @property
     def typical(self) -> str:
