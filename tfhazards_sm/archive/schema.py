@@ -145,6 +145,7 @@ def _from_version_1(saved: Saved) -> None:
             "extra_short": np.zeros((short, 0)),
             "extra_long": np.zeros((long, 0)),
         }
+    check_keys(saved)  # again, now that the posterior is under a key that is checked
 
 
 def _from_version_2(saved: Saved) -> None:
@@ -169,7 +170,6 @@ def rebuild(saved: Saved, trusted: bool) -> tuple[Fit, Inference]:
     check_keys(saved)
     for migrate in (_from_version_1, _from_version_2)[saved["version"] - 1 :]:
         migrate(saved)
-    check_keys(saved)
     arrival, duration = saved["arrival"], saved["duration"]
     formula, grid = parse(saved["formula"], saved["shadowed"]), _grid(saved)
     if saved["table"]["endings"] is not None:

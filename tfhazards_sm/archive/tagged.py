@@ -20,7 +20,7 @@ from tfhazards_sm.columns.times import zone_name
 from tfhazards_sm.errors import NotAvailableError
 from tfhazards_sm.expressions.constants import MOST_CONSTANTS, is_constant
 
-MOST_DIGITS = 4_000
+MOST_DIGITS = 4_000  # of a decimal
 # Any other name of a dtype might set aside memory for each value, as "U999999" does.
 _SIMPLE = r"object|bool|([uU]?[iI]nt|[fF]loat)\d{1,3}|(datetime64|timedelta64|period)\[[^]]+\]"
 _PANDAS_DTYPE = re.compile(
@@ -61,14 +61,10 @@ def _with_dtype(values: pd.Series) -> list[object]:
 def _index(values: list[Any], dtype: str | list[Any], names: list[object] | None = None) -> pd.Index:
     """Before version 3 there were no names, and any tuples were taken for levels."""
     column = _column(values, dtype)
-    if (
-        values
-        and all(isinstance(value, tuple) for value in values)
-        and (names is None or len(names) == len(values[0]))
-    ):
-        if len(set(map(len, values))) > 1:
-            return pd.Index(column)
-        return pd.MultiIndex.from_tuples(values, names=names)
+    all_tuples = bool(values) and all(isinstance(value, tuple) for value in values)
+    if all_tuples and (names is None or len(names) == len(values[0])):
+        ragged = len(set(map(len, values))) > 1
+        return pd.Index(column) if ragged else pd.MultiIndex.from_tuples(values, names=names)
     return pd.Index(column, dtype=column.dtype, name=names[0] if names else None)
 
 
@@ -127,10 +123,14 @@ def _moment(value: pd.Timestamp | pd.Timedelta) -> object:
     return {"$timestamp": value.isoformat()}
 
 
-def _range_parts(value: range) -> list[int]:
+def _short(value: range) -> range:
     if value[MOST_CONSTANTS:]:
         raise NotAvailableError(f"A saved range may hold at most {MOST_CONSTANTS:,} values.")
-    return [value.start, value.stop, value.step]
+    return value
+
+
+def _range_parts(value: range) -> list[int]:
+    return [_short(value).start, value.stop, value.step]
 
 
 def _label(name: object) -> object:
@@ -139,6 +139,12 @@ def _label(name: object) -> object:
 
 def _pairs(value: dict[object, object]) -> list[list[object]]:
     return [list(pair) for pair in value.items()]
+
+
+def _dict(pairs: list[Any]) -> dict[object, object]:
+    if not all(isinstance(pair, list) for pair in pairs):
+        raise ValueError("a dict is not a list of pairs")
+    return dict(pairs)
 
 
 def _from(make: Callable[..., object]) -> Callable[[list[Any]], object]:
@@ -176,12 +182,12 @@ _TAGS = {
     "$interval": _Tag(pd.Interval, list, lambda v: [v.left, v.right, v.closed], _from(pd.Interval)),
     "$decimal": _Tag(Decimal, str, lambda v: str(_decimal(str(v))), _decimal),
     "$pattern": _Tag(re.Pattern, list, lambda v: [v.pattern, v.flags], _from(_pattern)),
-    "$range": _Tag(range, list, _range_parts, lambda parts: range(*_range_parts(range(*parts)))),
+    "$range": _Tag(range, list, _range_parts, lambda parts: _short(range(*parts))),
     "$tuple": _Tag(tuple, list, list, tuple),
     "$set": _Tag(set, list, list, set),
     "$frozenset": _Tag(frozenset, list, list, frozenset),
-    "$ordered": _Tag(OrderedDict, list, _pairs, lambda pairs: OrderedDict(dict(_two_each(pairs)))),
-    "$dict": _Tag(dict, list, _pairs, lambda pairs: dict(_two_each(pairs))),
+    "$ordered": _Tag(OrderedDict, list, _pairs, lambda pairs: OrderedDict(_dict(pairs))),
+    "$dict": _Tag(dict, list, _pairs, _dict),
     "$float": _Tag(float, str, str, float),
     "$masked": _Tag(
         np.ma.MaskedArray, list, lambda v: [v.data, np.ma.getmaskarray(v), v.fill_value], _from(_masked)
@@ -198,18 +204,12 @@ _TAGS = {
 }
 
 
-def _two_each(pairs: list[Any]) -> list[Any]:
-    if not all(isinstance(pair, list) for pair in pairs):
-        raise ValueError("a dict is not a list of pairs")
-    return pairs
-
-
 def encode(value: object, arrays: list[Array], typed: bool = False) -> object:
     """Arrays are appended to `arrays`, and named by their place."""
     if isinstance(value, Typed):
         return encode(value.value, arrays, typed=True)
-    plain_array = isinstance(value, np.ndarray) and not isinstance(value, np.ma.MaskedArray | np.matrix)
-    if isinstance(value, np.ndarray) and plain_array and value.dtype.kind in "biufmMU":
+    has_own_tag = isinstance(value, np.ma.MaskedArray | np.matrix)
+    if isinstance(value, np.ndarray) and not has_own_tag and value.dtype.kind in "biufmMU":
         arrays.append(value.astype(float) if value.dtype.kind == "f" and value.itemsize > 8 else value)
         return {"$array": f"arrays/{len(arrays) - 1}.npy"}
     if not typed:
