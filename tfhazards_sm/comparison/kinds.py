@@ -24,7 +24,7 @@ from tfhazards_sm.solvers.threads import one_blas_thread
 def _ours(fit: Fit, frame: pd.DataFrame) -> Adapter:
     data, purpose = fit.data, "compare with data="
     source, spells = data.rows_for(purpose), data.spells_for(purpose)
-    own = spells.weights if source.of_spell is None else np.bincount(source.of_spell, spells.weights)
+    own = spells.weights
     weighted = not np.allclose(own, 1) or "weight of 0" in data.table.excluded
     reading = read_by(data, frame)
     if weighted or NOT_IN_SUBSET in data.table.excluded:

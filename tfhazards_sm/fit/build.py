@@ -42,7 +42,7 @@ from tfhazards_sm.formula.options import (
     varying_freedom,
 )
 from tfhazards_sm.formula.parse import WRAPPERS, Formula, parse
-from tfhazards_sm.formula.rounding import copies, unrounded
+from tfhazards_sm.formula.rounding import middles, unrounded
 from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, all_codes, factor_codes, read_rows
 from tfhazards_sm.formula.status import UNKNOWN_STATUS, event_code
 from tfhazards_sm.grid.axes import ClockAxis, Grid
@@ -214,20 +214,19 @@ def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
     grid, code = spec.settle(
         found, rows.excluded, None if spec.event_code else Doubts.of(spec.formula.status, scope, rows)
     )
-    rows = unrounded(rows, spec.options.duration, code, found.longest)
+    recorded, rows = rows, unrounded(rows, spec.options.duration, code, found.longest)
     binned, values, transforms, whole_column = spec.factor_values(rows, bin_rows(rows, grid, code))
     table = EventTable.of(grid, binned.spells, binned.tally, binned.censored_at_stop)
     gridded = spec.assemble(
         scope, found, code, table, binned.spells, values, transforms, rows.whole_column + whole_column
     )
-    used, of_spell = binned.used, None
-    if (count := copies(spec.options.duration)) > 1:
-        used = np.asarray(used.reshape(-1, count).any(axis=1))
-        of_spell = np.repeat(np.cumsum(used) - 1, count)[binned.used]
+    used, waits = binned.used, None
+    if spec.options.duration.rounded:
+        waits = middles(recorded.entry, recorded.wait, spec.options.duration, found.longest)[used]
     if len(used) < len(data):
         complete, used = used, rows.kept.copy()
         used[rows.kept] = complete
-    return replace(gridded, source_rows=SourceRows(data.index, used, of_spell))
+    return replace(gridded, source_rows=SourceRows(data.index, used, waits))
 
 
 def from_arrays(events: ArrayLike, exposure: ArrayLike, labels: str) -> GriddedData:

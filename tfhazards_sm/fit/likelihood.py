@@ -42,7 +42,7 @@ class Likelihood:
         self.events, self.width, self.risk = data.table.counts, data.table.grid.duration.width, None
         self.exposure, self.linear = data.table.time * self.width, 0.0
         if data.has_covariates:
-            spells = data.spells_for("A likelihood with covariates")
+            spells = data.spells_for("A likelihood with covariates").pieces
             self.risk = Risk(spells, beta)
             self.exposure = np.maximum(self.risk.exposure(), 0.0) * self.width
             self.linear = float((spells.weights * spells.event) @ self.risk.linear_at_end())

@@ -72,7 +72,7 @@ def _joined(parts: list[Spells]) -> Spells:
     wide: dict[str, Any] = {
         name: values.astype(f"{values.dtype.kind}8", copy=False)
         for name, values in spells.columns().items()
-        if name not in ("day", "event")
+        if name != "day" and values.dtype != bool
     }
     return replace(spells, **wide)
 

@@ -35,10 +35,11 @@ def _own_rows(data: GriddedData) -> Located:
         data.table.grid.duration,
     )
     row, column = np.divmod(spells.cell, axis.size)
-    wait = rows.by_row(np.maximum(axis.edges[column] + spells.fraction * axis.width, 0.0))
-    first = slice(None) if rows.of_spell is None else np.unique(rows.of_spell, return_index=True)[1]
-    everyone, offset = np.ones(len(wait), bool), None if spells.offset is None else spells.offset[first]
-    return Located(rows.used_index, everyone, row[first], everyone, spells.x[first], wait, None, offset)
+    wait = np.maximum(axis.edges[column] + spells.fraction * axis.width, 0.0)
+    if rows.waits is not None:
+        wait = np.minimum(rows.waits, axis.stop)
+    everyone = np.ones(len(wait), bool)
+    return Located(rows.used_index, everyone, row, everyone, spells.x, wait, None, spells.offset)
 
 
 def _as_waits(given: pd.Series, data: GriddedData) -> Array:
@@ -61,7 +62,7 @@ def _conditions(data: GriddedData, newdata: Data | None, after: After, rows: Loc
         assert spells.entry_cell is not None
         assert spells.entry_fraction is not None
         entry = axis.edges[spells.entry_cell % axis.size] + spells.entry_fraction * axis.width
-        return data.rows_for(name).by_row(np.maximum(entry, 0.0))
+        return np.maximum(entry, 0.0)
     if isinstance(after, str) and newdata is not None and after in (frame := as_frame(newdata)):
         return _as_waits(frame[after], data)
     if isinstance(after, str) and np.isnan(text_seconds(after, "mm:ss")):
@@ -110,6 +111,8 @@ class Prediction:
         since = np.zeros(len(rows.row))
         if after is not None:
             since = axis.position(_conditions(data, newdata, after, rows)[rows.complete])
+            if data.reader.options.duration.start:  # every prediction is given that the start was passed
+                since = np.maximum(since, 0.0)
 
         self.cumulative = which in ("cumhazard", "survival")
         begun = position >= -SNAP if self.cumulative else axis.begun(position) | axis.zero_bin
@@ -242,7 +245,7 @@ class Prediction:
 
 def holdout_loglike(fit: Fit, newdata: Data, freq_weights: PerRow | None) -> float:
     binned = fit.data.reader.bin(newdata, freq_weights)
-    spells = binned.spells
+    spells = binned.spells.pieces
     if not len(spells):
         raise no_rows(binned.tally.excluded)
     # Waits of 0, and others that end before the start, are not the model's to score, wherever they arrive.

@@ -25,7 +25,7 @@ from tfhazards_sm.expressions.vocabulary import DEFAULTS
 from tfhazards_sm.formula.covariates import Design
 from tfhazards_sm.formula.options import Options
 from tfhazards_sm.formula.parse import Formula
-from tfhazards_sm.formula.rounding import unrounded
+from tfhazards_sm.formula.rounding import middles, unrounded
 from tfhazards_sm.formula.rows import Rows, Selection, all_codes, factor_codes, read_arrival, read_rows, roles
 from tfhazards_sm.formula.status import event_code
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, Grid
@@ -161,14 +161,30 @@ class RowReader:
         x, offset = self.covariates_of(covariates)
         return np.exp(self.design.linear(x[None], np.array([offset]), effects)[0])
 
+    def _has_entries(self, data: pd.DataFrame) -> bool:
+        names = read_expression(self.formula.entry).values if self.formula.entry else []
+        return all(name in data.columns for name in names if name in self.columns)
+
+    def _waits(self, values: dict[str, pd.Series]) -> Array:
+        """Those at which to predict for new rows."""
+        duration = self.options.duration
+        entry, wait = (
+            waits(values[role], duration.unit, duration.format).astype(float) if role in values else None
+            for role in ("entry", "wait")
+        )
+        assert wait is not None
+        return middles(entry, wait, duration, self.grid.duration.longest) if duration.rounded else wait
+
     def locate(self, newdata: Data, parts: tuple[str, ...], covariates: bool = True) -> Located:
         """Read the covariates, and those of "arrival" and "wait" that are named in `parts`."""
         data = as_frame(newdata)
+        if "wait" in parts and self.options.duration.rounded and self._has_entries(data):
+            parts += ("entry",)
         codes = {role: code for role, code in roles(self.formula).items() if role in parts}
         factors = factor_codes(self.formula) if covariates else []
         selection = Selection(self._scope([*codes.values(), *factors], data))
         selection.evaluate(codes, factors)
-        values, duration, size = selection.values, self.options.duration, len(selection.scope.index)
+        values, size = selection.values, len(selection.scope.index)
         arrival = read_arrival(values.get("arrival"), *self._reading())
         x, offset = (
             self.design.apply(self.formula, selection.scope) if covariates else (np.empty((size, 0)), None)
@@ -178,7 +194,7 @@ class RowReader:
             selection.kept,
             *self.grid.locate_arrival(arrival, size)[:2],
             x,
-            waits(values["wait"], duration.unit, duration.format).astype(float) if "wait" in values else None,
+            self._waits(values) if "wait" in values else None,
             arrival,
             offset,
         )

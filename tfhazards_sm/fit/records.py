@@ -24,28 +24,16 @@ from tfhazards_sm.solvers.sample import Settings, Solution
 class SourceRows:
     """The index of the user's frame, and which of its rows became spells.
 
-    Where rounded rows were cut into several spells, `of_spell` gives each one's place among the rows used.
+    If the waits were rounded, `waits` are those at which to predict for the rows used.
     """
 
     index: pd.Index
     used: Array
-    of_spell: Array | None = None
+    waits: Array | None = None
 
     @property
     def used_index(self) -> pd.Index:
         return self.index[self.used]
-
-    def by_row(self, values: Array) -> Array:
-        """The mean over each row's spells."""
-        return (
-            values
-            if self.of_spell is None
-            else np.bincount(self.of_spell, values) / np.bincount(self.of_spell)
-        )
-
-    def labels(self, values: PerRow, name: str) -> pd.Series:
-        """One value a spell."""
-        return self.values(values, name).iloc[slice(None) if self.of_spell is None else self.of_spell]
 
     def values(self, values: PerRow, name: str) -> pd.Series:
         """One value for each row used, from one for each row of the frame or for each row used."""

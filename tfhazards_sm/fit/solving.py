@@ -141,8 +141,8 @@ def sample_of(data: GriddedData) -> Sample:
     if data.unfit_reason:
         raise DataError(data.unfit_reason)
     if not data.has_covariates:
-        return Sample(data.table.counts, data.table.time, None, data.spells)
-    spells = data.spells_for("A fit with covariates")
+        return Sample(data.table.counts, data.table.time, None, data.spells and data.spells.pieces)
+    spells = data.spells_for("A fit with covariates").pieces
     effects = Effects(spells) if data.effect_names else None
     if effects and (problem := redundant_column(data.reader.design, effects)):
         raise DataError(problem)

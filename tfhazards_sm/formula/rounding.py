@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.columns.times import Instants
 from tfhazards_sm.formula.options import DurationOptions
 from tfhazards_sm.formula.rows import Rows
 
@@ -29,40 +28,34 @@ def headroom(options: DurationOptions) -> float:
     return 0.0 if options.rounded is None else _LOWER_END[options.rounded] + 1
 
 
-def copies(options: DurationOptions) -> int:
-    """How many equal parts a row is cut into, so that each lies in one bin."""
-    if options.rounded is None:
-        return 1
+def _points(options: DurationOptions) -> int:
+    """How many equal stretches a unit is cut into, so that each lies in one bin."""
     aligned = options.width % 1 == 0 and (options.start or 0) % 1 == 0 and options.rounded != "nearest"
     return 1 if aligned else math.ceil(max(1 / options.width, 2) / 2 - 1e-9) * 2
 
 
+def _limits(entry: Array | None, wait: Array, exact: Array, options: DurationOptions) -> tuple[Array, Array]:
+    """Those between which each true exit lies."""
+    high = wait + headroom(options)
+    low = np.minimum(np.maximum(high - 1, 0.0 if entry is None else entry), high)
+    return np.where(exact, wait, low), np.where(exact, wait, high)
+
+
+def middles(entry: Array | None, wait: Array, options: DurationOptions, longest: float | None) -> Array:
+    """The exit at which to predict for each row. Its status has no say, so the `longest` wait is exact."""
+    exact = (wait == longest) | (np.abs(wait - np.round(wait)) > 1e-9)
+    return np.mean(_limits(entry, wait, exact, options), axis=0)
+
+
 def unrounded(rows: Rows, options: DurationOptions, event_code: int, longest: float) -> Rows:
-    """Spread each row evenly over the unit that its wait stands for, as `copies` rows that share its weight.
+    """Spread each exit evenly over the unit that its wait stands for. The wait becomes the last point.
 
     Rows censored at the `longest` wait of all stay there: that is the end of follow-up, and no rounding.
     """
     if options.rounded is None:
         return rows
-    count = copies(options)
-    each = np.repeat(np.arange(len(rows.wait)), count)
-    wait, status, arrival = rows.wait[each].astype(float), rows.status[each], rows.arrival
-    entry = None if rows.entry is None else rows.entry[each]
-    high = wait + headroom(options)
-    low = np.minimum(np.maximum(high - 1, 0.0 if entry is None else entry), high)
-    spread = low + (high - low) * np.resize((np.arange(count) + 0.5) / count, len(each))
-    if isinstance(arrival, Instants):
-        arrival = replace(arrival, ticks=arrival.ticks[each])
-    elif arrival is not None:
-        arrival = arrival[each]
-    return replace(
-        rows,
-        scope=rows.scope.take(each),
-        weight=rows.weight
-        if count == 1
-        else (np.ones(len(each)) if rows.weight is None else rows.weight[each]) / count,
-        entry=entry,
-        wait=np.where((wait == longest) & (status != event_code), wait, spread),
-        status=status,
-        arrival=arrival,
-    )
+    exact = (rows.wait == longest) & (rows.status != event_code)
+    low, high = _limits(rows.entry, rows.wait, exact, options)
+    count = _points(options)
+    exits = low[:, None] + np.outer(high - low, (np.arange(count) + 0.5) / count)
+    return replace(rows, wait=exits[:, -1], exits=exits if count > 1 else None)

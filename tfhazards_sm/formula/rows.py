@@ -173,7 +173,10 @@ def read_arrival(column: pd.Series | None, options: Options, strict: bool = True
 
 @dataclass(frozen=True)
 class Rows:
-    """The complete rows of a frame. `kept` marks them among all the frame's rows."""
+    """The complete rows of a frame. `kept` marks them among all the frame's rows.
+
+    `exits` (n, points) are equally likely values of each wait, if it was rounded across several bins.
+    """
 
     scope: Scope
     kept: Array
@@ -186,6 +189,7 @@ class Rows:
     arrival: Instants | Array | None
     whole_column: list[str]
     blanks: dict[str, Array]
+    exits: Array | None = None
 
 
 def read_rows(

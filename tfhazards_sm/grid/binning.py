@@ -9,7 +9,7 @@ import numpy as np
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.formula.rows import MISSING, Rows
-from tfhazards_sm.grid.axes import SNAP, ClockAxis, Grid
+from tfhazards_sm.grid.axes import SNAP, ClockAxis, DurationAxis, Grid
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import CHUNK, chunks
 from tfhazards_sm.text.spans import DAY
@@ -134,6 +134,21 @@ def _distinct(values: Array) -> list[int]:
     return (np.flatnonzero(np.bincount(values - low)) + low).tolist()
 
 
+def _spread(exits: Array, is_event: Array, axis: DurationAxis) -> tuple[dict[str, Array], Array]:
+    """The columns of spells with rounded waits, and the share of each that lies past the stop."""
+    position = axis.position(exits)
+    past_stop = position > axis.end + SNAP
+    events = is_event[:, None] & (axis.begun(position) | axis.zero_bin) & ~past_stop
+    column, fraction = axis.locate(np.maximum(position, 0.0))
+    columns = {
+        "exits": column + fraction,
+        "exit_events": events,
+        "event": events.any(axis=1),
+        "overrun": past_stop.all(axis=1),
+    }
+    return columns, past_stop.mean(axis=1)
+
+
 def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
     (m, p), axis, size = grid.shape, grid.duration, len(rows.wait)
     wraps = isinstance(grid.arrival, ClockAxis) and grid.arrival.stop > DAY
@@ -186,15 +201,20 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
         chosen = np.flatnonzero(keep)
         position, first_cell = position[chosen], row[chosen] * p
         column, fraction = axis.locate(position)
-        overrun = position > axis.end + SNAP
+        is_event, overrun = rows.status[part] == event_code, position > axis.end + SNAP
         found = {
             "cell": first_cell + column,
             "fraction": fraction,
-            "event": (rows.status[part][chosen] == event_code) & ~overrun,
+            "event": is_event[chosen] & ~overrun,
             "overrun": overrun,
         }
-        late = chosen[overrun][rows.status[part][chosen[overrun]] == event_code]
-        events_past_stop += len(late) if weight is None else float(weight[late].sum())
+        share_past_stop = overrun
+        if rows.exits is not None:
+            spread, share_past_stop = _spread(rows.exits[part][chosen], is_event[chosen], axis)
+            found |= spread
+        late = np.flatnonzero(share_past_stop)
+        cut_off = is_event[chosen[late]] * share_past_stop[late]
+        events_past_stop += float(cut_off.sum() if weight is None else weight[chosen[late]] @ cut_off)
         if day is not None:
             found["day"] = day[chosen].astype(np.int32)
         if weight is not None:
@@ -206,7 +226,7 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
             found["entry_fraction"] = np.where(entry_column > column, fraction, entry_fraction)
         for name, values in found.items():
             if name not in columns:
-                columns[name] = np.empty(size, values.dtype)
+                columns[name] = np.empty((size, *values.shape[1:]), values.dtype)
             columns[name][filled : filled + len(chosen)] = values
         filled += len(chosen)
 

@@ -19,6 +19,7 @@ class Risk:
     """`x` may stand in for the spells' covariates. Column c is multiplied by `curves[:, curve_of[c]]`."""
 
     def __init__(self, spells: Spells, beta: Array, x: Array | None = None) -> None:
+        assert spells.exits is None, "rounded spells must first be cut into their pieces"
         self.spells, self.x = spells, spells.x if x is None else x
         self.curves, self.curve_of = np.ones((spells.shape[1], 1)), np.zeros(len(beta), np.intp)
         self.tilted, fixed = np.zeros(len(beta), bool), beta

@@ -35,6 +35,9 @@ class Spells:
         A term of the log hazard whose coefficient is 1.
     curves : (p, q) array or None
         What each covariate is multiplied by in each duration bin, if any effect varies.
+    exits, exit_events : (n, points) arrays or None
+        For rounded waits: equally likely ends, in bins along the row, and whether each is an event.
+        `cell` is then that of the last, and sums are taken over the `pieces`.
     """
 
     shape: tuple[int, int]
@@ -48,6 +51,8 @@ class Spells:
     day: Array | None = None
     offset: Array | None = None
     curves: Array | None = None
+    exits: Array | None = None
+    exit_events: Array | None = None
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -64,6 +69,25 @@ class Spells:
     def take(self, which: Array) -> Spells:
         chosen: dict[str, Any] = {name: value[which] for name, value in self.columns().items()}
         return replace(self, **chosen)
+
+    @property
+    def pieces(self) -> Spells:
+        """Spells that each end at one point. A rounded wait's are consecutive, and share its weight."""
+        if self.exits is None or self.exit_events is None:
+            return self
+        points, p = self.exits.shape[1], self.shape[1]
+        each = replace(self, exits=None, exit_events=None).take(np.arange(len(self)).repeat(points))
+        column = np.maximum(np.ceil(self.exits.ravel()) - 1, 0).astype(np.intp)
+        return replace(
+            each,
+            cell=each.cell // p * p + column,
+            fraction=self.exits.ravel() - column,
+            event=self.exit_events.ravel(),
+            weight=each.weights / points,
+        )
+
+    def mean_by_spell(self, by_piece: Array) -> Array:
+        return by_piece if self.exits is None else by_piece.reshape(self.exits.shape).mean(axis=1)
 
     def reweighted(self, weight: Array) -> Spells:
         return replace(self, weight=weight)
@@ -88,9 +112,13 @@ class Spells:
 
     def endings(self) -> Array:
         """The number of calls that end in each cell, by event or censoring."""
+        if self.exits is not None:
+            return self.pieces.endings()
         return self._histogram(self.cell, self.weight)
 
     def events(self) -> Array:
+        if self.exits is not None:
+            return self.pieces.events()
         which = np.flatnonzero(self.event)
         return self._histogram(self.cell[which], None if self.weight is None else self.weight[which])
 
@@ -102,6 +130,8 @@ class Spells:
     def exposure(self, weight: Array | None = None) -> Array:
         """Time at risk in each cell, with `weight` (of any sign) in place of the spells' own."""
         weight = self.weight if weight is None else weight
+        if self.exits is not None:
+            return replace(self, weight=weight).pieces.exposure()
         time = self._time_until(self.cell, self.fraction, weight)
         if self.entry_cell is None or self.entry_fraction is None:
             return time
@@ -113,6 +143,8 @@ class Spells:
 
     def integrate(self, surface: Array) -> Array:
         """The integral of an m x p step function along each spell."""
+        if self.exits is not None:
+            return self.mean_by_spell(self.pieces.integrate(surface))
         flat = surface.ravel()
         before = (np.cumsum(surface, axis=1) - surface).ravel()
         total = flat[self.cell]
@@ -138,6 +170,9 @@ class Spells:
         """
         fractions = {n: v for n, v in self.columns().items() if n.endswith("fraction")}
         keys = [self.day, self.cell, self.entry_cell, self.event, self.offset, *self.x.T]
+        keys += [
+            point for spread in (self.exits, self.exit_events) if spread is not None for point in spread.T
+        ]
         group, size = _group([k for k in keys + (list(fractions.values()) if exact else []) if k is not None])
         member = np.empty(size, np.intp)
         member[group] = np.arange(len(self))

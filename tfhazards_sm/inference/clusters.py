@@ -30,7 +30,7 @@ def cluster_codes(data: GriddedData, groups: PerRow, purpose: str) -> tuple[Arra
             )
         labels = pd.Series(spells.day)
     else:
-        labels = data.rows_for("Grouping by labels").labels(groups, "groups").rename("groups")
+        labels = data.rows_for("Grouping by labels").values(groups, "groups").rename("groups")
         if labels.isna().any():
             raise first_bad(labels, labels.isna(), "every row used needs a label.")
     codes, distinct = pd.factorize(labels, sort=True)
@@ -49,7 +49,8 @@ def cluster_robust(fit: Fit, groups: PerRow) -> Fit:
             "For the surface, use res.bootstrap(groups=...)."
         )
     codes, count = cluster_codes(data, groups, "A cluster-robust covariance")
-    spells, hazard = data.spells_for("A cluster-robust covariance"), solution.hazard
+    spells, hazard = data.spells_for("A cluster-robust covariance").pieces, solution.hazard
+    codes = codes.repeat(len(spells) // len(codes))
     left, right = solution.left, solution.right
     risk, sums = Risk(spells, solution.effects), []
     scores = np.array([np.bincount(codes, score) for score in risk.scores(hazard)])

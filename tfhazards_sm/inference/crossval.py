@@ -97,7 +97,7 @@ class Folds:
         assert self.spells.day is not None
         fold = fold_of(self.spells.day, self.count)
         for held in range(self.count):
-            test = self.spells.take(fold == held)
+            test = self.spells.take(fold == held).pieces
 
             def score(hazard: Array, effects: Array, test: Spells = test) -> Array:
                 used = test if len(effects) else replace(test, x=test.x[:, :0], curves=None)

@@ -81,7 +81,7 @@ def _as_waves(spells: Spells, cyclic: bool) -> Spells:
 
 @one_blas_thread()
 def lr_test(full: Fit, small: Fit) -> tuple[float, float, int]:
-    one, other = (fit.data.spells_for("compare_lr_test") for fit in (full, small))
+    one, other = (fit.data.spells_for("compare_lr_test").pieces for fit in (full, small))
     _check_nested(full, small, one, other)
     dispersion, days = 1.0, full.solution.day_effects
     if one.shape != other.shape:

@@ -38,7 +38,7 @@ def _scores(fit: Fit, tested: Array) -> tuple[Array, Array]:
     g is one minus the pooled survival. As in Cox's model, each duration bin's level is left free, so
     that the smoothing of the surface cannot be mistaken for a change in an effect.
     """
-    effects, hazard = Effects(fit.data.spells_for("test_proportional")), fit.solution.hazard
+    effects, hazard = Effects(fit.data.spells_for("test_proportional").pieces), fit.solution.hazard
     events, spells, q = fit.table.counts.sum(axis=0), effects.spells, len(fit.solution.effects)
     rates = events / np.maximum(fit.table.time.sum(axis=0), 1e-300)
     g = -np.expm1(rates / 2 - np.cumsum(rates))

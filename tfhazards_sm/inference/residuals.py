@@ -54,8 +54,9 @@ def block_sums(values: Array, starts: tuple[Array, Array]) -> Array:
 
 def martingale(fit: Fit) -> pd.Series:
     rows, spells = fit.data.rows_for("resid_martingale"), fit.data.spells_for("resid_martingale")
-    residuals = spells.event - Risk(spells, fit.solution.effects).expected(fit.solution.hazard)
-    return pd.Series(rows.by_row(residuals), rows.used_index, name="martingale")
+    pieces = spells.pieces
+    residuals = pieces.event - Risk(pieces, fit.solution.effects).expected(fit.solution.hazard)
+    return pd.Series(spells.mean_by_spell(residuals), rows.used_index, name="martingale")
 
 
 def plot(fit: Fit, ax: Panels) -> Figure:

@@ -115,6 +115,7 @@ class Sample:
 
     @classmethod
     def of(cls, spells: Spells) -> Sample:
+        spells = spells.pieces
         if not spells.x.shape[1]:
             return cls(spells.events(), offset_exposure(spells), None, spells)
         spells = spells.take(spells.weights > 0) if spells.weight is not None else spells
