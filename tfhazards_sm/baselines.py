@@ -67,12 +67,14 @@ def _baseline(model: TFHazards, hazard: Array, edf: float, bandwidth: float | No
 def log_additive(source: TFHazards | TFHazardsResults) -> TFHazardsResults:
     """Fit `tod(...) + dur(...)` to the same calls, grid and covariates.
 
-    This is the rank-one model with a single smoothing parameter for each axis. It allows for days as
-    `source` does; without the rows, as after `load`, it cannot, and warns.
+    This is the rank-one model with a single smoothing parameter for each axis. It allows for days,
+    clusters and weights as `source` does; without the rows, as after `load`, it cannot, and warns.
     """
-    data = _model_of(source).record
+    _model_of(source)
+    data = source.record.data if isinstance(source, TFHazardsResults) else source.record
     reml = isinstance(source, TFHazardsResults) and source.method == "reml"
-    cov_type = "nonrobust" if reml and source.cov_type == "nonrobust" else None
+    can_follow = reml and (source.cov_type == "nonrobust" or data.spells is not None)
+    cov_type = source.cov_type if can_follow else None
     return TFHazards(replace(data, reader=replace(data.reader, formula=as_additive(data.formula)))).fit(
         cov_type=cov_type, use_t=getattr(source, "use_t", None)
     )

@@ -20,18 +20,18 @@ from tfhazards_sm._typing import (
 )
 from tfhazards_sm.columns.frames import as_frame
 from tfhazards_sm.errors import (
-    NotAvailableError,
     TFHazardsError,
     check_choice,
     warn,
 )
 from tfhazards_sm.fit import build
+from tfhazards_sm.fit.independence import with_stated_clusters
 from tfhazards_sm.fit.likelihood import Likelihood, unpack
 from tfhazards_sm.fit.partitions import from_partitions, is_dask
 from tfhazards_sm.fit.predict import Prediction
 from tfhazards_sm.fit.records import GriddedData
-from tfhazards_sm.fit.solving import ENOUGH_DAYS, check_rank, days_lost, fit_data, settings_for
-from tfhazards_sm.inference.clusters import cluster_robust
+from tfhazards_sm.fit.solving import check_rank, fit_data, settings_for
+from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.inference.contract import statsmodels_keywords
 from tfhazards_sm.inference.crossval import Folds
 from tfhazards_sm.inference.rank import RankSelection, possible_ranks, select_rank
@@ -56,7 +56,8 @@ class TFHazards(LikelihoodModel):
     formula : str
     rank : int
     nobs : int
-        The number of calls on the grid; for a model made from a table, of events.
+        The number of calls on the grid, in which rows that continue each other under `id` count once;
+        for a model made from a table, of events.
     endog : (m * p,) array
         The events in each cell.
     exog : (nobs, q) array or None
@@ -83,6 +84,8 @@ class TFHazards(LikelihoodModel):
         subset: PerRow | None = None,
         freq_weights: PerRow | None = None,
         missing: str = "drop",
+        id: PerRow | None = None,
+        weights: PerRow | None = None,
     ) -> TFHazards:
         """Tabulate calls on the grid that a formula describes.
 
@@ -102,8 +105,13 @@ class TFHazards(LikelihoodModel):
         missing : {"drop", "raise"}
             What to do with a row that lacks a value that the formula uses. Dropped rows are
             counted in `table.excluded`.
+        id : array_like or str, optional
+            Which rows are one subject: a label a row, or the name of a column. A row that begins where
+            another of its subject ends continues it. If subjects have several events, errors are robust.
+        weights : array_like or str, optional
+            Sampling weights, such as inverse probabilities. Their scale means nothing, and errors are robust.
         """
-        spec = build.ModelSpec.of(formula, subset, freq_weights, missing)
+        spec = build.ModelSpec.of(formula, subset, Structure(freq_weights, weights, id), missing)
         if is_dask(data):
             return cls(from_partitions(spec, data), rank)
         return cls(build.from_frame(spec, as_frame(data)), rank)
@@ -188,12 +196,13 @@ class TFHazards(LikelihoodModel):
             whatever is None is selected. `res.smoothing` has this form, and gives its fit again.
             A duration given in plain numbers smooths on the scale of the wait alone.
         cov_type : {"day", "nonrobust", "cluster"}, optional
-            `"day"` allows for differences between days, in the arrival smoothing and in every
-            standard error. It is the default where the arrivals have dates, on at least five days.
-            `"nonrobust"` takes calls to be independent. `"cluster"` is the default, but with a
-            sandwich covariance for the covariates' effects.
+            Which parts of the data the smoothing, the errors and the tests take to be independent. By
+            default the clusters of `cluster(g)`; else the days, if the arrivals have dates on at least
+            five; else the subjects or rows, with robust errors if they have `weights` or several events.
+            `"day"` insists on days, and `"cluster"` on robust errors. `"nonrobust"` takes rows to be
+            independent.
         cov_kwds : dict, optional
-            For clusters, `{"groups": ...}`: `"day"`, or one label a row.
+            For clusters that the formula does not name, `{"groups": ...}`: `"day"`, or one label a row.
         maxiter : int, optional
             By default 1,000 for reml and 2,000 for admm. A fit that stops here warns.
         tol : float, optional
@@ -207,41 +216,22 @@ class TFHazards(LikelihoodModel):
             Print how the iteration ended.
         use_t : bool, optional
             Whether tests and intervals use Student's t, on `res.df_resid_inference` degrees of freedom.
+            With clusters, the effects' errors are then the plain sandwich, not widened for few clusters.
 
         Returns
         -------
         TFHazardsResults
         """
-        by_day = cov_type != "nonrobust"
+        data = with_stated_clusters(self.record, cov_type, cov_kwds)
         settings = settings_for(
-            self.record, self.rank, method, smoothing, maxiter, tol, arrival_df, rho, by_day
+            data, self.rank, method, smoothing, maxiter, tol, arrival_df, rho, cov_type, use_t
         )
-        if cov_type is not None:
-            check_choice("cov_type", cov_type, ("day", "nonrobust", "cluster"))
-        if set(cov_kwds or {}) != ({"groups"} if cov_type == "cluster" else set()):
-            raise TFHazardsError(
-                'cov_type="cluster" and cov_kwds={"groups": ...} go together, with no other keys.'
-            )
-        if not self.record.whole_weights and cov_type != "cluster":
+        if not data.whole_weights and settings.parts != "cluster":
             warn(
                 "freq_weights are not whole numbers, but the smoothing and the errors take them as counts "
-                'of rows. For sampling weights, use fit(cov_type="cluster", cov_kwds={"groups": '
-                "data.index}) for the effects, and bootstrap(groups=data.index) for the surface."
+                "of rows. For sampling weights, give from_formula weights= in their place."
             )
-        if cov_type == "day":
-            self.record.spells_for('cov_type="day"')
-        fit = fit_data(self.record, settings, disp)
-        if cov_type is None and method == "reml" and (days := days_lost(self.record)):
-            warn(
-                f"This fit cannot allow for the {days:,} days, as the rows are gone: the model was loaded "
-                "from a file, or had remove_data() called. So its errors may be too small, and its arrival "
-                'curve too rough. Fit it again with from_formula, or accept that with cov_type="nonrobust".'
-            )
-        if cov_type == "day" and fit.solution.day_effects is None:
-            raise NotAvailableError(f'cov_type="day" needs method="reml", and {ENOUGH_DAYS}.')
-        return results.TFHazardsResults(
-            self, cluster_robust(fit, cov_kwds["groups"]) if cov_kwds else fit, use_t
-        )
+        return results.TFHazardsResults(self, fit_data(data, settings, disp), use_t)
 
     def select_rank(
         self, max_rank: int = 3, *, folds: int = 5, seed: Seed = 0, **fit_options: Any
@@ -252,7 +242,7 @@ class TFHazards(LikelihoodModel):
         ----------
         max_rank : int
         folds : int
-            Folds hold whole days where the arrivals have dates, and random calls otherwise.
+            Folds hold whole clusters, else whole days, else whole subjects, else random calls.
         seed : int
             For random folds.
         **fit_options
@@ -263,7 +253,8 @@ class TFHazards(LikelihoodModel):
         RankSelection
         """
         ranks = possible_ranks(self.record, max_rank)
-        split = Folds(self.record, folds, seed)
+        data = with_stated_clusters(self.record, fit_options.get("cov_type"), fit_options.get("cov_kwds"))
+        split = Folds(data, folds, seed)
         return select_rank([type(self)(self.record, rank).fit(**fit_options).record for rank in ranks], split)
 
     def plot_histograms(self, ax: Panels = None) -> Figure:

@@ -68,7 +68,7 @@ class TFHazardsResults(PlottedResults):
         super().__init__(model, record, use_t)
         solution, self.n_groups = record.solution, record.n_groups
         self.method, self.rank, self.nobs = record.settings.method, record.settings.rank, model.nobs
-        self.cov_type = "cluster" if record.n_groups else "day" if solution.day_effects else "nonrobust"
+        self.cov_type = "cluster" if record.n_groups else "day" if solution.dispersion else "nonrobust"
         self.converged, self.iterations = solution.converged, solution.iterations
         self.mle_retvals = {"converged": self.converged, "iterations": self.iterations}
         self.mle_settings = {

@@ -164,7 +164,7 @@ def test_the_functions_of_r_work_unless_the_name_is_taken():
         ("strata(trt)", "fit_groups"),
         ("ns(age, 3)", r"cr\(age"),
         ("pspline(age)", r"cr\(age"),
-        ("cluster(trt)", "cov_type"),
+        ("frailty(trt)", r"cluster\(trt\)"),
         ("ph.karno", "`ph.karno`"),
     ],
 )

@@ -57,7 +57,9 @@ def test_without_smoothing_effects_match_a_poisson_glm_on_split_rows(calls, meth
     np.testing.assert_allclose(res.params[NAMES], glm.fit().params[NAMES], rtol=1e-6)
     if method == "reml":
         np.testing.assert_allclose(res.bse[NAMES], glm.fit().bse[NAMES], rtol=1e-6)
-        robust = built.fit(smoothing=1e-9, tol=1e-9, cov_type="cluster", cov_kwds={"groups": "day"})
+        robust = built.fit(
+            smoothing=1e-9, tol=1e-9, cov_type="cluster", cov_kwds={"groups": "day"}, use_t=True
+        )
         expected = glm.fit(
             cov_type="cluster", cov_kwds={"groups": rows.arrival.dt.day.to_numpy(), "use_correction": False}
         )

@@ -102,6 +102,11 @@ _KEYS: dict[str, Any] = {
     "variables": _by_name(is_constant),
     "whole_column": _NAMES,
     "whole_weights": _FLAG,
+    "id": _optional(_TEXT),
+    "census": {
+        "rows": _POSITIVE, "events": _SIZE, "censored_at_stop": _SIZE, "events_past_stop": _optional(_SIZE),
+        "subjects": _optional(_COUNT), "clusters": _optional(_COUNT), "recurrent": _FLAG, "weighted": _FLAG,
+    },
     "design": {
         "names": _NAMES, "terms": _NAMES, "blocks": _each(_by_name(_optional(_array(2, "biuf")))),
         "levels": _by_name(_NAMES), "transforms": _by_name(_by_name(_by_name(lambda _: True))),
@@ -119,7 +124,8 @@ _KEYS: dict[str, Any] = {
         "smoothing": _each(_parts(_optional(_SIZE), _optional(_LAMBDAS)), tuple),
         "cyclic": _FLAG, "zero_bin": _FLAG, "by_day": _FLAG, "arrival_df": _optional(_COUNT),
         "rho": _either(_POSITIVE, _among("fixed", "adaptive")), "maxiter": _optional(_COUNT),
-        "tol": _optional(_POSITIVE), "scales": _optional(_SCALES),
+        "tol": _optional(_POSITIVE), "scales": _optional(_SCALES), "design_effect": _POSITIVE,
+        "parts": _among(None, "cluster", "day", "subject", "row"), "widening": _number(0, 1),
     },
     "solution": {
         "left": _MATRIX, "right": _MATRIX, "effects": _VECTOR, "layer_edf": _array(2, finite=False),
@@ -127,8 +133,12 @@ _KEYS: dict[str, Any] = {
         "history": _by_name(_array(1, "iuf", finite=False)), "scales": _SCALES,
     },
     "day_effects": {"days": _COUNT, "level": _ANY, "arrival": _ANY},
+    "dispersion": {"parts": _COUNT, "level": _ANY, "arrival": _ANY},
     "covariance": {"weights": _VECTOR, "extra_short": _MATRIX, "extra_long": _MATRIX},
-    "posteriors": {"basis": _MATRIX, "short_cov": _MATRIX, "coupling": _MATRIX, "factor": _MATRIX},
+    "posteriors": {
+        "basis": _MATRIX, "short_cov": _MATRIX, "coupling": _MATRIX, "factor": _MATRIX,
+        "stretch": _optional(_MATRIX), "axes": _optional(_MATRIX),
+    },
     "llf": _of_type(float),
     "weighted_time": _optional(_array(2, finite=False)),
     "n_groups": _optional(_number(2, kinds=(int,))),
@@ -177,6 +187,8 @@ def _shapes(fit: Fit) -> list[tuple[Any, tuple[int, ...]]]:
         for part in covariance.parts:
             pairs += [(part.basis, (m, modes)), (part.short_cov, (short, short))]
             pairs += [(part.coupling, (p * rank, short)), (part.factor, (2 * rank + 1, p * rank))]
+            moved = 0 if part.axes is None else part.axes.shape[1]
+            pairs += [(part.axes, (p * rank, moved)), (part.stretch, (short + moved, short + moved))]
     return pairs
 
 
@@ -222,6 +234,14 @@ def check_fit(fit: Fit) -> None:
     one_layer = fit.data.formula.additive or fit.data.formula.arrival is None
     if not by_layer or not solution.history or rank > (1 if one_layer else min(fit.grid.shape)):
         raise ValueError("its layers do not match its rank")
+    parts = solution.posterior.parts if solution.posterior else ()
+    stretched = [part for part in parts if part.stretch is not None or part.axes is not None]
+    if any(part.stretch is None or part.axes is None for part in stretched):
+        raise ValueError("its covariance is incomplete")
+    for part in stretched:
+        np.linalg.cholesky(part.short_cov)  # which its use needs
+    if (fit.data.census is None) != (fit.table.endings is None):
+        raise ValueError("its counts do not match its table")
     if not _design_is_whole(fit):
         raise ValueError("its covariates do not match its formula")
     if not _axes_are_whole(fit):

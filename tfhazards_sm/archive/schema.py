@@ -17,6 +17,7 @@ from tfhazards_sm.archive.tagged import Typed
 from tfhazards_sm.expressions.constants import is_constant
 from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.expressions.vocabulary import AS_IN_R, DEFAULTS
+from tfhazards_sm.fit.census import Census
 from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.fit.solving import MOST_LAYERS
@@ -26,12 +27,12 @@ from tfhazards_sm.formula.parse import WRAPPERS, parse
 from tfhazards_sm.formula.rows import all_codes, factor_codes
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, DurationAxis, Grid
 from tfhazards_sm.grid.binning import Daily
-from tfhazards_sm.grid.table import EventTable
-from tfhazards_sm.solvers.days import MOST_RUNS
+from tfhazards_sm.grid.table import EventTable, whole
 from tfhazards_sm.solvers.posterior import Covariance, Posterior
-from tfhazards_sm.solvers.sample import DayEffects, Settings, Solution
+from tfhazards_sm.solvers.sample import Dispersion, Settings, Solution
 
 FORMAT, VERSION = "tfhazards_sm", 3
+EXTRA_COLUMNS = 512  # of a covariance: version 2 has one for each of up to 256 days
 Saved = dict[str, Any]
 T = TypeVar("T")
 
@@ -72,14 +73,16 @@ TABLE = Section(EventTable, "counts time nobs excluded censored_at_stop endings 
 DAILY = Section(Daily, "days counts")
 SETTINGS = Section(
     Settings,
-    "method rank smoothing hats cyclic zero_bin arrival_df rho maxiter tol scales by_day",
+    "method rank smoothing hats cyclic zero_bin arrival_df rho maxiter tol scales "
+    "parts design_effect widening",
     hats="local_lambdas",
 )
 SOLUTION = Section(Solution, "left right effects smoothing layer_edf converged history floor scales")
-DAY_EFFECTS = Section(DayEffects, "days level arrival")
+DISPERSION = Section(Dispersion, "parts level arrival")
+CENSUS = Section(Census, "rows events censored_at_stop events_past_stop subjects clusters recurrent weighted")
 COVARIANCE = Section(Covariance, "weights extra_short extra_long")
 INFERENCE = Section(Inference, "use_t df scale")
-POSTERIOR = Section(Posterior, "basis short_cov coupling factor")
+POSTERIOR = Section(Posterior, "basis short_cov coupling factor stretch axes")
 
 
 def describe(fit: Fit, inference: Inference) -> Saved:
@@ -105,13 +108,15 @@ def describe(fit: Fit, inference: Inference) -> Saved:
         "columns": reader.columns,
         "variables": Typed({name: value for name, value in reader.variables.items() if is_constant(value)}),
         "whole_column": reader.whole_column,
+        "id": reader.id,
+        "census": CENSUS.write(fit.data.census),
         "whole_weights": fit.data.whole_weights,
         "design": (DESIGN.write(reader.design) or {}) | {"transforms": Typed(reader.design.transforms)},
         "table": TABLE.write(fit.table),
         "daily": DAILY.write(fit.table.daily),
         "settings": SETTINGS.write(fit.settings),
         "solution": SOLUTION.write(fit.solution),
-        "day_effects": DAY_EFFECTS.write(fit.solution.day_effects),
+        "dispersion": DISPERSION.write(fit.solution.dispersion),
         "covariance": COVARIANCE.write(covariance),
         "posteriors": [POSTERIOR.write(part) for part in (covariance.parts if covariance else ())],
         "llf": fit.llf,
@@ -149,8 +154,20 @@ def _from_version_1(saved: Saved) -> None:
 
 
 def _from_version_2(saved: Saved) -> None:
-    """It did not keep `use_t`, nor whether the weights were whole."""
-    saved |= {"inference": {"use_t": False, "df": None, "scale": 1.0}, "whole_weights": True}
+    """It did not keep `use_t`, nor whether the weights were whole. It has no subjects, sampling weights or
+    cluster(), and its only parts are days: clusters bore on the effects' covariance alone."""
+    saved |= {"inference": {"use_t": False, "df": None, "scale": 1.0}, "whole_weights": True, "id": None}
+    saved["shadowed"] = tuple(dict.fromkeys([*saved["shadowed"], "cluster"]))
+    parts = "day" if saved["settings"].pop("by_day") else None
+    saved["settings"] |= {"parts": parts, "design_effect": 1.0, "widening": 1.0}
+    saved["dispersion"] = (days := saved.pop("day_effects")) and days | {"parts": days["days"]}
+    for posterior in saved["posteriors"]:
+        posterior |= {"stretch": None, "axes": None}
+    table = saved["table"]
+    census = Census(table["nobs"], whole(table["counts"].sum()), table["censored_at_stop"], None)
+    saved["census"] = (
+        None if table["endings"] is None else CENSUS.write(replace(census, clusters=saved["n_groups"]))
+    )
 
 
 def _grid(saved: Saved) -> Grid:
@@ -162,7 +179,7 @@ def most_bytes(undecoded: Saved) -> float:
     """What the arrays of a fit of this grid, rank and design could take, with room for its constants."""
     (m, p), rank = _grid(undecoded).shape, min(undecoded["settings"]["rank"], MOST_LAYERS)
     short = min(len(undecoded["design"]["names"]), MOST_COLUMNS) + rank * m
-    covariance = (short + p * rank) * (5 * short + 8 * rank + 2 * MOST_RUNS) + 4 * m * m
+    covariance = (short + p * rank) * (9 * short + 16 * rank + EXTRA_COLUMNS) + 4 * m * m
     return 8.0 * (3 * m * p + covariance + 20_000 * m + p * short) + 64e6
 
 
@@ -191,6 +208,7 @@ def rebuild(saved: Saved, trusted: bool) -> tuple[Fit, Inference]:
         saved["whole_column"],
         saved["own_names"],
         trusted,
+        saved["id"],
     )
     table, settings = (
         TABLE.read(saved["table"], grid=grid, daily=saved["daily"] and DAILY.read(saved["daily"])),
@@ -200,10 +218,11 @@ def rebuild(saved: Saved, trusted: bool) -> tuple[Fit, Inference]:
     solution = SOLUTION.read(
         saved["solution"],
         posterior=saved["covariance"] and COVARIANCE.read(saved["covariance"], parts=parts),
-        day_effects=saved["day_effects"] and DAY_EFFECTS.read(saved["day_effects"]),
+        dispersion=saved["dispersion"] and DISPERSION.read(saved["dispersion"]),
     )
     weighted_time = table.time if saved["weighted_time"] is None else saved["weighted_time"]
-    data = GriddedData(reader, table, whole_weights=saved["whole_weights"])
+    census = saved["census"] and CENSUS.read(saved["census"])
+    data = GriddedData(reader, table, whole_weights=saved["whole_weights"], census=census)
     fit = Fit(data, settings, solution, saved["llf"], weighted_time, saved["n_groups"])
     check_fit(fit)
     return fit, INFERENCE.read(saved["inference"])

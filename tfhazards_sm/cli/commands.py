@@ -38,7 +38,7 @@ def fit(options: argparse.Namespace) -> None:
         )
         res, boot = model.fit(options.method), None
         if options.bootstrap is not None:
-            days = model.record.spells_for("The bootstrap").day
+            days = None if model.record.formula.cluster else model.record.spells_for("The bootstrap").day
             boot = res.bootstrap(
                 options.bootstrap,
                 "day" if days is not None and days.min() < days.max() else None,

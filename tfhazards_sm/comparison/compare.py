@@ -21,6 +21,7 @@ from tfhazards_sm._typing import (
 )
 from tfhazards_sm.comparison.heldout import KAPLAN_MEIER, HeldOutScores, held_out
 from tfhazards_sm.errors import DataError, TFHazardsError
+from tfhazards_sm.fit.records import lost_to_blanks
 from tfhazards_sm.fit.solving import sample_of
 from tfhazards_sm.inference.crossval import Folds, Refit
 from tfhazards_sm.inference.drawing import support_of
@@ -126,7 +127,9 @@ def check_same_calls(results: dict[str, TFHazardsResults], same_events: bool, hi
             raise DataError(
                 f"{name} was fitted to different data from {first_name}: {table.nobs:,} rows and "
                 f"{table.counts.sum():,.0f} events, against {first.nobs:,} and "
-                f"{first.counts.sum():,.0f}.{hint}"
+                f"{first.counts.sum():,.0f}."
+                + lost_to_blanks({key: results[key].record.data for key in (first_name, name)})
+                + hint
             )
 
 
@@ -207,7 +210,7 @@ def compare(
     names : list of str, optional
         A name for each model.
     folds : int
-        Folds hold whole days where the arrivals have dates, and random rows otherwise.
+        Folds hold our fits' whole clusters, else whole days, else whole subjects, else random rows.
     seed : int
         For random folds.
     data : DataFrame, optional
@@ -244,7 +247,9 @@ def _with_baselines(
     splits = {name: Folds(res.record.data, folds, seed) for name, res in fits.items()}
     first, split = results[0], next(iter(splits.values()))
     if len({(other.unit, other.parts) for other in splits.values()}) > 1:
-        raise DataError("The fits cannot share folds: they were not all made from rows with the same dates.")
+        raise DataError(
+            "The fits cannot share folds: they do not all have the same dates, subjects and clusters."
+        )
     seconds = {
         name: _timed(solve, sample_of(res.record.data), res.record.settings)[1] for name, res in fits.items()
     }

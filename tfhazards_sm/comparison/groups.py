@@ -17,12 +17,11 @@ from tfhazards_sm._typing import (
 )
 from tfhazards_sm.columns.frames import as_frame, is_missing, per_row
 from tfhazards_sm.errors import DataError, FormulaError, listing, suggest, warn
-from tfhazards_sm.fit.build import ModelSpec, from_frame
+from tfhazards_sm.fit.build import ModelSpec, checked_event_code, from_frame
 from tfhazards_sm.fit.partitions import is_dask
 from tfhazards_sm.formula.covariates import sorted_levels
-from tfhazards_sm.formula.doubts import Doubts
 from tfhazards_sm.formula.rows import outside_subset
-from tfhazards_sm.grid.survey import survey
+from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.inference.drawing import drawing
 from tfhazards_sm.model import TFHazards
 from tfhazards_sm.plots import comparison as plots
@@ -152,6 +151,8 @@ def fit_groups(
     freq_weights: PerRow | None = None,
     missing: str = "drop",
     min_events: int = 10,
+    id: PerRow | None = None,
+    weights: PerRow | None = None,
     **fit_options: Any,
 ) -> GroupResults:
     """Fit the formula to each group of calls on its own.
@@ -161,7 +162,7 @@ def fit_groups(
 
     Parameters
     ----------
-    formula, data, rank, subset, freq_weights, missing
+    formula, data, rank, subset, freq_weights, missing, id, weights
         As in `TFHazards.from_formula`; `data` is a pandas frame.
     by : str, list of str, or array_like
         The column or columns that define the groups, or one label a row.
@@ -178,18 +179,12 @@ def fit_groups(
         raise DataError(
             "fit_groups does not take a Dask frame. Call from_formula with subset= for each group."
         )
-    spec, frame = ModelSpec.of(formula, subset, freq_weights, missing), as_frame(data)
+    spec = ModelSpec.of(formula, subset, Structure(freq_weights, weights, id), missing)
+    frame = as_frame(data)
     name, codes, groups = _grouping(frame, by)
-    # Faults in the data or the formula stop everything here. The status coding is settled here
-    # too, as a group that has only 1s of a 1/2 status would look like all events.
-    scope = spec.scope(frame)
-    rows = spec.rows(frame, scope)
-    spec = replace(
-        spec,
-        event_code=spec.settle(
-            survey(rows, spec.options), rows.excluded, Doubts.of(spec.formula.status, scope, rows)
-        )[1],
-    )
+    # Faults in the data or the formula stop everything here, and doubts are voiced once. The status coding
+    # is settled here too, as a group that has only 1s of a 1/2 status would look like all events.
+    spec = replace(spec, event_code=checked_event_code(spec, frame))
     if subset is None:
         spec = replace(spec, outside="in other groups")
     wanted = np.ones(len(frame), bool) if subset is None else ~outside_subset(subset, frame, spec.caller)

@@ -195,8 +195,12 @@ def held_out(
     with_unit = next((one for one in ours if one.table.grid.duration.unit), None)
     common = in_common(readings, len(frame), as_times(times, with_unit))
     day = next((reading.day for reading in readings.values() if reading.day is not None), None)
+    own = {r.groups.name: r.groups for r in reversed(readings.values()) if r.groups is not None}
+    if groups is None:
+        groups = own.get("cluster", own.get("subject"))
     part, fold = np.zeros((2, len(frame)), int)
     part[common.usable], fold[common.usable], unit = _split(frame, common, day, groups, folds, seed)
+    unit = next((kind for kind, labels in own.items() if labels is groups), unit)
     cards, seconds = {}, {}
     for name, adapter in adapters.items():
         with _blamed(name):

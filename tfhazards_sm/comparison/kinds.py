@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from tfhazards_sm._typing import Array
 from tfhazards_sm.comparison.adapter import Adapter, Predictor, from_survival
 from tfhazards_sm.comparison.peers import regression, univariate
 from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, warn
-from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.fit.independence import for_folds
+from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.formula.rows import NOT_IN_SUBSET
+from tfhazards_sm.formula.subjects import Structure, numbered
 from tfhazards_sm.inference.evaluation import Reading, cumulative_hazards, read_by
 from tfhazards_sm.inference.scores import Outcomes
 from tfhazards_sm.results import TFHazardsResults
@@ -20,31 +23,62 @@ from tfhazards_sm.solvers.sample import Sample
 from tfhazards_sm.solvers.solve import solve
 from tfhazards_sm.solvers.threads import one_blas_thread
 
+PURPOSE = "compare with data="
+
+
+def _is_its_frame(fit: Fit, frame: pd.DataFrame) -> bool:
+    source, spells = fit.data.rows_for(PURPOSE), fit.data.spells_for(PURPOSE)
+    if not source.index.equals(frame.index):
+        return False
+    again = fit.data.reader.bin(frame[source.used], Structure(spells.weights, id=spells.subject))
+    return np.allclose(again.spells.events(), fit.table.counts)
+
+
+def _in_frame(data: GriddedData, by_spell: Array) -> Array:
+    """A value for each row of the fit's frame: NaN for those that it did not use."""
+    used = data.rows_for(PURPOSE).used
+    values = np.full(len(used), np.nan)
+    values[used] = by_spell
+    return values
+
+
+def _groups(fit: Fit, frame: pd.DataFrame) -> dict[str, Array]:
+    """Each row's subject and cluster, if the fit has them: by their names, or else as in its own frame."""
+    data, spells, found = fit.data, fit.data.spells_for(PURPOSE), {}
+    for kind, own in (("subject", spells.subject), ("cluster", spells.cluster)):
+        if own is None:
+            continue
+        if (named := data.reader.labels(kind, frame)) is not None:
+            found[kind] = named
+        elif _is_its_frame(fit, frame):
+            found[kind] = numbered(pd.Series(_in_frame(data, own)))
+        else:
+            warn(f"data is not the frame of its fit, so only groups= can keep its {kind}s whole.")
+    return found
+
 
 def _ours(fit: Fit, frame: pd.DataFrame) -> Adapter:
-    data, purpose = fit.data, "compare with data="
-    source, spells = data.rows_for(purpose), data.spells_for(purpose)
-    own = spells.weights
-    weighted = not np.allclose(own, 1) or "weight of 0" in data.table.excluded
-    reading = read_by(data, frame)
+    data, source, spells = fit.data, fit.data.rows_for(PURPOSE), fit.data.spells_for(PURPOSE)
+    weighted = not np.allclose(spells.weights, 1) or "weight of 0" in data.table.excluded
+    reading, groups, given = read_by(data, frame), _groups(fit, frame), {}
     if weighted or NOT_IN_SUBSET in data.table.excluded:
-        same = source.index.equals(frame.index)
-        if not same or not np.allclose(
-            data.reader.bin(frame[source.used], own).spells.events(), fit.table.counts
-        ):
+        if not _is_its_frame(fit, frame):
             raise DataError(
-                "it was fitted with freq_weights or subset, so data must be the frame of its fit."
+                "it was fitted with weights, freq_weights or subset, so data must be the frame of its fit."
             )
-        weight = np.full(len(frame), np.nan)
-        weight[source.used] = own
         reading = replace(
             reading,
-            columns=reading.columns | {"weight": weight if weighted else None},
+            columns=reading.columns | {"weight": _in_frame(data, spells.weights) if weighted else None},
             unusable=reading.unusable | {"not used by a fit with weights or a subset": ~source.used},
         )
+        given["freq_weights"] = _in_frame(data, spells.counts)
+        given["weights"] = _in_frame(data, spells.weights / spells.counts)
+    given |= {"id" if kind == "subject" else kind: labels for kind, labels in groups.items()}
+    if (kind := for_folds(data).kind) in groups:
+        reading = replace(reading, groups=pd.Series(groups[kind], frame.index, name=kind))
 
     def refit(train: pd.DataFrame, outcomes: Outcomes) -> Predictor:
-        binned = data.reader.bin(train, outcomes.weight if weighted else None)
+        binned = data.reader.bin(train, Structure(**{name: v[outcomes.place] for name, v in given.items()}))
         with one_blas_thread():
             solution = solve(Sample.of(binned.spells), fit.settings)
         if not solution.converged:

@@ -18,8 +18,7 @@ DEFAULTS = (
 _SPLINE = 'For a natural spline, write cr({0}, df=4, constraints="center"); for a B-spline, bs({0}, df=4).'
 OUR_SPELLING = {
     "strata": 'For a surface in each stratum, use tfh.fit_groups(formula, data, by="{0}").',
-    "cluster": 'For robust errors, use fit(cov_type="cluster", cov_kwds={{"groups": data["{0}"]}}).',
-    "frailty": 'There are no frailties; for robust errors, use fit(cov_type="cluster", cov_kwds=...).',
+    "frailty": "There are no frailties; for errors that allow for the groups, write cluster({0}).",
     "tt": "For an effect that changes with time, write tv({0}).",
     "poly": "Write the powers out, as in {0} + I({0}**2).",
     **dict.fromkeys(("ns", "pspline", "rcs", "s"), _SPLINE),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from tfhazards_sm.expressions.scope import Scope, caller_variables
 from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.expressions.transforms import Transforms
 from tfhazards_sm.expressions.vocabulary import DEFAULTS
+from tfhazards_sm.fit.census import Census
 from tfhazards_sm.fit.doubts import doubt_the_rounding, doubt_the_unit
 from tfhazards_sm.fit.estimability import level_without_events, uses_the_wait
 from tfhazards_sm.fit.reader import RowReader
@@ -45,8 +46,9 @@ from tfhazards_sm.formula.parse import WRAPPERS, Formula, parse
 from tfhazards_sm.formula.rounding import middles, unrounded
 from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, all_codes, factor_codes, read_rows
 from tfhazards_sm.formula.status import UNKNOWN_STATUS, event_code
+from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.grid.axes import ClockAxis, Grid
-from tfhazards_sm.grid.binning import Binned, bin_rows
+from tfhazards_sm.grid.binning import Binned, Tally, bin_rows
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import Survey, check_stated_size, survey
 from tfhazards_sm.grid.table import EventTable
@@ -61,26 +63,30 @@ class ModelSpec:
     options: Options
     caller: Variables
     subset: PerRow | None = None
-    freq_weights: PerRow | None = None
+    structure: Structure = field(default_factory=Structure)
     missing: str = "drop"
     event_code: int | None = None  # if it was settled on more rows than these
     known: Variables | None = None  # the variables, if they were told from the columns on more rows
     outside: str = NOT_IN_SUBSET  # the reason to give for rows outside the subset
 
     @classmethod
-    def of(cls, formula: str, subset: PerRow | None, freq_weights: PerRow | None, missing: str) -> ModelSpec:
+    def of(cls, formula: str, subset: PerRow | None, structure: Structure, missing: str) -> ModelSpec:
         check_choice("missing", missing, ("drop", "raise"))
         caller = caller_variables()
         parsed = parse(formula, tuple(name for name in WRAPPERS if callable(caller.get(name))))
         varying_freedom(parsed, caller)
         options = read_options(parsed, caller)
         check_stated_size(options)
-        return cls(parsed, options, caller, subset, freq_weights, missing)
+        return cls(parsed, options, caller, subset, structure, missing)
 
     def scope(self, data: pd.DataFrame) -> Scope:
         return Scope.find(self.formula, all_codes(self.formula), data, self.caller, self.known)
 
     def rows(self, data: pd.DataFrame, scope: Scope) -> Rows:
+        structure = self.structure
+        if code := self.formula.cluster:
+            labels = Scope.find(self.formula, [code], data, self.caller).column(code)
+            structure = replace(structure, cluster=labels)
         return read_rows(
             self.formula,
             scope,
@@ -88,7 +94,7 @@ class ModelSpec:
             data,
             self.caller,
             self.subset,
-            self.freq_weights,
+            structure,
             self.missing,
             outside=self.outside,
         )
@@ -139,6 +145,18 @@ class ModelSpec:
             values = {code: take(value, ~missing) for code, value in values.items()}
         return binned.without(missing), values, transforms, whole_column
 
+    def tabulate(
+        self, found: Survey, grid: Grid, spells: Spells, tally: Tally, censored_at_stop: float
+    ) -> tuple[EventTable, Census]:
+        """The table, with a warning if it cannot be what was meant."""
+        if not len(spells):
+            raise no_rows(tally.excluded)
+        table = EventTable.of(grid, spells, tally, censored_at_stop)
+        if self.event_code is None:
+            doubt_the_unit(self.options.duration, table, spells)
+            doubt_the_rounding(self.options.duration, table, found.step)
+        return table, Census.of(spells, table.counts.sum(), censored_at_stop, tally.events_past_stop)
+
     def assemble(
         self,
         scope: Scope,
@@ -146,19 +164,15 @@ class ModelSpec:
         code: int,
         table: EventTable,
         spells: Spells,
+        census: Census,
         values: dict[str, Value],
         transforms: dict[str, Transforms],
         whole_column: list[str],
     ) -> GriddedData:
-        if not len(spells):
-            raise no_rows(table.excluded)
         values = {name: v.in_use() if isinstance(v, Categories) else v for name, v in values.items()}
         for name, value in values.items():
             if isinstance(value, Categories):
                 refuse_numbers_as_text(name, value)
-        if self.event_code is None:
-            doubt_the_unit(self.options.duration, table, spells)
-            doubt_the_rounding(self.options.duration, table, found.step)
         design = Design.learn(self.formula, values, transforms)
         if self.formula.varying:
             design = with_varying(design, self.formula, varying_freedom(self.formula, self.caller), table)
@@ -181,18 +195,17 @@ class ModelSpec:
             frozen({name: value for name, value in scope.variables.items() if name in needed - {*holders}}),
             whole_column,
             [name for name, value in scope.variables.items() if value is not DEFAULTS.get(name, scope)],
+            id=self.structure.id if isinstance(self.structure.id, str) else None,
         )
         reason = uses_the_wait(self.formula, list(scope.columns)) or level_without_events(values, spells)
-        return GriddedData(reader, table, spells, unfit_reason=reason, whole_weights=found.whole_weights)
+        return GriddedData(reader, table, spells, None, reason, found.whole_weights, census)
 
 
 def _typical(spells: Spells) -> Array | None:
     columns = [*spells.x.T, np.zeros(1) if spells.offset is None else spells.offset]
     if all(column.min() <= 0 <= column.max() for column in columns):
         return None
-    return np.array(
-        [np.average(c, weights=spells.weight if len(c) == len(spells) else None) for c in columns]
-    )
+    return np.array([np.average(c, weights=spells.calls if len(c) == len(spells) else None) for c in columns])
 
 
 def no_rows(excluded: Mapping[str, float]) -> DataError:
@@ -202,31 +215,68 @@ def no_rows(excluded: Mapping[str, float]) -> DataError:
     return DataError(f"There are no rows on the grid: every row was left out ({reasons}).")
 
 
-@one_blas_thread()
-def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
+def _check_counts(rows: Rows) -> None:
+    """A counted subject stands for so many others with the same rows."""
+    if rows.subject is None or rows.weight is None:
+        return
+    counts = pd.Series(rows.weight, rows.scope.index, name="freq_weights")
+    if (odd := rows.weight != counts.groupby(rows.subject).transform("first").to_numpy()).any():
+        raise first_bad(
+            counts,
+            odd,
+            "with id=, it counts whole subjects, so it must be the same in all the rows of one. For weights "
+            "that change along a subject's rows, use weights=.",
+        )
+
+
+def _read_frame(spec: ModelSpec, data: pd.DataFrame) -> tuple[Scope, Rows, Survey, Grid, int]:
+    """The rows of a frame, and what is settled from them: their survey, the grid and the event's code."""
     scope = spec.scope(data)
     rows = spec.rows(data, scope)
     if len(data) and not len(rows.wait):
         for name, column in scope.columns.items():
             if is_missing(column).all():
                 raise DataError(f"There are no rows to use: {name} is missing in every row.")
+    _check_counts(rows)
     found = survey(rows, spec.options)
-    grid, code = spec.settle(
-        found, rows.excluded, None if spec.event_code else Doubts.of(spec.formula.status, scope, rows)
-    )
-    recorded, rows = rows, unrounded(rows, spec.options.duration, code, found.longest)
-    binned, values, transforms, whole_column = spec.factor_values(rows, bin_rows(rows, grid, code))
-    table = EventTable.of(grid, binned.spells, binned.tally, binned.censored_at_stop)
-    gridded = spec.assemble(
-        scope, found, code, table, binned.spells, values, transforms, rows.whole_column + whole_column
-    )
-    used, waits = binned.used, None
+    doubts = None if spec.event_code else Doubts.of(spec.formula.status, scope, rows)
+    return scope, rows, found, *spec.settle(found, rows.excluded, doubts)
+
+
+def checked_event_code(spec: ModelSpec, data: pd.DataFrame) -> int:
+    """The status that is the event, with the errors and the warnings of a model of all the rows."""
+    _, rows, found, grid, code = _read_frame(spec, data)
+    rows = unrounded(rows, spec.options.duration, code, found.longest)
+    binned = bin_rows(rows, grid, code).in_subjects(rows)
+    spec.tabulate(found, grid, binned.spells, binned.tally, binned.censored_at_stop)
+    return code
+
+
+def _source_rows(spec: ModelSpec, index: pd.Index, rows: Rows, used: Array, longest: float) -> SourceRows:
+    waits, in_frame = None, used
     if spec.options.duration.rounded:
-        waits = middles(recorded.entry, recorded.wait, spec.options.duration, found.longest)[used]
-    if len(used) < len(data):
-        complete, used = used, rows.kept.copy()
-        used[rows.kept] = complete
-    return replace(gridded, source_rows=SourceRows(data.index, used, waits))
+        waits = middles(rows.entry, rows.wait, rows.following, spec.options.duration, longest)[1][used]
+    if len(used) < len(index):
+        in_frame = rows.kept.copy()
+        in_frame[rows.kept] = used
+    return SourceRows(index, in_frame, {name: float(n.sum()) for name, n in rows.blanks.items()}, waits)
+
+
+@one_blas_thread()
+def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
+    scope, recorded, found, grid, code = _read_frame(spec, data)
+    rows = unrounded(recorded, spec.options.duration, code, found.longest)
+    binned, values, transforms, whole_column = spec.factor_values(rows, bin_rows(rows, grid, code))
+    binned = binned.in_subjects(rows)
+    table, census = spec.tabulate(found, grid, binned.spells, binned.tally, binned.censored_at_stop)
+    if rows.sampling is not None:
+        binned = binned.sampled(rows)
+        table = EventTable.of(grid, binned.spells, binned.tally, binned.censored_at_stop)
+        census = replace(census, weighted=binned.spells.count is not None)
+    gridded = spec.assemble(
+        scope, found, code, table, binned.spells, census, values, transforms, rows.whole_column + whole_column
+    )
+    return replace(gridded, source_rows=_source_rows(spec, data.index, recorded, binned.used, found.longest))
 
 
 def from_arrays(events: ArrayLike, exposure: ArrayLike, labels: str) -> GriddedData:

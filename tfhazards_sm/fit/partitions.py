@@ -29,11 +29,11 @@ from tfhazards_sm.formula.doubts import Doubts
 from tfhazards_sm.formula.parse import quote
 from tfhazards_sm.formula.rounding import unrounded
 from tfhazards_sm.formula.rows import Rows, all_codes, outside_subset
+from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.grid.axes import Grid
 from tfhazards_sm.grid.binning import Tally, bin_rows
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import Survey, survey
-from tfhazards_sm.grid.table import EventTable
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -198,11 +198,11 @@ def _narrowed(spec: ModelSpec, data: dd.DataFrame) -> tuple[ModelSpec, dd.DataFr
         if by_row or not (is_constant(value) or callable(value) or isinstance(value, ModuleType)):
             raise NotAvailableError(f"With Dask, {name} must be a column of the frame or a small constant.")
     columns, variables = list(scope.columns), scope.variables
-    for name in ("subset", "freq_weights"):
-        value = getattr(spec, name)
+    given = {"subset": spec.subset, "freq_weights": spec.structure.freq_weights}
+    for name, value in given.items():
         if is_dask(value):
             data, value = data.assign(**{f"_{name}": value}), f"_{name}"
-            spec = replace(spec, **{name: value})  # type: ignore[arg-type]
+            given[name] = value
         if isinstance(value, str) and (name == "freq_weights" or value in data.columns):
             columns += [value] if value in data.columns else list(data.columns)
         elif isinstance(value, str):
@@ -219,15 +219,22 @@ def _narrowed(spec: ModelSpec, data: dd.DataFrame) -> tuple[ModelSpec, dd.DataFr
             raise NotAvailableError(
                 f"With Dask, {name} must be text or a Dask Series, not {type(value).__name__}."
             )
+    spec = replace(spec, subset=given["subset"], structure=Structure(given["freq_weights"]))
     return replace(spec, caller=variables, known=scope.variables), data[list(dict.fromkeys(columns))]
 
 
 def from_partitions(spec: ModelSpec, data: dd.DataFrame) -> GriddedData:
-    for name, terms in (("tv", spec.formula.varying), ("offset", spec.formula.offsets)):
-        if terms:
-            raise NotAvailableError(
-                f"{name}() needs single rows, and a Dask frame is reduced to tables. Use pandas."
-            )
+    by_row = {
+        "tv()": spec.formula.varying,
+        "offset()": spec.formula.offsets,
+        "cluster()": spec.formula.cluster,
+        "id=": spec.structure.id is not None,
+        "weights=": spec.structure.weights is not None,
+    }
+    for name in filter(by_row.get, by_row):
+        raise NotAvailableError(
+            f"{name} needs single rows, and a Dask frame is reduced to tables. Use pandas."
+        )
     spec, data = _narrowed(spec, data)
     found, tally, doubts = _map_reduce(data, _Task(_survey, spec), _add_surveys)
     grid, event_code = spec.settle(found, tally.excluded, doubts)
@@ -238,5 +245,5 @@ def from_partitions(spec: ModelSpec, data: dd.DataFrame) -> GriddedData:
         code: replace(factor, codes=spells.x[:, column])
         for column, (code, factor) in enumerate(counts.factors.items())
     }
-    table = EventTable.of(grid, spells, counts.tally, counts.censored_at_stop)
-    return spec.assemble(spec.scope(data._meta), found, event_code, table, spells, values, {}, [])
+    table, census = spec.tabulate(found, grid, spells, counts.tally, counts.censored_at_stop)
+    return spec.assemble(spec.scope(data._meta), found, event_code, table, spells, census, values, {}, [])

@@ -17,6 +17,7 @@ from tfhazards_sm.fit.reader import Located
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.formula.parse import unquoted
 from tfhazards_sm.formula.rows import MISSING
+from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.grid.axes import SNAP
 from tfhazards_sm.grid.binning import PAST_THE_STOP
 from tfhazards_sm.grid.risk import Risk
@@ -49,15 +50,19 @@ def _as_waits(given: pd.Series, data: GriddedData) -> Array:
     return found
 
 
+def _names_the_entry(after: After, data: GriddedData) -> bool:
+    return isinstance(after, str) and after == unquoted(data.formula.entry or "")
+
+
 def _conditions(data: GriddedData, newdata: Data | None, after: After, rows: Located) -> Array:
     """The time that each row is known to have passed."""
     name = "conditional_after"
-    if (
-        newdata is None
-        and isinstance(after, str)
-        and data.formula.entry
-        and after == unquoted(data.formula.entry)
-    ):
+    is_entry = _names_the_entry(after, data)
+    if is_entry and rows.entry is not None:
+        found = np.full(len(rows.index), np.nan)
+        found[rows.complete] = rows.entry
+        return found
+    if is_entry and newdata is None:
         spells, axis = data.spells_for(name), data.table.grid.duration
         assert spells.entry_cell is not None
         assert spells.entry_fraction is not None
@@ -100,6 +105,7 @@ class Prediction:
         self.hazard, self.beta, axis = hazard, beta, self.axis
         timeless = which == "linear" and not self.design.varying
         parts = ("arrival",) * (which != "linear") + ("wait",) * (times is None and not timeless)
+        parts += ("entry",) * (_names_the_entry(after, data) and bool(data.reader.options.duration.rounded))
         self.rows = rows = _own_rows(data) if newdata is None else data.reader.locate(newdata, parts)
         self.index, self.times = rows.index, None if times is None else self._times(times, data)
         if self.times is not None:
@@ -244,7 +250,7 @@ class Prediction:
 
 
 def holdout_loglike(fit: Fit, newdata: Data, freq_weights: PerRow | None) -> float:
-    binned = fit.data.reader.bin(newdata, freq_weights)
+    binned = fit.data.reader.bin(newdata, Structure(freq_weights))
     spells = binned.spells.pieces
     if not len(spells):
         raise no_rows(binned.tally.excluded)

@@ -13,7 +13,6 @@ from tfhazards_sm._typing import (
     Array,
     Data,
     Moment,
-    PerRow,
 )
 from tfhazards_sm.columns.frames import as_frame
 from tfhazards_sm.columns.times import Instants, waits
@@ -26,8 +25,18 @@ from tfhazards_sm.formula.covariates import Design
 from tfhazards_sm.formula.options import Options
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.formula.rounding import middles, unrounded
-from tfhazards_sm.formula.rows import Rows, Selection, all_codes, factor_codes, read_arrival, read_rows, roles
+from tfhazards_sm.formula.rows import (
+    Rows,
+    Selection,
+    all_codes,
+    factor_codes,
+    following_of,
+    read_arrival,
+    read_rows,
+    roles,
+)
 from tfhazards_sm.formula.status import event_code
+from tfhazards_sm.formula.subjects import Structure, numbered
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, Grid
 from tfhazards_sm.grid.binning import Binned, bin_rows, with_covariates
 
@@ -54,6 +63,7 @@ class Located:
     wait: Array | None
     arrival: Instants | Array | None = None
     offset: Array | None = None
+    entry: Array | None = None  # only where rounding may have moved it
 
 
 @dataclass(frozen=True)
@@ -62,7 +72,8 @@ class RowReader:
 
     `whole_column` lists expressions, such as `x - x.mean()`, that would mean something else
     on other rows. `own_names` are all that came from the caller, kept or not.
-    Unless `trusted`, an expression that may do more than compute is refused.
+    Unless `trusted`, an expression that may do more than compute is refused. `id` names the column
+    of subjects, if the fit was given one by name.
     """
 
     formula: Formula
@@ -75,6 +86,7 @@ class RowReader:
     whole_column: list[str]
     own_names: list[str] | None = None
     trusted: bool = True
+    id: str | None = None
 
     def __getstate__(self) -> dict[str, object]:
         # Functions that pickle cannot find again are looked up where predict is called.
@@ -161,25 +173,39 @@ class RowReader:
         x, offset = self.covariates_of(covariates)
         return np.exp(self.design.linear(x[None], np.array([offset]), effects)[0])
 
-    def _has_entries(self, data: pd.DataFrame) -> bool:
-        names = read_expression(self.formula.entry).values if self.formula.entry else []
+    def _has(self, code: str | None, data: pd.DataFrame) -> bool:
+        names = read_expression(code).values if code else []
         return all(name in data.columns for name in names if name in self.columns)
 
-    def _waits(self, values: dict[str, pd.Series]) -> Array:
-        """Those at which to predict for new rows."""
+    def labels(self, kind: str, data: pd.DataFrame) -> Array | None:
+        """Each new row's "subject" or "cluster", if the fit named them and these rows have them."""
+        if kind == "subject":
+            return numbered(data[self.id]) if self.id is not None and self.id in data else None
+        code = self.formula.cluster
+        if code is None or not all(name in data or name in DEFAULTS for name in read_expression(code).values):
+            return None
+        return numbered(Scope.find(self.formula, [code], data, caller_variables()).column(code))
+
+    def _times(
+        self, values: dict[str, pd.Series], data: pd.DataFrame, kept: Array, arrival: Instants | Array | None
+    ) -> tuple[Array | None, Array | None]:
+        """The entries and the exits at which to predict for new rows, as far as they were read."""
         duration = self.options.duration
         entry, wait = (
             waits(values[role], duration.unit, duration.format).astype(float) if role in values else None
             for role in ("entry", "wait")
         )
-        assert wait is not None
-        return middles(entry, wait, duration, self.grid.duration.longest) if duration.rounded else wait
+        if wait is None or not duration.rounded:
+            return entry, wait
+        following = following_of(self.labels("subject", data[kept]), entry, wait, arrival, self.options)
+        return middles(entry, wait, following, duration, self.grid.duration.longest)
 
     def locate(self, newdata: Data, parts: tuple[str, ...], covariates: bool = True) -> Located:
-        """Read the covariates, and those of "arrival" and "wait" that are named in `parts`."""
+        """Read the covariates, and those of "arrival", "entry" and "wait" that are named in `parts`."""
         data = as_frame(newdata)
-        if "wait" in parts and self.options.duration.rounded and self._has_entries(data):
-            parts += ("entry",)
+        if self.options.duration.rounded:  # a row's entry and its exit then bear on each other
+            parts += ("entry",) * ("wait" in parts and self._has(self.formula.entry, data))
+            parts += ("wait",) * ("entry" in parts and self.id in data and self._has(self.formula.wait, data))
         codes = {role: code for role, code in roles(self.formula).items() if role in parts}
         factors = factor_codes(self.formula) if covariates else []
         selection = Selection(self._scope([*codes.values(), *factors], data))
@@ -189,31 +215,34 @@ class RowReader:
         x, offset = (
             self.design.apply(self.formula, selection.scope) if covariates else (np.empty((size, 0)), None)
         )
+        entry, wait = self._times(values, data, selection.kept, arrival)
         return Located(
             data.index,
             selection.kept,
             *self.grid.locate_arrival(arrival, size)[:2],
             x,
-            self._waits(values) if "wait" in values else None,
+            wait,
             arrival,
             offset,
+            entry,
         )
 
-    def read(self, newdata: Data, freq_weights: PerRow | None = None) -> tuple[Rows, int]:
+    def read(self, newdata: Data, structure: Structure | None = None) -> tuple[Rows, int]:
         """The complete rows of other data, and the status that is the event."""
-        data = as_frame(newdata)
+        data, structure = as_frame(newdata), structure or Structure()
         scope = self._scope(all_codes(self.formula), data)
         options, strict = self._reading()
-        rows = read_rows(self.formula, scope, options, data, {}, freq_weights=freq_weights, strict=strict)
+        if structure.id is None:
+            structure = replace(structure, id=self.labels("subject", data))
+        rows = read_rows(self.formula, scope, options, data, {}, structure=structure, strict=strict)
         return rows, event_code(self.formula.status, rows.meanings, self.event_code)
 
-    def bin(self, newdata: Data, freq_weights: PerRow | None = None) -> Binned:
+    def bin(self, newdata: Data, structure: Structure | None = None) -> Binned:
         """Place other calls on this grid."""
-        rows, code = self.read(newdata, freq_weights)
+        rows, code = self.read(newdata, structure)
         rows = unrounded(rows, self.options.duration, code, self.grid.duration.longest or 0.0)
         binned = bin_rows(rows, self.grid, code)
-        if not factor_codes(self.formula):
-            return binned
-        return with_covariates(
-            binned, *self.design.apply(self.formula, rows.scope.take(binned.used)), self.design.curves
-        )
+        if factor_codes(self.formula):
+            x, offset = self.design.apply(self.formula, rows.scope.take(binned.used))
+            binned = with_covariates(binned, x, offset, self.design.curves)
+        return binned.in_subjects(rows).sampled(rows)

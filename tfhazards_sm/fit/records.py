@@ -11,6 +11,7 @@ import pandas as pd
 from tfhazards_sm._typing import Array, PerRow
 from tfhazards_sm.columns.frames import per_row
 from tfhazards_sm.errors import NotAvailableError
+from tfhazards_sm.fit.census import Census
 from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.grid.axes import ClockAxis, Grid
@@ -24,11 +25,13 @@ from tfhazards_sm.solvers.sample import Settings, Solution
 class SourceRows:
     """The index of the user's frame, and which of its rows became spells.
 
-    If the waits were rounded, `waits` are those at which to predict for the rows used.
+    `blanks` counts the rows that each column's missing values cost. If the waits were rounded, `waits`
+    are those at which to predict for the rows used.
     """
 
     index: pd.Index
     used: Array
+    blanks: dict[str, float]
     waits: Array | None = None
 
     @property
@@ -47,7 +50,8 @@ class GriddedData:
     """The data on a grid, with the means to read new rows the same way.
 
     A loaded fit and a model of a table have no `spells`, and a model of a Dask frame has no
-    `source_rows`. `unfit_reason` says why the covariates cannot be fitted, if they cannot.
+    `source_rows`. `unfit_reason` says why the covariates cannot be fitted, if they cannot. A model of a
+    table has no `census`.
     """
 
     reader: RowReader
@@ -56,6 +60,7 @@ class GriddedData:
     source_rows: SourceRows | None = None
     unfit_reason: str | None = None
     whole_weights: bool = True
+    census: Census | None = None
 
     @property
     def formula(self) -> Formula:
@@ -75,6 +80,10 @@ class GriddedData:
         return (
             "call" if isinstance(self.table.grid.arrival, ClockAxis) and self.formula.entry is None else "row"
         )
+
+    def name_of(self, kind: str) -> str:
+        """Of a kind of independent part."""
+        return self.noun if kind == "row" else kind
 
     def param_names(self, rank: int) -> list[str]:
         return self.effect_names + [
@@ -104,13 +113,24 @@ class GriddedData:
         return replace(self, spells=None, source_rows=None)
 
 
+def lost_to_blanks(models: dict[str, GriddedData]) -> str:
+    """A sentence for each column whose missing values cost some of these models rows, but not all."""
+    blanks = {name: data.source_rows.blanks for name, data in models.items() if data.source_rows}
+    return "".join(
+        f" {column} is missing in {count:,.0f} rows, which {name} leaves out: drop them from the data first."
+        for name, own in blanks.items()
+        for column, count in own.items()
+        if any(column not in other for other in blanks.values())
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A solution, with the data and settings that gave it.
 
     `weighted_time` is the exposure in bins, weighted by each call's relative risk. `n_groups`
-    counts the clusters that the covariance allows for. `factor_weights` are those of the arrival bins in
-    the factors; by default the bins count alike.
+    counts the parts that the covariance allows for, unless they are days. `factor_weights` are those of
+    the arrival bins in the factors; by default the bins count alike.
     """
 
     data: GriddedData

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import replace
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -19,22 +18,18 @@ from tfhazards_sm.errors import (
     warn,
 )
 from tfhazards_sm.fit.estimability import redundant_column
+from tfhazards_sm.fit.independence import for_errors
 from tfhazards_sm.fit.likelihood import Likelihood
 from tfhazards_sm.fit.records import Fit, GriddedData
-from tfhazards_sm.grid.axes import ClockAxis
-from tfhazards_sm.solvers.days import FEWEST_DAYS
+from tfhazards_sm.solvers.design_effect import design_effect
 from tfhazards_sm.solvers.penalties import count_local_lambdas
 from tfhazards_sm.solvers.sample import Effects, Sample, Settings, offset_exposure
 from tfhazards_sm.solvers.smoothing import per_layer, scales_of
 from tfhazards_sm.solvers.solve import solve
-from tfhazards_sm.text.spans import DAY
 
 MOST_LAYERS = 50
 MOST_WORK = (
     10_000_000  # duration bins times the fourth power of the rank, to which REML's memory is proportional
-)
-ENOUGH_DAYS = (
-    f"dated arrivals on at least {FEWEST_DAYS} days of like size, in tod() or in cohorts of 3 days or more"
 )
 
 
@@ -57,24 +52,6 @@ def check_rank(data: GriddedData, rank: int) -> None:
         raise formula.error(f"rank={rank} needs both axes joined by *; this formula is of rank one.", "")
 
 
-def _days_matter(data: GriddedData) -> bool:
-    """Whether days are something that the arrival axis does not itself describe, as narrow cohorts do."""
-    axis = data.table.grid.arrival
-    return isinstance(axis, ClockAxis) or axis.width >= 3 * DAY
-
-
-def has_days(data: GriddedData) -> bool:
-    return data.spells is not None and data.spells.day is not None and _days_matter(data)
-
-
-def days_lost(data: GriddedData) -> int:
-    """The days that a fit would allow for, had it the rows. It is 0 if it has them."""
-    if data.spells is not None or data.table.days is None or not _days_matter(data):
-        return 0
-    days = int(data.table.days.max())
-    return days if days >= FEWEST_DAYS else 0
-
-
 def settings_for(
     data: GriddedData,
     rank: int,
@@ -84,10 +61,13 @@ def settings_for(
     tol: float | None = None,
     arrival_df: int | None = None,
     rho: float | str | None = None,
-    by_day: bool = False,
+    cov_type: str | None = None,
+    use_t: bool | None = None,
 ) -> Settings:
     """Check the options of `fit`, and fill in what follows from the data."""
     check_choice("method", method, ("reml", "admm"))
+    if cov_type is not None:
+        check_choice("cov_type", cov_type, ("day", "nonrobust", "cluster"))
     if maxiter is not None:
         check_count("maxiter", maxiter)
     if tol is not None and not _is_positive(tol):
@@ -109,6 +89,8 @@ def settings_for(
     adaptive = method == "reml" and not data.formula.additive
     layers = per_layer(smoothing, rank, adaptive)
     scales = scales_of(smoothing, rank) if adaptive else ()
+    parts = for_errors(data, cov_type, method)
+    effect = design_effect(data.spells, parts) if data.spells and method == "reml" else 1.0
     lengths = {np.size(duration) for _, duration in layers if duration is not None} - {1}
     if len(lengths) > 1 or 0 in lengths:
         raise TFHazardsError(
@@ -117,7 +99,7 @@ def settings_for(
     if lengths:
         local_lambdas = lengths.pop()
     elif adaptive and any(duration is None for _, duration in layers):
-        local_lambdas = count_local_lambdas(grid.duration.size, data.table.counts.sum())
+        local_lambdas = count_local_lambdas(grid.duration.size, data.table.counts.sum() / effect)
     else:
         local_lambdas = 1
     return Settings(
@@ -132,7 +114,9 @@ def settings_for(
         maxiter,
         tol,
         None if adaptive and all(duration is None for _, duration in layers) else scales,
-        by_day and method == "reml" and has_days(data),
+        parts,
+        effect,
+        0.0 if use_t and parts != "day" else 1.0,
     )
 
 
@@ -141,8 +125,8 @@ def sample_of(data: GriddedData) -> Sample:
     if data.unfit_reason:
         raise DataError(data.unfit_reason)
     if not data.has_covariates:
-        return Sample(data.table.counts, data.table.time, None, data.spells and data.spells.pieces)
-    spells = data.spells_for("A fit with covariates").pieces
+        return Sample(data.table.counts, data.table.time, None, data.spells)
+    spells = data.spells_for("A fit with covariates")
     effects = Effects(spells) if data.effect_names else None
     if effects and (problem := redundant_column(data.reader.design, effects)):
         raise DataError(problem)
@@ -164,8 +148,7 @@ def fit_data(data: GriddedData, settings: Settings, disp: bool = False) -> Fit:
     if not solution.converged:
         remedy = 'use method="reml"' if settings.method == "admm" else "lower the rank"
         warn(f"The fit {ending}. Raise maxiter, fix the smoothing, or {remedy}.", ConvergenceWarning)
-    settings = replace(settings, by_day=solution.day_effects is not None)
+    n_groups = solution.dispersion.parts if solution.dispersion and settings.parts != "day" else None
     likelihood, width = Likelihood(data, solution.effects), data.table.grid.duration.width
-    return Fit(
-        data, settings, solution, likelihood.value(solution.hazard / width), likelihood.exposure / width
-    )
+    llf = likelihood.value(solution.hazard / width)
+    return Fit(data, settings, solution, llf, likelihood.exposure / width, n_groups)

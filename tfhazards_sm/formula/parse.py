@@ -18,7 +18,7 @@ from tfhazards_sm.expressions.syntax import syntax_tree
 
 EXAMPLE = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s)"
 MOST_TERMS = 5_000
-WRAPPERS = {"tv": ("x", "df"), "offset": ("x",)}
+WRAPPERS = {"tv": ("x", "df"), "offset": ("x",), "cluster": ("x",)}
 # The arguments of each term, and how many of them are required.
 SIGNATURES = {
     "tod": (("x", "width", "start", "stop", "tz", "unit", "cyclic"), 2),
@@ -46,8 +46,8 @@ class Term:
 class Formula:
     """The parts of a formula. Expressions and `covariates` (one tuple of factors a term) are source text.
 
-    `varying` maps the covariates in tv() to their degrees of freedom. `shadowed` names those of tv and
-    offset that are the user's own functions, and so are ordinary covariates.
+    `varying` maps the covariates in tv() to their degrees of freedom. `shadowed` names those of tv,
+    offset and cluster that are the user's own functions, and so are ordinary covariates.
     """
 
     text: str
@@ -61,6 +61,7 @@ class Formula:
     varying: dict[str, str] = field(default_factory=dict)
     offsets: tuple[str, ...] = ()
     shadowed: tuple[str, ...] = ()
+    cluster: str | None = None
 
     @property
     def term_names(self) -> list[str]:
@@ -157,26 +158,31 @@ def _axis_terms(text: str, codes: list[str]) -> dict[str, Term]:
 
 def _unwrap(
     text: str, terms: list[tuple[str, ...]], shadowed: tuple[str, ...]
-) -> tuple[tuple[tuple[str, ...], ...], dict[str, str], tuple[str, ...]]:
-    """The covariate terms with tv() taken off, what it was around, and the offsets."""
-    covariates, varying, offsets = [], {}, []
+) -> tuple[tuple[tuple[str, ...], ...], dict[str, str], tuple[str, ...], str | None]:
+    """The covariate terms with tv() taken off, what it was around, the offsets, and the clusters."""
+    covariates, varying, offsets, cluster = [], {}, [], None
     for term in terms:
         found = next((c for c in map(_call, term) if c and c[0] in WRAPPERS and c[0] not in shadowed), None)
         if found is None:
             covariates.append(term)
             continue
         name, arguments = found[0], _bind(text, *found, WRAPPERS[found[0]], 1)
+        if name == "cluster" and (cluster or len(term) > 1):
+            message = "cluster() must be a term of its own, once. For clusters inside others, name the outer."
+            raise pointing(text, message, name)
         if len(term) > 1 or (name == "tv" and arguments["x"] in varying):
             raise pointing(
                 text, f"{name}() must be a term of its own, once: put any product inside it.", name
             )
         if name == "offset":
             offsets.append(arguments["x"])
+        elif name == "cluster":
+            cluster = arguments["x"]
         else:
             varying[arguments["x"]] = arguments.get("df", "4")
     # tv(x) holds the constant effect of x too, so x + tv(x) is the same model.
     fixed = [term for term in covariates if len(term) > 1 or ast.unparse(syntax_tree(term[0])) not in varying]
-    return (*fixed, *((code,) for code in varying)), varying, tuple(offsets)
+    return (*fixed, *((code,) for code in varying)), varying, tuple(offsets), cluster
 
 
 def _assemble(text: str, description: patsy.ModelDesc, shadowed: tuple[str, ...]) -> Formula:
@@ -200,7 +206,8 @@ def _assemble(text: str, description: patsy.ModelDesc, shadowed: tuple[str, ...]
                 name if hint else others[0],
             )
     by_kind = {term.name == "dur": term for term in axes.values()}
-    covariates, varying, offsets = _unwrap(text, [t for t in terms if t and t[0] not in axes], shadowed)
+    rest = [term for term in terms if term and term[0] not in axes]
+    covariates, varying, offsets, cluster = _unwrap(text, rest, shadowed)
     return Formula(
         text=text,
         entry=response.get("entry"),
@@ -213,6 +220,7 @@ def _assemble(text: str, description: patsy.ModelDesc, shadowed: tuple[str, ...]
         varying=varying,
         offsets=offsets,
         shadowed=shadowed,
+        cluster=cluster,
     )
 
 
@@ -265,4 +273,5 @@ def as_additive(formula: Formula) -> Formula:
         varies = len(term) == 1 and term[0] in formula.varying
         axes.append(f"tv({term[0]}, df={formula.varying[term[0]]})" if varies else ":".join(term))
     axes += [f"offset({code})" for code in formula.offsets]
+    axes += [f"cluster({formula.cluster})"] if formula.cluster else []
     return parse(f"{formula.response} ~ {' + '.join(axes)}", formula.shadowed)

@@ -19,6 +19,7 @@ from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, Options
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.formula.status import UNKNOWN_STATUS, status_codes
+from tfhazards_sm.formula.subjects import NO_ROW, Structure, following_rows, numbered
 
 MISSING, NOT_IN_SUBSET = "missing values", "not in the subset"
 
@@ -121,23 +122,6 @@ class Selection:
         ]
 
 
-def _weights(freq_weights: PerRow | None, data: pd.DataFrame) -> Array | None:
-    if freq_weights is None:
-        return None
-    if isinstance(freq_weights, str):
-        if freq_weights not in data.columns:
-            raise DataError(
-                f"freq_weights names no column: {freq_weights!r}.{suggest(freq_weights, data.columns)}"
-            )
-        freq_weights = data[freq_weights]
-    given = per_row(freq_weights, data.index, "freq_weights").rename("freq_weights")
-    weight = pd.to_numeric(given, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    bad = (weight < 0) | np.isinf(weight) | (np.isnan(weight) & given.notna().to_numpy())
-    if bad.any():
-        raise first_bad(given, bad, "a weight must be a finite number, and not negative.")
-    return weight
-
-
 def outside_subset(subset: PerRow | None, data: pd.DataFrame, caller: Variables) -> Array:
     if isinstance(subset, str):
         try:
@@ -175,7 +159,9 @@ def read_arrival(column: pd.Series | None, options: Options, strict: bool = True
 class Rows:
     """The complete rows of a frame. `kept` marks them among all the frame's rows.
 
-    `exits` (n, points) are equally likely values of each wait, if it was rounded across several bins.
+    `weight` counts each row, and `sampling` is its sampling weight. Given each one's `subject`, it may
+    have a `following` row that continues it. `exits` (n, points) are equally likely values of each wait,
+    if it was rounded across several bins.
     """
 
     scope: Scope
@@ -189,7 +175,38 @@ class Rows:
     arrival: Instants | Array | None
     whole_column: list[str]
     blanks: dict[str, Array]
+    sampling: Array | None = None
+    subject: Array | None = None
+    cluster: Array | None = None
+    following: Array | None = None
     exits: Array | None = None
+
+    @property
+    def last_waits(self) -> Array:
+        """Those of the rows that no other continues."""
+        return self.wait if self.following is None else self.wait[self.following == NO_ROW]
+
+
+def following_of(
+    subject: Array | None,
+    entry: Array | None,
+    wait: Array,
+    arrival: Instants | Array | None,
+    options: Options,
+) -> Array | None:
+    """The rows of one call share its time of arrival. A cohort may well change along a subject's rows."""
+    if subject is None or entry is None:
+        return None
+    of_calls = isinstance(options.arrival, ClockOptions) and isinstance(arrival, Instants)
+    return following_rows(subject, entry, wait, arrival.ticks if of_calls else None)  # type: ignore[union-attr]
+
+
+def _drop_by_structure(selection: Selection, given: dict[str, pd.Series]) -> None:
+    for name, column in given.items():
+        if name.endswith("weights"):
+            selection.drop(column.to_numpy()[selection.kept] == 0, "weight of 0")
+        left = column[selection.kept]
+        selection.drop_missing([(left, is_missing(left))])
 
 
 def read_rows(
@@ -199,31 +216,35 @@ def read_rows(
     data: pd.DataFrame,
     caller: Variables,
     subset: PerRow | None = None,
-    freq_weights: PerRow | None = None,
+    structure: Structure | None = None,
     missing: str = "drop",
     strict: bool = True,
     outside: str = NOT_IN_SUBSET,
 ) -> Rows:
-    codes = roles(formula)
-    selection = Selection(scope, _weights(freq_weights, data), missing)
+    codes, given = roles(formula), structure.columns(data) if structure else {}
+    counts = given["freq_weights"].to_numpy() if "freq_weights" in given else None
+    selection = Selection(scope, counts, missing)
     if subset is not None:
         selection.drop(outside_subset(subset, data, caller), outside)
-    if selection.weight is not None:
-        selection.drop(selection.weight == 0, "weight of 0")
-        weights = pd.Series(selection.weight, selection.scope.index, name="freq_weights")
-        selection.drop_missing([(weights, np.isnan(selection.weight))])
+    _drop_by_structure(selection, given)
     selection.evaluate(codes, factor_codes(formula))
     values, duration = selection.values, options.duration
     wait = waits(values["wait"], duration.unit, duration.format)
-    if duration.rounded and (odd := np.abs(wait - np.round(wait)) > 1e-9).any():
-        raise first_bad(values["wait"], odd, "with rounded=, it must be a whole number in the unit of dur().")
-    entry = None
-    if "entry" in values:
-        entry = waits(values["entry"], duration.unit, duration.format)
-        if (wait < entry).any():
-            raise first_bad(
-                values["wait"], wait < entry, f"the exit comes before the entry, {codes['entry']}."
-            )
+    entry = waits(values["entry"], duration.unit, duration.format) if "entry" in values else None
+    if entry is not None and (wait < entry).any():
+        raise first_bad(values["wait"], wait < entry, f"the exit comes before the entry, {codes['entry']}.")
+    status, meanings = status_codes(values["status"])
+    arrival = read_arrival(values.get("arrival"), options, strict)
+    subject, cluster = (
+        numbered(given[name][selection.kept]) if name in given else None for name in ("id", "cluster")
+    )
+    following = following_of(subject, entry, wait, arrival, options)
+    if duration.rounded:
+        odd = (np.abs(wait - np.round(wait)) > 1e-9) & (following is None or following == NO_ROW)
+        if odd.any():
+            problem = "with rounded=, it must be a whole number in the unit of dur()."
+            hint = " If a later row continues this one, give id=." * (entry is not None and subject is None)
+            raise first_bad(values["wait"], odd, problem + hint)
     return Rows(
         selection.scope,
         selection.kept,
@@ -231,8 +252,13 @@ def read_rows(
         selection.weight,
         entry,
         wait,
-        *status_codes(values["status"]),
-        read_arrival(values.get("arrival"), options, strict),
+        status,
+        meanings,
+        arrival,
         selection.whole_column(codes),
         selection.blanks,
+        given["weights"].to_numpy()[selection.kept] if "weights" in given else None,
+        subject,
+        cluster,
+        following,
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.formula.rows import MISSING, Rows
+from tfhazards_sm.formula.subjects import NO_ROW, continued_among
 from tfhazards_sm.grid.axes import SNAP, ClockAxis, DurationAxis, Grid
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import CHUNK, chunks
@@ -112,8 +113,28 @@ class Binned:
 
     @property
     def censored_at_stop(self) -> float:
-        weight = self.spells.weight
+        weight = self.spells.calls
         return float(np.count_nonzero(self.overrun) if weight is None else weight @ self.overrun)
+
+    def in_subjects(self, rows: Rows) -> Binned:
+        """With each spell's subject and cluster, once it is known which rows are used."""
+        subject, cluster = (None if of is None else of[self.used] for of in (rows.subject, rows.cluster))
+        continued = None if rows.following is None else continued_among(rows.following, self.used)
+        return replace(
+            self, spells=replace(self.spells, subject=subject, cluster=cluster, continued=continued)
+        )
+
+    def sampled(self, rows: Rows) -> Binned:
+        """With the sampling weights, scaled to a mean of 1 a call. If all are equal they say nothing."""
+        if rows.sampling is None or not len(self.spells):
+            return self
+        sampling = rows.sampling[self.used]
+        scale = 1 / np.average(sampling, weights=self.spells.calls)
+        tally = replace(self.tally, arrivals=self.tally.arrivals * scale)
+        alike = np.ptp(sampling) <= 1e-12 * sampling.max()
+        return replace(
+            self, spells=self.spells if alike else self.spells.weighted(sampling * scale), tally=tally
+        )
 
     def without(self, missing: Array) -> Binned:
         """Leave out the spells whose covariates came out missing."""
@@ -140,11 +161,11 @@ def _spread(exits: Array, is_event: Array, axis: DurationAxis) -> tuple[dict[str
     past_stop = position > axis.end + SNAP
     events = is_event[:, None] & (axis.begun(position) | axis.zero_bin) & ~past_stop
     column, fraction = axis.locate(np.maximum(position, 0.0))
-    columns = {
+    columns: dict[str, Array] = {
         "exits": column + fraction,
         "exit_events": events,
-        "event": events.any(axis=1),
-        "overrun": past_stop.all(axis=1),
+        "event": np.asarray(events.any(axis=1)),
+        "overrun": np.asarray(past_stop.all(axis=1)),
     }
     return columns, past_stop.mean(axis=1)
 
@@ -163,6 +184,10 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
     daily: Daily | None = None
     events_past_stop = waits_off_axis = 0.0
     dates: set[int] = set()
+    # Of a subject's rows, those that continue no other are arrivals.
+    first = None if rows.subject is None else np.ones(size, bool)
+    if first is not None and rows.following is not None:
+        first[rows.following[rows.following != NO_ROW]] = False
 
     for part in chunks(size):
         position = axis.position(rows.wait[part].astype(float, copy=False))
@@ -175,7 +200,8 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
             tests[too_short] |= (position == entry) & (rows.wait[part] > 0)
             tests[PAST_THE_STOP] = entry < axis.end - SNAP
             tests["exit equal to entry"] = (position > entry) | (rows.wait[part] == 0)
-            arrived = inside & ((rows.entry[part] == 0) | (not isinstance(grid.arrival, ClockAxis)))
+            is_new = (rows.entry[part] == 0) | (not isinstance(grid.arrival, ClockAxis))
+            arrived = inside & (is_new if first is None else first[part])
         keep = np.ones(len(position), bool)
         for reason, passed in tests.items():
             failed = keep & ~passed
@@ -186,7 +212,8 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
         off_axis = ~inside & tests[too_short]
         waits_off_axis += float(off_axis.sum() if weight is None else weight @ off_axis)
 
-        arrivals += np.bincount(row, arrived if weight is None else arrived * weight, m)
+        sampled = arrived if rows.sampling is None else arrived * rows.sampling[part]
+        arrivals += np.bincount(row, sampled if weight is None else sampled * weight, m)
         if day is not None and isinstance(grid.arrival, ClockAxis):
             counted = (
                 None
@@ -212,9 +239,14 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
         if rows.exits is not None:
             spread, share_past_stop = _spread(rows.exits[part][chosen], is_event[chosen], axis)
             found |= spread
+        if rows.following is not None:  # a row that is continued at the stop is censored there
+            found["overrun"] |= (rows.following[part][chosen] != NO_ROW) & (position >= axis.end - SNAP)
         late = np.flatnonzero(share_past_stop)
         cut_off = is_event[chosen[late]] * share_past_stop[late]
         events_past_stop += float(cut_off.sum() if weight is None else weight[chosen[late]] @ cut_off)
+        if rows.entry is not None:
+            unseen = is_event & inside & ~tests[PAST_THE_STOP] & tests["exit equal to entry"]
+            events_past_stop += float(unseen.sum() if weight is None else weight @ unseen)
         if day is not None:
             found["day"] = day[chosen].astype(np.int32)
         if weight is not None:

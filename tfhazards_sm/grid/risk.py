@@ -29,7 +29,7 @@ class Risk:
             self.tilted = (spells.curves != 1).any(axis=0) & (beta != 0)
             self._slopes, fixed = (spells.curves * beta)[:, self.tilted], beta * ~self.tilted
         self._linear = self.x @ fixed + (0.0 if spells.offset is None else spells.offset)
-        self._factor = np.exp(self._linear)
+        self.factor = np.exp(self._linear)
 
     def _spread(self) -> Iterator[tuple[Array, int, Array]]:
         """Each batch, its row, and its spells' time in each bin times their relative risk there."""
@@ -54,7 +54,7 @@ class Risk:
         """An m x p table of time at risk, times the relative risk, for each set of weights."""
         if not self.tilted.any():
             return np.stack(
-                [self.spells.exposure(self._factor if w is None else w * self._factor) for w in weights]
+                [self.spells.exposure(self.factor if w is None else w * self.factor) for w in weights]
             )
         tables = np.zeros((len(weights), *self.spells.shape))
         for batch, row, time in self._spread():
@@ -68,7 +68,7 @@ class Risk:
     def integrals(self, surface: Array, curves: Array) -> Array:
         """For one call of each spell, its expected events weighted by each curve: (n, curves)."""
         if not self.tilted.any():
-            return np.array([self._factor * self.spells.integrate(surface * curve) for curve in curves.T]).T
+            return np.array([self.factor * self.spells.integrate(surface * curve) for curve in curves.T]).T
         found = np.empty((len(self.spells), curves.shape[1]))
         for batch, row, time in self._spread():
             found[batch] = time @ (surface[row, :, None] * curves)[: time.shape[1]]

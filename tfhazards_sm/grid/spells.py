@@ -26,7 +26,12 @@ class Spells:
     x : (n, q) array
         Covariates; q may be 0.
     weight : (n,) array or None
-        How many calls the spell stands for.
+        What its log-likelihood is multiplied by: its count, times any sampling weight.
+    count : (n,) array or None
+        How many calls the spell stands for, if that is not its weight.
+    subject, cluster : (n,) int arrays or None
+    continued : (n,) bool array or None
+        Whether a later spell of its subject carries it on, so that it is no ending.
     entry_cell, entry_fraction : (n,) arrays or None
         Where it begins, if not at the start of its row.
     day : (n,) array or None
@@ -53,6 +58,10 @@ class Spells:
     curves: Array | None = None
     exits: Array | None = None
     exit_events: Array | None = None
+    count: Array | None = None
+    subject: Array | None = None
+    cluster: Array | None = None
+    continued: Array | None = None
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -60,6 +69,19 @@ class Spells:
     @property
     def weights(self) -> Array:
         return np.ones(len(self)) if self.weight is None else self.weight
+
+    @property
+    def counts(self) -> Array:
+        return self.weights if self.count is None else self.count
+
+    @property
+    def calls(self) -> Array | None:
+        """The weights, with a call that is held in several spells counted at its last."""
+        return self.weight if self.continued is None else self.weights * ~self.continued
+
+    @property
+    def has_repeated_events(self) -> bool:
+        return self.subject is not None and bool((np.bincount(self.subject, self.event) > 1).any())
 
     def columns(self) -> dict[str, Array]:
         """The per-spell arrays that are present, by name."""
@@ -89,15 +111,23 @@ class Spells:
     def mean_by_spell(self, by_piece: Array) -> Array:
         return by_piece if self.exits is None else by_piece.reshape(self.exits.shape).mean(axis=1)
 
-    def reweighted(self, weight: Array) -> Spells:
-        return replace(self, weight=weight)
+    def recounted(self, count: Array) -> Spells:
+        if self.count is None:
+            return replace(self, weight=count)
+        return replace(self, weight=self.weights / self.count * count, count=count)
 
-    def moved_down(self, rows: Array, count: int) -> Spells:
-        """The same waits, each moved by some rows, on a grid of `count` rows."""
+    def weighted(self, factor: Array | float) -> Spells:
+        """With more or less weight in the likelihood, and the same counts."""
+        return replace(self, weight=self.weights * factor, count=self.counts)
+
+    def ungrouped(self) -> Spells:
+        return replace(self, day=None, subject=None, cluster=None)
+
+    def pooled(self) -> Spells:
+        """The same waits, on a grid of one row."""
         p = self.shape[1]
-        shift = rows * p
-        entry_cell = None if self.entry_cell is None else self.entry_cell + shift
-        return replace(self, shape=(count, p), cell=self.cell + shift, entry_cell=entry_cell)
+        entry_cell = None if self.entry_cell is None else self.entry_cell % p
+        return replace(self, shape=(1, p), cell=self.cell % p, entry_cell=entry_cell)
 
     @classmethod
     def concatenate(cls, parts: list[Spells]) -> Spells:
@@ -114,7 +144,9 @@ class Spells:
         """The number of calls that end in each cell, by event or censoring."""
         if self.exits is not None:
             return self.pieces.endings()
-        return self._histogram(self.cell, self.weight)
+        if self.continued is None:
+            return self._histogram(self.cell, self.weight)
+        return self._histogram(self.cell, self.weights * (self.event | ~self.continued))
 
     def events(self) -> Array:
         if self.exits is not None:
@@ -162,14 +194,25 @@ class Spells:
         return np.split(order, np.union1d(new_row, np.arange(0, len(order), 200_000 // p + 1)[1:]))
 
     def collapsed(self, *, exact: bool = False) -> Spells:
-        """Merge spells that share their cells, status, covariates and day.
+        """Merge spells that share their cells, status, covariates and groups.
 
         Every table is unchanged. Fractions are averaged, unless `exact` keeps spells
         apart that differ in them. The order of the result does not depend on that of
         the input.
         """
         fractions = {n: v for n, v in self.columns().items() if n.endswith("fraction")}
-        keys = [self.day, self.cell, self.entry_cell, self.event, self.offset, *self.x.T]
+        sampling = None if self.count is None else self.weights / self.count
+        keys = [
+            self.cluster,
+            self.day,
+            self.subject,
+            self.continued,
+            self.cell,
+            self.entry_cell,
+            self.event,
+            self.offset,
+        ]
+        keys += [*self.x.T, sampling]
         keys += [
             point for spread in (self.exits, self.exit_events) if spread is not None for point in spread.T
         ]
@@ -180,7 +223,8 @@ class Spells:
         means: dict[str, Any] = {}
         if not exact:
             means = {n: np.bincount(group, v * self.weights, size) / weight for n, v in fractions.items()}
-        return replace(self.take(member), weight=weight, **means)
+        count = None if self.count is None else np.bincount(group, self.count, size)
+        return replace(self.take(member), weight=weight, count=count, **means)
 
 
 def _group(keys: list[Array]) -> tuple[Array, int]:

@@ -17,6 +17,7 @@ from tfhazards_sm.errors import DataError
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
 from tfhazards_sm.formula.rounding import whole_step
 from tfhazards_sm.formula.rows import Rows
+from tfhazards_sm.formula.subjects import NO_ROW
 from tfhazards_sm.grid import axes
 from tfhazards_sm.grid.axes import SNAP, ClockAxis, CohortAxis, DurationAxis, Grid, bins_in
 from tfhazards_sm.text.spans import DAY
@@ -172,7 +173,8 @@ def survey(rows: Rows, options: Options) -> Survey:
             wait = rows.wait[part].astype(float, copy=False)
             wait = wait + beyond if beyond else wait
             bins = np.clip(np.ceil(axis.position(wait) - SNAP), 0, _PAST_LIMIT).astype(np.intp)
-            counts = np.bincount(bins, (wait > 0) * (1.0 if rows.weight is None else rows.weight[part]))
+            ends = wait > 0 if rows.following is None else (wait > 0) & (rows.following[part] == NO_ROW)
+            counts = np.bincount(bins, ends * (1.0 if rows.weight is None else rows.weight[part]))
             waits[: len(counts)] += counts
 
     clock, lowest, highest = np.zeros(0), math.inf, -math.inf
@@ -202,6 +204,6 @@ def survey(rows: Rows, options: Options) -> Survey:
         if rows.entry is None
         else float(rows.entry[rows.entry < rows.wait + beyond].astype(float).min(initial=math.inf)),
         float(rows.wait.max(initial=0)) if duration.rounded else 0.0,
-        None if exact else whole_step(rows.wait),
+        None if exact else whole_step(rows.last_waits),
         rows.weight is None or whole_step(rows.weight) is not None,
     )

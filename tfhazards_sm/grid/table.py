@@ -81,7 +81,7 @@ class EventTable:
             grid,
             spells.events(),
             np.maximum(spells.exposure(), 0.0),
-            whole(endings.sum()),
+            whole(len(spells) if spells.calls is None else spells.calls.sum()),
             {reason: whole(count) for reason, count in tally.excluded.items()},
             whole(censored_at_stop),
             endings,

@@ -1,4 +1,4 @@
-"""The bootstrap by row or by cluster, and the intervals that it gives."""
+"""The bootstrap by row, subject or cluster, and the intervals that it gives."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from tfhazards_sm._typing import (
     Seed,
 )
 from tfhazards_sm.errors import DataError, TFHazardsError, check_alpha, check_count, warn
+from tfhazards_sm.fit.independence import clustered, for_the_bootstrap
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.grid.axes import axis_word
 from tfhazards_sm.inference.bands import (
@@ -29,7 +30,6 @@ from tfhazards_sm.inference.bands import (
     largest_standardized,
     simultaneous_level,
 )
-from tfhazards_sm.inference.clusters import cluster_codes
 from tfhazards_sm.inference.drawing import BandSource, band_words, drawing, over_calls, seen_at
 from tfhazards_sm.plots.fit import components
 from tfhazards_sm.solvers.factors import align
@@ -262,9 +262,9 @@ def bootstrap(
     check_count("n_boot", n_boot, 2, min(MOST_REPLICATES, MOST_VALUES // len(fit.params)))
     if n_jobs == 0:
         raise TFHazardsError("n_jobs cannot be 0: use 1 for no parallel work, or -1 for all cores.")
-    spells = fit.data.spells_for("The bootstrap")
-    codes, n_groups = (None, None) if groups is None else cluster_codes(fit.data, groups, "The bootstrap")
-    resampler = Resampler.of(spells, codes, fit.settings, fit.solution.state, fit.factors)
+    data = fit.data if groups is None else clustered(fit.data, groups, "The bootstrap")
+    spells, parts = data.spells_for("The bootstrap"), for_the_bootstrap(data)
+    resampler = Resampler.of(spells, parts, fit.settings, fit.solution.state, fit.factors)
     seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2).tolist()).spawn(n_boot)
     replicates: list[Replicate | str] = []
     with tqdm(
@@ -273,9 +273,6 @@ def bootstrap(
         for batch in _batches(resampler, seeds, n_jobs):
             replicates += batch
             bar.update(len(batch))
-    return Bootstrap(
-        fit,
-        replicates,
-        fit.data.noun if groups is None else "day" if isinstance(groups, str) else "group",
-        n_groups,
-    )
+    unit = data.name_of(parts.kind) if groups is None else "day" if isinstance(groups, str) else "group"
+    as_clusters = parts.kind == "cluster" or spells.has_repeated_events
+    return Bootstrap(fit, replicates, unit, parts.count if as_clusters else None)

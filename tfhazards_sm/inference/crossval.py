@@ -11,7 +11,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tfhazards_sm._typing import Array, Seed
 from tfhazards_sm.errors import DataError, check_count, warn
+from tfhazards_sm.fit.independence import for_folds
 from tfhazards_sm.fit.records import GriddedData
+from tfhazards_sm.grid.parts import Parts
 from tfhazards_sm.grid.risk import Risk
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.sample import Sample, Settings
@@ -25,7 +27,7 @@ MOST_FOLDS = 10_000
 
 @dataclass(frozen=True)
 class Scores:
-    """Held-out deviance of each independent part of the data: days, or random parts."""
+    """Held-out deviance of each day, or of each random heap of other independent parts."""
 
     parts: Array
 
@@ -41,21 +43,21 @@ class Scores:
         return self.total, float(excess.sum()), float(np.std(excess, ddof=1) * np.sqrt(len(excess)))
 
 
-def _random_parts(spells: Spells, count: int, rng: np.random.Generator) -> Spells:
-    """Deal the calls into parts, held in `day`. A spell that stands for several calls is split."""
-    keys = [key for key in (spells.entry_fraction, spells.entry_cell) if key is not None]
-    # Sorting makes the deal the same for any order of the rows, and for any covariates.
-    spells = spells.take(np.lexsort([spells.weights, *keys, spells.fraction, spells.event, spells.cell]))
-    if spells.weight is None or (spells.weight % 1).any():
-        return replace(spells, day=rng.permutation(len(spells)) % count)
-    left, parts = spells.weight.astype(np.int64), []
-    for part in range(count):
-        dealt = rng.binomial(left, 1 / (count - part))
+def _dealt(spells: Spells, parts: Parts, count: int, rng: np.random.Generator) -> tuple[Spells, Array]:
+    """Deal the parts into heaps: the spells, and the heap of each. One that has several copies is split."""
+    order = np.arange(len(parts.copies))
+    if parts.kind == "row":  # sorting makes the deal the same for any order of the rows, and any covariates
+        keys = [key for key in (spells.entry_fraction, spells.entry_cell) if key is not None]
+        order = np.lexsort([spells.weights, *keys, spells.fraction, spells.event, spells.cell])
+    place, left = np.argsort(order)[parts.label], parts.copies[order]
+    if (left == 1).all() or (left % 1).any():
+        return spells, (rng.permutation(len(left)) % count)[place]
+    left, heaps = left.astype(np.int64), []
+    for heap in range(count):
+        dealt = rng.binomial(left, 1 / (count - heap))
         left -= dealt
-        parts.append(
-            replace(spells, weight=dealt.astype(float), day=np.full(len(spells), part)).take(dealt > 0)
-        )
-    return Spells.concatenate(parts)
+        heaps.append(spells.recounted(dealt[place].astype(float)).take(dealt[place] > 0))
+    return Spells.concatenate(heaps), np.repeat(np.arange(count), list(map(len, heaps)))
 
 
 def fold_of(day: Array, folds: int) -> Array:
@@ -64,7 +66,7 @@ def fold_of(day: Array, folds: int) -> Array:
 
 
 class Folds:
-    """Folds of whole days where there are at least three, and otherwise of random calls.
+    """Folds of whole independent parts: days are dealt in turn, and the others at random.
 
     A model with only a table has its events dealt at random, and its exposure shared evenly.
     """
@@ -77,14 +79,13 @@ class Folds:
             if (data.table.counts % 1).any():
                 raise DataError("Cross-validation of a table needs whole numbers of events.")
             return
-        spells = data.spells_for("Cross-validation")
-        days, part = np.unique(spells.day if spells.day is not None else [0], return_inverse=True)
-        if len(days) >= 3:
-            spells, self.parts, self.unit = replace(spells, day=part), len(days), "day"
-            self.count = min(folds, len(days))
+        spells, parts = data.spells_for("Cross-validation"), for_folds(data)
+        self.unit, self.count = data.name_of(parts.kind), min(folds, parts.count)
+        if parts.kind == "day":
+            self.spells, self.part, self.parts = spells, parts.label, parts.count
         else:
-            spells, self.unit = _random_parts(spells, self.parts, np.random.default_rng(seed)), data.noun
-        self.spells = spells
+            self.parts = min(self.parts, parts.count)
+            self.spells, self.part = _dealt(spells, parts, self.parts, np.random.default_rng(seed))
 
     def describe(self) -> str:
         return f"{self.count} folds by {self.unit}"
@@ -94,15 +95,14 @@ class Folds:
         if self.spells is None:
             yield from self._table_splits()
             return
-        assert self.spells.day is not None
-        fold = fold_of(self.spells.day, self.count)
+        fold = fold_of(self.part, self.count)
         for held in range(self.count):
-            test = self.spells.take(fold == held).pieces
+            test, part = self.spells.take(fold == held), self.part[fold == held]
 
-            def score(hazard: Array, effects: Array, test: Spells = test) -> Array:
+            def score(hazard: Array, effects: Array, test: Spells = test, part: Array = part) -> Array:
                 used = test if len(effects) else replace(test, x=test.x[:, :0], curves=None)
-                assert test.day is not None
-                return np.bincount(test.day, test.weights * Risk(used, effects).loglike(hazard), self.parts)
+                loglike = test.mean_by_spell(Risk(used.pieces, effects).loglike(hazard))
+                return np.bincount(part, test.weights * loglike, self.parts)
 
             yield Sample.of(self.spells.take(fold != held)), score
 

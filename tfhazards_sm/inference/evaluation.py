@@ -29,6 +29,7 @@ class Reading:
     """What a model makes of a frame: one value for each of its rows, or None where the model is silent.
 
     `unusable` marks, by reason, the rows that it cannot take. Its curves run from `start` to `stop`.
+    `groups` are its clusters or subjects, if its folds hold those.
     """
 
     columns: dict[str, Array | None]
@@ -36,6 +37,7 @@ class Reading:
     start: float = 0.0
     stop: float = np.inf
     day: Array | None = None
+    groups: pd.Series | None = None
 
 
 def read_by(data: GriddedData, frame: pd.DataFrame) -> Reading:

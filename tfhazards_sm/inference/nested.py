@@ -5,13 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import DataError, NotAvailableError, warn
-from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.errors import DataError, NotAvailableError
+from tfhazards_sm.fit.records import Fit, lost_to_blanks
 from tfhazards_sm.grid.risk import Risk
 from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.inference.analytic import posterior_of
+from tfhazards_sm.solvers.posterior import Covariance
 from tfhazards_sm.solvers.sample import Sample
 from tfhazards_sm.solvers.solve import solve
 from tfhazards_sm.solvers.threads import one_blas_thread
@@ -28,22 +30,51 @@ def _outside(columns: Array, span: Array) -> Array:
     return basis[:, sizes > 1e-6] * np.sqrt(len(rest))
 
 
-def _check_nested(full: Fit, small: Fit, one: Spells, other: Spells) -> None:
-    edges, p = [fit.grid.duration.edges for fit in (full, small)], one.shape[1]
-    if full.table.nobs == small.table.nobs and not np.array_equal(edges[0], edges[1]):
-        raise DataError(
-            f"The fits have different duration axes, so neither lies inside the other. {_INSTEAD}"
-        )
+def _same_rows(one: Spells, other: Spells) -> bool:
+    p = one.shape[1]
     rows = [
         [s.cell % p, s.fraction, s.event, s.weights, 0 * s.cell if s.entry_cell is None else s.entry_cell % p]
         for s in (one, other)
     ]
-    if len(one) != len(other) or not np.allclose(rows[0], rows[1]):
-        raise DataError(
-            f"The fits are of different rows: {full.table.nobs:,} with {full.table.counts.sum():,.0f} "
-            f"events, and {small.table.nobs:,} with {small.table.counts.sum():,.0f}. Fit both to the same "
-            "rows, in the same order: a missing value drops a row only from the fit that uses it."
+    return len(one) == len(other) and np.allclose(rows[0], rows[1])
+
+
+def _different_rows(full: Fit, small: Fit) -> DataError:
+    return DataError(
+        f"The fits are of different rows: {full.table.nobs:,} with {full.table.counts.sum():,.0f} events, "
+        f"and {small.table.nobs:,} with {small.table.counts.sum():,.0f}."
+        + lost_to_blanks({"this fit": full.data, "the restricted fit": small.data})
+        + " Fit both to the same rows, in the same order and with the same weights."
+    )
+
+
+def _by_name(full: Fit, small: Fit, one: Spells) -> Spells:
+    """The restricted fit's spells, made from the full one's: those of a Dask frame are merged rows."""
+    margins = [[t.sum(axis=0) for t in (fit.table.counts, fit.table.time)] for fit in (full, small)]
+    if not np.allclose(margins[0], margins[1]):
+        raise _different_rows(full, small)
+    names, pooled = full.data.effect_names, small.grid.shape[0] == 1
+    if not set(small.data.effect_names) <= set(names) or not (pooled or small.grid == full.grid):
+        raise NotAvailableError(
+            "With Dask, the restricted fit's axes and columns must be among this one's, under the same names."
         )
+    other = replace(one, x=one.x[:, [names.index(name) for name in small.data.effect_names]])
+    return other.pooled() if pooled else other
+
+
+def _nested_spells(full: Fit, small: Fit) -> tuple[Spells, Spells]:
+    """Those of both fits, once the small one is known to lie inside the full one."""
+    one, other = (fit.data.spells_for("compare_lr_test") for fit in (full, small))
+    if not np.array_equal(full.grid.duration.edges, small.grid.duration.edges):
+        if full.table.nobs != small.table.nobs:
+            raise _different_rows(full, small)
+        raise DataError(
+            f"The fits have different duration axes, so neither lies inside the other. {_INSTEAD}"
+        )
+    if full.data.source_rows is None or small.data.source_rows is None:
+        other = _by_name(full, small, one)
+    if not _same_rows(one, other):
+        raise _different_rows(full, small)
     if full.settings.rank != small.settings.rank or "admm" in (full.settings.method, small.settings.method):
         raise NotAvailableError("The test needs two REML fits of one rank. For the rank, use res.scree().")
     offsets = [np.zeros(1) if s.offset is None else s.offset for s in (one, other)]
@@ -55,6 +86,7 @@ def _check_nested(full: Fit, small: Fit, one: Spells, other: Spells) -> None:
         or _outside(other.x, one.x).shape[1]
     ):
         raise DataError(f"The restricted fit has a term or an axis that this one lacks. {_INSTEAD}")
+    return one, replace(other, continued=one.continued)
 
 
 def _as_waves(spells: Spells, cyclic: bool) -> Spells:
@@ -67,42 +99,53 @@ def _as_waves(spells: Spells, cyclic: bool) -> Spells:
         else np.cos((order + 1) * place)
     )
     added = _outside(waves.round(12)[spells.cell // p], spells.x)
-    return replace(
-        spells,
-        shape=(1, p),
-        cell=spells.cell % p,
-        entry_cell=None if spells.entry_cell is None else spells.entry_cell % p,
-        x=np.column_stack([spells.x, added]),
-        curves=None
-        if spells.curves is None
-        else np.column_stack([spells.curves, np.ones((p, added.shape[1]))]),
-    )
+    curves = None if spells.curves is None else np.column_stack([spells.curves, np.ones((p, added.shape[1]))])
+    return replace(spells.pooled(), x=np.column_stack([spells.x, added]), curves=curves)
+
+
+def _dispersions(one: Spells, other: Spells, posterior: Covariance) -> Array:
+    """Rao and Scott's: the eigenvalues of the tested effects' covariance over that for independent rows."""
+
+    def at_exits(spells: Spells) -> Array:
+        x = spells.x if spells.curves is None else spells.x * spells.curves[spells.cell % spells.shape[1]]
+        return x - x.mean(axis=0)
+
+    full, small = at_exits(one), at_exits(other)
+    scale = np.maximum(full.std(axis=0), 1e-300)
+    allowed = np.linalg.lstsq(full / scale, small / np.maximum(small.std(axis=0), 1e-300), rcond=None)[0]
+    tested = np.linalg.svd(allowed)[0][:, small.shape[1] :].T * scale
+    independent = replace(posterior, parts=tuple(replace(part, stretch=None) for part in posterior.parts))
+    return linalg.eigvalsh(*(tested @ each.effects_cov @ tested.T for each in (posterior, independent)))
 
 
 @one_blas_thread()
 def lr_test(full: Fit, small: Fit) -> tuple[float, float, int]:
-    one, other = (fit.data.spells_for("compare_lr_test").pieces for fit in (full, small))
-    _check_nested(full, small, one, other)
-    dispersion, days = 1.0, full.solution.day_effects
+    one, other = _nested_spells(full, small)
     if one.shape != other.shape:
-        one, dispersion = _as_waves(one, full.settings.cyclic), max(days.arrival, 1.0) if days else 1.0
+        one = _as_waves(one, full.settings.cyclic)
     df = one.x.shape[1] - other.x.shape[1]
     if df < 1:
         raise DataError(
             "This fit has no term that the restricted one lacks. Call the test on the larger fit."
         )
-    if full.n_groups:
-        warn("The likelihood ratio does not allow for clusters. wald_test_terms() does.")
     settings = replace(
         small.settings,
         local_lambdas=full.settings.local_lambdas,
         smoothing=tuple(full.solution.smoothing),
         scales=full.solution.scales,
-        by_day=False,
+        design_effect=full.settings.design_effect,
+        widening=1 / df,  # the test rests on the mean of so many variances
     )
-    loglike = []
-    for spells in (one, other):
-        solution = solve(Sample.of(spells), settings)
-        loglike.append(spells.weights @ Risk(spells, solution.effects).loglike(solution.hazard))
-    statistic = max(2 * float(loglike[0] - loglike[1]), 0.0) / dispersion
+    larger = solve(Sample.of(one), replace(settings, parts=full.settings.parts))
+    smaller = solve(Sample.of(other), replace(settings, parts=None))
+    loglike = [
+        pieces.weights @ Risk(pieces, solution.effects).loglike(solution.hazard)
+        for pieces, solution in ((one.pieces, larger), (other.pieces, smaller))
+    ]
+    statistic = max(2 * float(loglike[0] - loglike[1]), 0.0) / settings.design_effect
+    if larger.dispersion is not None:
+        # Scaled and shifted to the mean and the variance of a chi-square (Asparouhov and Muthen).
+        dispersions = _dispersions(one, other, posterior_of(larger))
+        scale = np.sqrt(df / (dispersions @ dispersions))
+        statistic = max(float(df + scale * (statistic - dispersions.sum())), 0.0)
     return statistic, float(special.chdtrc(df, statistic)), df

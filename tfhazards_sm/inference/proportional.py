@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +13,10 @@ from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import NotAvailableError
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.grid.risk import Risk
+from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.inference.analytic import posterior_of
-from tfhazards_sm.solvers.sample import Effects
+from tfhazards_sm.solvers.dependence import Dependence
+from tfhazards_sm.solvers.sample import Sample
 from tfhazards_sm.solvers.threads import one_blas_thread
 
 
@@ -32,28 +35,46 @@ def constancy(fit: Fit, curves: list[list[int]]) -> tuple[float, int]:
     return _quadratic(steps @ fit.solution.effects, steps @ posterior_of(fit.solution).effects_cov @ steps.T)
 
 
-def _scores(fit: Fit, tested: Array) -> tuple[Array, Array]:
-    """For adding x g(t) to the model, for each column tested: the score and its covariance.
+def _with_trends(spells: Spells, z: Array, gamma: Array, tested: Array, trend: Array) -> Risk:
+    """The model with a further column for each one tested, times the trend, at an effect of 0."""
+    own = np.ones((len(trend), len(gamma))) if spells.curves is None else spells.curves
+    spells = replace(spells, curves=np.column_stack([own, np.tile(trend[:, None], len(tested))]))
+    return Risk(spells, np.r_[gamma, np.zeros(len(tested))], np.column_stack([z, z[:, tested]]))
+
+
+def _score_tests(fit: Fit, tested: Array) -> Callable[[Array], tuple[float, int]]:
+    """A function that gives the test for adding x g(t) to the model, for any of the columns tested.
 
     g is one minus the pooled survival. As in Cox's model, each duration bin's level is left free, so
     that the smoothing of the surface cannot be mistaken for a change in an effect.
     """
-    effects, hazard = Effects(fit.data.spells_for("test_proportional").pieces), fit.solution.hazard
-    events, spells, q = fit.table.counts.sum(axis=0), effects.spells, len(fit.solution.effects)
-    rates = events / np.maximum(fit.table.time.sum(axis=0), 1e-300)
+    sample = Sample.of(fit.data.spells_for("test_proportional")).divided(fit.settings.design_effect)
+    effects, hazard, q = sample.effects, fit.solution.hazard, sample.n_effects
+    assert effects is not None
+    events, gamma = sample.events.sum(axis=0), fit.solution.effects * effects.scale
+    rates = fit.table.counts.sum(axis=0) / np.maximum(fit.table.time.sum(axis=0), 1e-300)
     g = -np.expm1(rates / 2 - np.cumsum(rates))
     g -= np.average(g, weights=events)
-    own = np.ones((len(g), q)) if spells.curves is None else spells.curves
-    spells = replace(spells, curves=np.column_stack([own, np.tile(g[:, None], len(tested))]))
-    gamma = np.r_[fit.solution.effects * effects.scale, np.zeros(len(tested))]
-    risk = Risk(spells, gamma, np.column_stack([effects.z, effects.z[:, tested]]))
+    risk = _with_trends(effects.spells, effects.z, gamma, tested, g)
     hazard = hazard * events / np.maximum((risk.exposure() * hazard).sum(axis=0), 1e-300)
     information, tables = risk.derivatives(hazard)
     by_bin = (tables * hazard).sum(axis=1)
-    score = risk.event_sum() - by_bin.sum(axis=1)
-    information -= by_bin / np.maximum(events, 1e-300) @ by_bin.T
+    means = by_bin / np.maximum(events, 1e-300)
+    information -= means @ by_bin.T
     slopes = np.linalg.lstsq(information[:q, :q], information[:q, q:], rcond=None)[0].T
-    return score[q:] - slopes @ score[:q], information[q:, q:] - slopes @ information[:q, q:]
+    given_the_rest = np.hstack([-slopes, np.eye(len(tested))])
+    score = given_the_rest @ (risk.event_sum() - by_bin.sum(axis=1))
+    cov = given_the_rest @ information[:, q:]
+    if (dependence := Dependence.of(sample, replace(fit.settings, widening=1.0))) is None:
+        return lambda own: _quadratic(score[own], cov[np.ix_(own, own)])
+    spells, parts = dependence.influences.spells, dependence.parts
+    risk = _with_trends(spells, effects.standardized(spells), gamma, tested, g)
+    # A part's score is of its covariates less their means among those at risk.
+    at_means = (given_the_rest @ means).T
+    residuals = spells.event[:, None] * at_means[spells.cell % len(g)] - risk.integrals(hazard, at_means)
+    totals = np.column_stack([parts.totals(each) for each in risk.scores(hazard)]) @ given_the_rest.T
+    totals -= np.column_stack([parts.totals(spells.weights * each) for each in residuals.T])
+    return lambda own: _quadratic(score[own], dependence.covariance(totals[:, own], cov[np.ix_(own, own)]))
 
 
 @one_blas_thread()
@@ -67,11 +88,12 @@ def proportionality(fit: Fit) -> pd.DataFrame:
         )
     terms, curves = np.array(design.terms), [columns for columns, _ in design.varying.values()]
     tested = np.setdiff1d(np.arange(len(terms)), [column for columns in curves for column in columns])
-    score, cov = _scores(fit, tested) if len(tested) else (np.zeros(0), np.zeros((0, 0)))
+    score_test = _score_tests(fit, tested) if len(tested) else lambda _: (0.0, 0)
     rows = {}
     for term in dict.fromkeys(design.terms):
         own, which = [columns for columns in curves if terms[columns[0]] == term], terms[tested] == term
-        rows[term] = constancy(fit, own) if own else _quadratic(score[which], cov[np.ix_(which, which)])
-    statistic, df = np.sum([_quadratic(score, cov), constancy(fit, curves) if curves else (0, 0)], axis=0)
+        rows[term] = constancy(fit, own) if own else score_test(which)
+    of_all = [score_test(np.ones(len(tested), bool)), constancy(fit, curves) if curves else (0, 0)]
+    statistic, df = np.sum(of_all, axis=0)
     table = pd.DataFrame([*rows.values(), (statistic, int(df))], [*rows, "GLOBAL"], ["statistic", "df"])
     return table.assign(pvalue=special.chdtrc(table["df"], table["statistic"]))

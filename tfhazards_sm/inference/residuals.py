@@ -60,7 +60,7 @@ def martingale(fit: Fit) -> pd.Series:
 
 
 def plot(fit: Fit, ax: Panels) -> Figure:
-    observed, expected = fit.table.counts, fit.expected
+    observed, expected = (table / fit.settings.design_effect for table in (fit.table.counts, fit.expected))
     starts = block_starts(expected)
     blocks = deviance(block_sums(observed, starts), block_sums(expected, starts))
     margins = [pearson(observed.sum(summed), expected.sum(summed)) for summed in (0, 1)]

@@ -16,15 +16,17 @@ _STEPS = 3  # points of a curve in each interval, between which its log is taken
 
 @dataclass(frozen=True)
 class Outcomes:
-    """Each row is at risk in (entry, time], and stands for `weight` rows."""
+    """Each row is at risk in (entry, time], and stands for `weight` rows. `place` is its in the frame."""
 
     entry: Array
     time: Array
     event: Array
     weight: Array
+    place: Array | None = None
 
     def take(self, rows: Array | slice) -> Outcomes:
-        return Outcomes(self.entry[rows], self.time[rows], self.event[rows], self.weight[rows])
+        place = np.arange(len(self.time)) if self.place is None else self.place
+        return Outcomes(self.entry[rows], self.time[rows], self.event[rows], self.weight[rows], place[rows])
 
     def steps(self) -> tuple[Array, Array, Array, Array]:
         """The distinct times, and at each the weight at risk, of the events and of the censored."""

@@ -88,14 +88,17 @@ def scree(fit: Fit, max_rank: int, alpha: float, seed: Seed) -> Scree:
     check_alpha(alpha)
     ranks = possible_ranks(fit.data, max_rank)
     # With covariates, their effects are held at the estimate, so that tables are enough.
-    events, time = fit.table.counts, fit.weighted_time
-    rng, starts = np.random.default_rng(seed), block_starts(fit.expected)
+    effect = fit.settings.design_effect
+    events, time = fit.table.counts / effect, fit.weighted_time / effect
+    rng, starts = np.random.default_rng(seed), block_starts(fit.expected / effect)
     observed = block_sums(events, starts)
     frames, pvalues = {}, []
     for rank in ranks:
         solution = fit.solution
         if rank != fit.settings.rank:
-            solution = solve(Sample(events, time), replace(fit.settings.at_rank(rank), quick=True))
+            solution = solve(
+                Sample(events, time), replace(fit.settings.at_rank(rank), quick=True, design_effect=1.0)
+            )
         expected = block_sums(time * solution.hazard, starts)
         seen = _residual_values(observed[None], expected)[0]
         simulated = _residual_values(rng.poisson(expected, (SIMULATIONS, *expected.shape)), expected)
@@ -106,7 +109,7 @@ def scree(fit: Fit, max_rank: int, alpha: float, seed: Seed) -> Scree:
         pvalues.append((1 + (simulated[:, 0] >= seen[0]).sum()) / (1 + SIMULATIONS))
     residuals = pd.concat(frames, names=["rank", "position"])
     leading = residuals.xs(1, level="position")
-    raw = _raw_scree(events, fit.table.time * fit.width)
+    raw = _raw_scree(fit.table.counts, fit.table.time * fit.width)
     table = raw.iloc[: len(ranks), :2].assign(
         residual=leading["observed"], threshold=leading["upper"], pvalue=pvalues
     )

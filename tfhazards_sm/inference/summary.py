@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
@@ -35,30 +34,32 @@ def _heading(fit: Fit) -> Block:
     return Block(rows, aligns="ll")
 
 
+def _counts(fit: Fit) -> list[list[str]]:
+    census, noun, excluded = fit.data.census, f"{fit.data.noun.capitalize()}s", fit.table.excluded
+    if census is None:
+        return [["Events:", count(fit.table.counts.sum())]]
+    if not isinstance(fit.grid.arrival, ClockAxis):
+        excluded = {
+            why.replace("wait", "duration").replace("arrival", "cohort"): n for why, n in excluded.items()
+        }
+    censored = ["Censoring rate:", f"{1 - census.events / fit.table.nobs:.1%}"]
+    if census.recurrent and census.subjects:
+        censored = ["Events a subject:", f"{census.events / census.subjects:.2f}"]
+    elif fit.data.formula.entry and not census.subjects:
+        censored[0] = "Rows censored:"
+    return [
+        *([["Subjects:", count(census.subjects)]] if census.subjects else []),
+        [f"{noun} used:", count(census.rows)],
+        ["Events:", count(census.events)],
+        censored,
+        ["Censored at the stop:", count(census.censored_at_stop)],
+        *([["Events past the stop:", count(census.events_past_stop)]] if census.events_past_stop else []),
+        [f"{noun} left out:", count(sum(excluded.values()))],
+        *([f"  {reason}", count(calls)] for reason, calls in excluded.items()),
+    ]
+
+
 def _figures(fit: Fit) -> Block:
-    table = fit.table
-    events, noun = table.counts.sum(), f"{fit.data.noun.capitalize()}s"
-    if not isinstance(table.grid.arrival, ClockAxis):
-        table = replace(
-            table,
-            excluded={
-                why.replace("wait", "duration").replace("arrival", "cohort"): n
-                for why, n in table.excluded.items()
-            },
-        )
-    left = [["Events:", count(events)]]
-    if table.endings is not None:
-        left = [
-            [f"{noun} used:", count(table.nobs)],
-            *left,
-            [
-                "Rows censored:" if fit.data.formula.entry else "Censoring rate:",
-                f"{1 - events / table.nobs:.1%}",
-            ],
-            ["Censored at the stop:", count(table.censored_at_stop)],
-            [f"{noun} left out:", count(sum(table.excluded.values()))],
-            *([f"  {reason}", count(calls)] for reason, calls in table.excluded.items()),
-        ]
     right = [
         ["Method:", fit.settings.method.upper()],
         ["Converged:", f"{'yes' if fit.solution.converged else 'NO'} ({fit.solution.iterations} iterations)"],
@@ -68,7 +69,7 @@ def _figures(fit: Fit) -> Block:
         ["AIC:", number(fit.aic, 1)],
         ["BIC:", number(fit.bic, 1)],
     ]
-    return Block([a + b for a, b in zip_longest(left, right, fillvalue=["", ""])], aligns="lrlr")
+    return Block([a + b for a, b in zip_longest(_counts(fit), right, fillvalue=["", ""])], aligns="lrlr")
 
 
 def _blended(fit: Fit, layer: int) -> list[tuple[float, str, Lambdas]]:
@@ -85,16 +86,23 @@ def _error_notes(fit: Fit) -> list[str]:
     """What the standard errors allow for."""
     if fit.solution.posterior is None:
         return ["ADMM's edf is approximate. For standard errors and intervals, use res.bootstrap()."]
-    notes, word = [], axis_word(fit.grid, "arrival").lower()
-    if found := fit.solution.day_effects:
-        arrival = f", and {found.arrival:.1f} times in the {word} factor" * (fit.grid.shape[0] > 1)
+    notes, census, kind, noun = [], fit.data.census, fit.settings.parts, fit.data.noun
+    if kind and (found := fit.solution.dispersion):
+        word = axis_word(fit.grid, "arrival").lower()
+        level, arrival = (each * fit.settings.design_effect for each in (found.level, found.arrival))
+        in_arrival = f", and {arrival:.1f} times in the {word} factor" * (fit.grid.shape[0] > 1)
+        unweighted = "unweighted " * bool(census and census.weighted)
         notes.append(
-            f"The {word} smoothing and standard errors allow for the {found.days:,} days, which vary "
-            f"{found.level:.1f} times as much as independent {fit.data.noun}s would in their level{arrival}."
+            f"The {f'{word} ' * (kind == 'day')}smoothing and standard errors allow for the {found.parts:,} "
+            f"{'weighted ' * (kind == 'row' and bool(unweighted))}{fit.data.name_of(kind)}s, which vary "
+            f"{level:.1f} times as much as {unweighted}independent {noun}s would in their level{in_arrival}."
         )
-    elif isinstance(fit.grid.arrival, ClockAxis) and not fit.n_groups and fit.table.endings is not None:
-        notes.append("Standard errors take calls to be independent, with no allowance for days.")
-    if fit.n_groups:
+    elif census and not fit.n_groups and (census.dependence or isinstance(fit.grid.arrival, ClockAxis)):
+        ignored = f"the {census.dependence}" if census.dependence else "days"
+        notes.append(f"Standard errors take {noun}s to be independent, with no allowance for {ignored}.")
+    if kind == "day" and census and census.recurrent:
+        notes.append("To allow for subjects who come on several days instead, name them in cluster().")
+    if fit.n_groups and kind in (None, "day"):  # as an early saved fit has it
         notes.append(f"The effects' errors are robust to correlation within {fit.n_groups:,} clusters.")
     return notes
 
@@ -166,6 +174,8 @@ def _notes(fit: Fit) -> list[str]:
         notes.append(
             "Made from a table: the formula names the columns that predict reads, and BIC counts events."
         )
+    if fit.data.census and fit.data.census.weighted:
+        notes.append("The counts are unweighted. In the likelihood, the weights are scaled to a mean of 1.")
     if reader.event_code == 2:
         notes.append(f"The status {reader.formula.status} is coded 1/2: as in R, 2 is the event.")
     if reader.grid.duration.zero_bin:

@@ -105,6 +105,12 @@ def _lengths(fit: Fit) -> Array:
         raise NotAvailableError(
             "The wait has no unit, so the data give no arrival rate. Write dur(1s), or give arrival_rate=."
         )
+    census = fit.data.census
+    if census and census.weighted:
+        raise NotAvailableError(
+            "The scale of sampling weights means nothing, so the data give no arrival rate. Give "
+            "arrival_rate=, or fit with freq_weights= if each row stands for so many calls."
+        )
     for reason in (MISSING, NOT_IN_SUBSET):
         if reason in table.excluded:
             warn(
@@ -114,11 +120,12 @@ def _lengths(fit: Fit) -> Array:
     in_range = table.nobs + sum(
         n for why, n in table.excluded.items() if why.startswith(("wait", "entry", "exit"))
     )
-    if fit.data.formula.entry is not None and (late := in_range - table.arrivals.sum()) > 1e-6 * in_range:
+    may_be_cut = fit.data.formula.entry is not None and not (census and census.subjects)
+    if may_be_cut and (late := in_range - table.arrivals.sum()) > 1e-6 * in_range:
         problem = f"{late:,.0f} rows enter late, and each may be a new call or a later part of another."
         if not table.arrivals.any():
             raise NotAvailableError(f"The data give no arrival rate: all {problem} Give arrival_rate=.")
-        warn(f"{problem} They are not counted as arrivals: if they are new calls, give arrival_rate=.")
+        warn(f"{problem} They are not counted as arrivals: give id= to tell them apart, or arrival_rate=.")
     return np.diff(axis.edges) / SECONDS[unit]
 
 

@@ -33,11 +33,13 @@ def solve(factor: Array, right: Array) -> Array:
     return lapack.dpbtrs(factor, right, lower=1)[0]
 
 
-def times_transposed(factor: Array, right: Array) -> Array:
-    """L' right."""
-    product = factor[0, :, None] * right
-    for d in range(1, min(len(factor), len(right))):
-        product[:-d] += factor[d, :-d, None] * right[d:]
+def times(band: Array, right: Array) -> Array:
+    """A right."""
+    product = band[0, :, None] * right
+    for d in range(1, min(len(band), len(right))):
+        if band[d].any():
+            product[:-d] += band[d, :-d, None] * right[d:]
+            product[d:] += band[d, :-d, None] * right[:-d]
     return product
 
 

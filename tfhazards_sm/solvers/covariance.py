@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.solvers.blend import TEMPERATURE
-from tfhazards_sm.solvers.days import Days
+from tfhazards_sm.solvers.dependence import Dependence
 from tfhazards_sm.solvers.posterior import Covariance, Posterior
-from tfhazards_sm.solvers.sample import DayEffects, Sample
+from tfhazards_sm.solvers.sample import Dispersion, Sample
 from tfhazards_sm.solvers.scoring import Penalty, Point, System
 
 
@@ -26,20 +28,17 @@ def _in_users_terms(system: System, sample: Sample) -> Posterior:
 
 
 def covariance(
-    point: Point, penalties: list[Penalty], weights: Array, gaps: Array, days: Days | None
-) -> tuple[Covariance, DayEffects | None]:
-    """Of a blend, whose curves lie `gaps` from their mean: within them, between them and between days."""
-    sample, found = point.problem.sample, None
+    point: Point, penalties: list[Penalty], weights: Array, gaps: Array, dependence: Dependence | None
+) -> tuple[Covariance, Dispersion | None]:
+    """Of a blend, whose curves lie `gaps` from their mean: within them, and between them."""
     weights = weights**TEMPERATURE / (weights**TEMPERATURE).sum()  # the posterior's own are not tempered
     heavy = [index for index in np.argsort(-weights) if weights[index] >= 0.03]
     systems = [System(point, penalties[index]) for index in heavy]
+    parts, found = [_in_users_terms(system, point.problem.sample) for system in systems], None
+    if dependence is not None:
+        stretch, axes, found = dependence.allowance(systems)
+        parts = [replace(part, stretch=stretch, axes=own) for part, own in zip(parts, axes, strict=True)]
     long = gaps.reshape(len(gaps), -1).T * np.sqrt(weights)
-    short = np.zeros((len(systems[0].short_cov), len(gaps)))
-    if days is not None:
-        *by_day, found = days.allowance(systems[0])
-        short, long = np.hstack([short, by_day[0]]), np.hstack([long, by_day[1]])
-    if sample.effects is not None:
-        short[: sample.n_effects] /= sample.effects.scale[:, None]
-    used = short.any(axis=0) | long.any(axis=0)
-    parts = tuple(_in_users_terms(system, sample) for system in systems)
-    return Covariance(parts, weights[heavy] / weights[heavy].sum(), short[:, used], long[:, used]), found
+    long = long[:, long.any(axis=0)]
+    short = np.zeros((len(systems[0].short_cov), long.shape[1]))
+    return Covariance(tuple(parts), weights[heavy] / weights[heavy].sum(), short, long), found

@@ -47,7 +47,8 @@ def smooth_basis(size: int, most: int, cyclic: bool) -> tuple[Array, Array]:
 
 def count_local_lambdas(size: int, events: float) -> int:
     """How many local smoothing parameters a duration axis has the bins and the events for."""
-    return int(max(min((size - 2) // BINS_PER_LAMBDA, events // EVENTS_PER_LAMBDA, MOST_LOCAL_LAMBDAS), 1))
+    by_events = (events + 1e-6) // EVENTS_PER_LAMBDA
+    return int(max(min((size - 2) // BINS_PER_LAMBDA, by_events, MOST_LOCAL_LAMBDAS), 1))
 
 
 def interpolation_weights(size: int, count: int, zero_bin: bool) -> Array:

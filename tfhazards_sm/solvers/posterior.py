@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -23,12 +23,17 @@ class Posterior:
     The short block s holds the q effects, then each layer's coefficients in `basis`; its
     covariance is `short_cov`. Given s, log right (layers interleaved) has mean
     `-coupling @ s` and precision L L', with L the band matrix `factor`.
+
+    That holds for independent rows. Otherwise the triangular `stretch` multiplies the white noise behind
+    those errors: all of the short block's, and the long block's along some orthonormal `axes`.
     """
 
     basis: Array
     short_cov: Array
     coupling: Array
     factor: Array
+    stretch: Array | None = None
+    axes: Array | None = None
 
     @property
     def rank(self) -> int:
@@ -44,7 +49,11 @@ class Posterior:
 
     @property
     def effects_cov(self) -> Array:
-        return self.short_cov[: self.n_effects, : self.n_effects]
+        q = self.n_effects
+        if self.stretch is None:
+            return self.short_cov[:q, :q]
+        root = np.linalg.cholesky(self.short_cov[:q, :q]) @ self.stretch[:q, :q]
+        return root @ root.T
 
     def expand(self, short: Array, long: Array) -> Errors:
         """Errors from n columns of those in the short block, and of those in the long block given it."""
@@ -57,32 +66,23 @@ class Posterior:
     def deviations(self, noise: Array) -> Errors:
         """Turn (size, n) white noise into errors. Given the identity, they are a root of the covariance."""
         k = len(self.short_cov)
+        if self.stretch is not None and self.axes is not None:
+            along = self.axes.T @ noise[k:]
+            moved = self.stretch @ np.vstack([noise[:k], along])
+            long = banded.solve_transposed(self.factor, noise[k:] + self.axes @ (moved[k:] - along))
+            return self.expand(np.linalg.cholesky(self.short_cov) @ moved[:k], long)
         scale = np.sqrt(np.diag(self.short_cov))
         values, vectors = np.linalg.eigh(self.short_cov / np.outer(scale, scale))
         root = scale[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
         return self.expand(root @ noise[:k], banded.solve_transposed(self.factor, noise[k:]))
-
-    def with_effects(self) -> Errors:
-        """The covariance of everything with each effect, shaped like `deviations`."""
-        q = self.n_effects
-        return self.expand(self.short_cov[:, :q], np.zeros((len(self.coupling), q)))
-
-    def slopes(self) -> Array:
-        """Of the short block on the effects."""
-        return np.linalg.solve(self.effects_cov, self.short_cov[: self.n_effects]).T
-
-    def replacing_effects_cov(self, cov: Array) -> Posterior:
-        """Give the effects another covariance, and keep the law of the rest given them."""
-        slopes = self.slopes()
-        return replace(self, short_cov=self.short_cov + slopes @ (cov - self.effects_cov) @ slopes.T)
 
 
 @dataclass(frozen=True)
 class Covariance:
     """A mixture of posteriors, the heaviest first, and further columns of a root of the covariance.
 
-    Those are for the gaps between the blended curves and for days. They are held as the first
-    posterior's `expand` takes them.
+    Those are for the gaps between the blended curves, and in early saved fits for days. They are held as
+    the first posterior's `expand` takes them.
     """
 
     parts: tuple[Posterior, ...]
@@ -115,9 +115,3 @@ class Covariance:
         each.append(self.parts[0].expand(self.extra_short @ noise, self.extra_long @ noise))
         effects, left, right = (reduce(np.add, blocks) for blocks in zip(*each, strict=True))
         return effects, left, right
-
-    def replacing_effects_cov(self, cov: Array) -> Covariance:
-        first = self.parts[0]
-        extra = self.extra_short - first.slopes() @ self.extra_short[: first.n_effects]
-        parts = tuple(part.replacing_effects_cov(cov) for part in self.parts)
-        return replace(self, parts=parts, extra_short=extra)

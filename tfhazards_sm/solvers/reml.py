@@ -13,7 +13,7 @@ import numpy as np
 from tfhazards_sm._typing import Array
 from tfhazards_sm.solvers.blend import POWERS, Blend, Candidates
 from tfhazards_sm.solvers.covariance import covariance
-from tfhazards_sm.solvers.days import Days
+from tfhazards_sm.solvers.dependence import Dependence
 from tfhazards_sm.solvers.differences import differences
 from tfhazards_sm.solvers.penalties import interpolation_weights, smooth_basis
 from tfhazards_sm.solvers.sample import Sample, Settings, Solution
@@ -85,7 +85,7 @@ class _Smoother:
         return learned
 
     def used(self, point: Point, values: Array, dispersion: float) -> Array:
-        """Each roughness. The arrival axis' is discounted by the dispersion between days."""
+        """Each roughness. The arrival axis' is discounted by the dispersion between parts."""
         used = np.empty(self.fixed.shape)
         # The last term is a flat prior on lambda^(-1/2). Without it, a faint time-of-day pattern
         # is often flattened to a straight line with falsely narrow bands.
@@ -98,7 +98,7 @@ def _split(sample: Sample, settings: Settings, smoother: _Smoother) -> State:
     """Start from the fit of one rank less, with its largest layer cut in two along its residuals."""
     basis, rank = smoother.basis, settings.rank
     simpler = replace(
-        settings.at_rank(rank - 1), arrival_df=basis.shape[1] + 1, quick=True, scales=(), by_day=False
+        settings.at_rank(rank - 1), arrival_df=basis.shape[1] + 1, quick=True, scales=(), parts=None
     )
     state: State = fit_reml(sample, simpler).state
     point = Point(Problem(sample, basis, rank - 1), state.gamma, state.alpha, state.b)
@@ -135,7 +135,7 @@ def _for_selection(sample: Sample) -> tuple[Sample, bool]:
     """
     last = np.flatnonzero(sample.exposure.any(axis=0))[-1]
     count = sample.events[:, last].sum()
-    if not 0 < count <= FEW_EVENTS < sample.events.sum() - count:
+    if not 0 < count <= FEW_EVENTS + 1e-9 < sample.events.sum() - count:
         return sample, False
     events = sample.events.copy()
     events[:, last] *= max(1 - 1 / count, 0.0)
@@ -213,13 +213,13 @@ def fit_reml(sample: Sample, settings: Settings, start: State | None = None) -> 
     smoother = _Smoother(sample, settings)
     selecting, tol = bool(smoother.free.any()), ROUGH_TOL if settings.quick else settings.tol or TOL
     state = start or _first_state(sample, settings, smoother)
-    days = Days.of(sample.spells) if settings.by_day and state.dispersion is None else None
+    dependence = Dependence.of(sample, settings) if state.dispersion is None else None
     chooser, emptied = (
         _for_selection(sample) if smoother.free[1:].any() or settings.scales else (sample, False)
     )
     run = _Iteration(chooser, settings, smoother, state)
-    if days and smoother.free[0].any() and smoother.roughness.any() and run.run(3.0, True, fewest=3):
-        run.dispersion = days.arrival_dispersion(run.system)
+    if dependence and smoother.free[0].any() and smoother.roughness.any() and run.run(3.0, True, fewest=3):
+        run.dispersion = dependence.arrival_dispersion(run.system)
         run.select()
     converged = run.run(tol, True, fewest=3) if selecting else run.run(tol * 1e-3, False)
     blend, averaged = _choose_blend(run, state.blend, tol), run.values
@@ -235,7 +235,7 @@ def fit_reml(sample: Sample, settings: Settings, start: State | None = None) -> 
         curves += np.log(sample.events.sum() / point.problem.events.sum())
         point, gaps = candidates.average(curves, weights), curves - np.tensordot(weights, curves, 1)
 
-    posterior, day_effects, layer_edf = None, None, np.full((settings.rank, 2), np.nan)
+    posterior, dispersion, layer_edf = None, None, np.full((settings.rank, 2), np.nan)
     if not settings.quick:
         averaged = smoother.bounded(allowing_for_selection(run.values, run.freedom))
         chosen, allowing = (
@@ -250,7 +250,7 @@ def fit_reml(sample: Sample, settings: Settings, start: State | None = None) -> 
             ],
             0,
         )
-        posterior, day_effects = covariance(point, allowing, weights, gaps, days)
+        posterior, dispersion = covariance(point, allowing, weights, gaps, dependence)
     effects, shift = sample.original_scale(point.gamma)
     loglike, change = np.array(run.history).T
     return Solution(
@@ -262,7 +262,7 @@ def fit_reml(sample: Sample, settings: Settings, start: State | None = None) -> 
         converged=converged,
         history={"loglike_gain": loglike - loglike[0], "change": change},
         scales=blend.scales() if blend else (),
-        day_effects=day_effects,
+        dispersion=dispersion,
         posterior=posterior,
         # A warm start takes the averaged lambdas too, as one that starts at infinity stays there.
         state=State(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from tfhazards_sm._typing import (
     Array,
 )
 from tfhazards_sm.errors import DataError
+from tfhazards_sm.grid.parts import Parts
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.factors import Factors, align
 from tfhazards_sm.solvers.sample import Sample, Settings
@@ -21,42 +23,42 @@ Replicate = tuple[Array, Array, Array, float]  # effects, U, V per bin, and the 
 
 @dataclass(frozen=True)
 class Resampler:
-    """Resamples calls or, if the spells have them, the clusters numbered in their `day`."""
+    """Resamples the parts of the spells."""
 
     spells: Spells
+    parts: Parts
     settings: Settings
     start: object
     estimate: Factors
 
     @classmethod
     def of(
-        cls, spells: Spells, clusters: Array | None, settings: Settings, start: object, estimate: Factors
+        cls, spells: Spells, parts: Parts, settings: Settings, start: object, estimate: Factors
     ) -> Resampler:
-        spells = replace(spells, day=clusters).collapsed(exact=clusters is None)
-        return cls(spells, replace(settings, quick=True), start, estimate)
+        # Collapsing also sorts, so that a seed draws the same rows whatever their order.
+        by_row = parts.kind == "row"
+        labels: dict[str, Any] = {} if by_row else {parts.kind: parts.label}
+        spells = replace(spells.ungrouped(), **labels)
+        spells = spells if parts.kind == "subject" else spells.collapsed(exact=by_row)
+        return cls(spells, Parts.of(spells, parts.kind), replace(settings, quick=True), start, estimate)
 
     @one_blas_thread()
     def run(self, seeds: list[np.random.SeedSequence]) -> list[Replicate | str]:
         """One replicate a seed, or the reason why it failed."""
-        spells, weights = self.spells, self.spells.weights
-        calls = max(round(weights.sum()), 1)
-        # Drawing calls one by one beats a multinomial unless spells stand for many calls each.
-        one_by_one = calls < 8 * len(spells) and not (weights % 1).any()
-        owner = np.repeat(np.arange(len(spells)), weights.astype(int)) if one_by_one else None
+        copies, label = self.parts.copies, self.parts.label
+        count, each = max(round(copies.sum()), 1), self.spells.counts / copies[label]
+        # Drawing one by one beats a multinomial unless the parts stand for many copies each.
+        one_by_one = count < 8 * len(copies) and not (copies % 1).any()
+        owner = np.repeat(np.arange(len(copies)), copies.astype(int)) if one_by_one else None
         results = []
         for rng in map(np.random.default_rng, seeds):
-            if spells.day is not None:
-                clusters = int(spells.day.max()) + 1
-                drawn = (
-                    weights
-                    * np.bincount(rng.integers(clusters, size=clusters), minlength=clusters)[spells.day]
-                )
-            elif owner is not None:
-                chosen = rng.integers(calls, size=calls)
-                drawn = np.bincount(chosen if calls == len(spells) else owner[chosen], minlength=len(spells))
+            if owner is not None:
+                chosen = rng.integers(count, size=count)
+                drawn = np.bincount(chosen if count == len(copies) else owner[chosen], minlength=len(copies))
             else:
-                drawn = rng.multinomial(calls, weights / weights.sum())
-            results.append(self._fit(Sample.of(spells.reweighted(drawn.astype(float, copy=False)))))
+                drawn = rng.multinomial(count, copies / copies.sum())
+            counts = drawn.astype(float) if self.parts.kind == "row" else each * drawn[label]
+            results.append(self._fit(Sample.of(self.spells.recounted(counts))))
         return results
 
     def _fit(self, sample: Sample) -> Replicate | str:

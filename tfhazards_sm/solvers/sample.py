@@ -28,10 +28,11 @@ class Effects:
     def __init__(self, spells: Spells) -> None:
         columns = [*spells.x.T, *([] if spells.offset is None else [spells.offset])]
         few_patterns = all(len(np.unique(column[:2000])) <= 50 for column in columns)
-        spells = replace(spells, day=None)
+        spells = replace(spells.pieces.ungrouped(), count=None)
         self.spells = spells.collapsed() if few_patterns else spells
         self.weight = self.spells.weights
-        self.center = self.weight @ self.spells.x / self.weight.sum()
+        calls = self.weight if self.spells.continued is None else self.weight * ~self.spells.continued
+        self.center = calls @ self.spells.x / calls.sum()
         self.z = np.asfortranarray(self.spells.x - self.center)
         self.scale = np.sqrt(np.einsum("i,ij,ij->j", self.weight, self.z, self.z) / self.weight.sum())
         # A resample may leave a covariate constant; its effect then stays at 0.
@@ -39,6 +40,9 @@ class Effects:
         self.z[:, self.constant], self.scale[self.constant] = 0.0, 1.0
         self.z /= self.scale
         self.event_sum = self.risk(np.zeros(len(self.scale))).event_sum()
+
+    def standardized(self, spells: Spells) -> Array:
+        return (spells.x - self.center) / self.scale
 
     def degenerate_column(self) -> int | None:
         """A covariate whose events all lie at one extreme, so that its effect would be infinite."""
@@ -105,7 +109,7 @@ def offset_exposure(spells: Spells) -> Array:
 class Sample:
     """Events and exposure (in duration bins, weighted by any offset), with the `effects` of any covariates.
 
-    `spells` are needed only to allow for their days.
+    `spells` are needed only to allow for their parts, and to be `divided`.
     """
 
     events: Array
@@ -115,11 +119,18 @@ class Sample:
 
     @classmethod
     def of(cls, spells: Spells) -> Sample:
-        spells = spells.pieces
         if not spells.x.shape[1]:
             return cls(spells.events(), offset_exposure(spells), None, spells)
         spells = spells.take(spells.weights > 0) if spells.weight is not None else spells
         return cls(spells.events(), offset_exposure(spells), Effects(spells), spells)
+
+    def divided(self, divisor: float) -> Sample:
+        """With its log-likelihood divided by a number."""
+        if divisor == 1:
+            return self
+        spells = self.spells and self.spells.weighted(1 / divisor)
+        effects = Effects(spells) if spells and self.effects else None
+        return Sample(self.events / divisor, self.exposure / divisor, effects, spells)
 
     @property
     def n_effects(self) -> int:
@@ -149,8 +160,9 @@ class Settings:
     `smoothing` holds an (arrival, duration) pair a layer; None means "select it".
     `local_lambdas` is the number of local smoothing parameters along the duration axis.
     `scales` are each layer's plain duration curves to blend in; None means "select them".
-    `by_day` allows for differences between the days of the spells, if there are enough.
-    `zero_bin` says that the first duration bin holds the waits of 0, and is not smoothed
+    `parts` is the kind of independent part to allow for, if any, and the likelihood is divided by the
+    `design_effect`. Errors get this share of their `widening` for few parts; at 0, they are the plain
+    sandwich. `zero_bin` says that the first duration bin holds the waits of 0, and is not smoothed
     with the rest. A `quick` fit gives the estimate alone, to a looser tolerance.
     """
 
@@ -165,7 +177,9 @@ class Settings:
     maxiter: int | None = None
     tol: float | None = None
     scales: tuple[Scales, ...] | None = ()
-    by_day: bool = False
+    parts: str | None = None
+    design_effect: float = 1.0
+    widening: float = 1.0
     quick: bool = False
 
     def at_rank(self, rank: int) -> Settings:
@@ -176,10 +190,10 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class DayEffects:
-    """The variance between `days` over that of independent calls, for the level and the arrival factors."""
+class Dispersion:
+    """The variance between `parts` over that of independent rows: of the level and the arrival factors."""
 
-    days: int
+    parts: int
     level: float
     arrival: float
 
@@ -201,7 +215,7 @@ class Solution:
     history: dict[str, Array]
     floor: float = 0.0
     scales: tuple[Scales, ...] = ()
-    day_effects: DayEffects | None = None
+    dispersion: Dispersion | None = None
     posterior: Covariance | None = None
     state: Any = field(default=None, repr=False)
 

@@ -29,7 +29,7 @@ def solve(sample: Sample, settings: Settings, start: Any = None) -> Solution:
     # A trial step may overflow; it is then halved.
     with one_blas_thread(), np.errstate(over="ignore", under="ignore", invalid="ignore"):
         try:
-            solution = solver(sample, settings, start)
+            solution = solver(sample.divided(settings.design_effect), settings, start)
             if np.isfinite(solution.hazard).all():
                 return solution
         except np.linalg.LinAlgError:

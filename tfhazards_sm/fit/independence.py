@@ -1,0 +1,138 @@
+"""Which parts of the data are independent: the clusters, else the days, else the subjects, else the rows.
+
+The smoothing, the errors, the tests, the folds and the bootstrap all ask here.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from tfhazards_sm._typing import PerRow
+from tfhazards_sm.columns.frames import is_missing
+from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, first_bad, warn
+from tfhazards_sm.fit.records import GriddedData
+from tfhazards_sm.formula.subjects import numbered
+from tfhazards_sm.grid.axes import ClockAxis
+from tfhazards_sm.grid.parts import FEWEST_PARTS, Parts
+from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.text.spans import DAY
+
+FEWEST_DAYS_FOR_FOLDS = 3
+
+
+def clustered(data: GriddedData, groups: PerRow, purpose: str) -> GriddedData:
+    """The same data, with these groups as their clusters."""
+    spells = data.spells_for(purpose)
+    if not isinstance(groups, str):
+        labels = data.rows_for("Grouping by labels").values(groups, "groups").rename("groups")
+        if is_missing(labels).any():
+            raise first_bad(labels, is_missing(labels), "every row used needs a label.")
+        spells = replace(spells, cluster=numbered(labels))
+    elif groups != "day":
+        raise DataError(
+            f'groups must be "day" or one label a row, such as calls[{groups!r}]; got the text {groups!r}.'
+        )
+    elif spells.day is None:
+        raise DataError(
+            'groups="day" needs dates, and the arrival term has none that are certain. Pass one label '
+            "a row instead, such as a column of dates."
+        )
+    else:
+        spells = replace(spells, cluster=spells.day)
+    return replace(data, spells=spells, census=data.census and data.census.with_clusters(spells, purpose))
+
+
+def _parts(spells: Spells, days: Parts | None) -> Parts:
+    if spells.cluster is not None:
+        return Parts.of(spells, "cluster")
+    return days or Parts.of(spells, "row" if spells.subject is None else "subject")
+
+
+def subjects_span_days(spells: Spells) -> bool:
+    if spells.subject is None or spells.day is None:
+        return False
+    day = np.empty(spells.subject.max() + 1, spells.day.dtype)
+    day[spells.subject] = spells.day
+    return bool((day[spells.subject] != spells.day).any())
+
+
+def _days(data: GriddedData, spells: Spells) -> Parts | None:
+    """A call center's days share a queue. A cohort's must not cut its subjects apart."""
+    of_calls = isinstance(data.table.grid.arrival, ClockAxis)
+    if spells.day is None or (not of_calls and subjects_span_days(spells)):
+        return None
+    return Parts.of(spells, "day")
+
+
+def _days_matter(data: GriddedData) -> bool:
+    """Whether days are something that the arrival axis does not itself describe, as narrow cohorts do."""
+    axis = data.table.grid.arrival
+    return isinstance(axis, ClockAxis) or axis.width >= 3 * DAY
+
+
+def for_the_bootstrap(data: GriddedData) -> Parts:
+    """Days are resampled only when asked for."""
+    return _parts(data.spells_for("The bootstrap"), None)
+
+
+def for_folds(data: GriddedData) -> Parts:
+    spells = data.spells_for("Cross-validation")
+    days = _days(data, spells)
+    return _parts(spells, days if days and days.count >= FEWEST_DAYS_FOR_FOLDS else None)
+
+
+def for_errors(data: GriddedData, cov_type: str | None, method: str) -> str | None:
+    """The kind of part that the smoothing and the errors allow for, or None if the likelihood is right.
+
+    So it is, as in R's coxph, for unweighted subjects that have at most one event each.
+    """
+    if cov_type == "nonrobust" or (method == "admm" and cov_type != "day"):
+        return None
+    if cov_type is None and data.spells is None:
+        _doubt_a_fit_without_rows(data)
+        return None
+    spells, census = data.spells_for(f'cov_type="{cov_type}"'), data.census
+    assert census is not None
+    days = _days(data, spells) if cov_type != "cluster" and method == "reml" and _days_matter(data) else None
+    days = days if days and days.are_enough else None
+    if cov_type == "day" and days is None:
+        raise NotAvailableError(
+            f'cov_type="day" needs method="reml", and dated arrivals on at least {FEWEST_PARTS} days of like '
+            "size, in tod() or in cohorts of 3 days or more."
+        )
+    if not (cov_type or days or census.dependence):
+        return None
+    parts = days if days and cov_type else _parts(spells, days)
+    if parts.count < FEWEST_PARTS:
+        warn(f"There are only {parts.count} {parts.kind}s: too few to tell how much they differ.")
+    return parts.kind
+
+
+def _doubt_a_fit_without_rows(data: GriddedData) -> None:
+    days = 0 if data.table.days is None or not _days_matter(data) else int(data.table.days.max())
+    lost = (data.census and data.census.dependence) or (f"{days:,} days" if days >= FEWEST_PARTS else "")
+    if lost:
+        warn(
+            f"This fit cannot allow for the {lost}, as the rows are gone: the model was loaded "
+            "from a file, or had remove_data() called. So its errors may be too small, and its curves "
+            'too rough. Fit it again with from_formula, or accept that with cov_type="nonrobust".'
+        )
+
+
+def with_stated_clusters(
+    data: GriddedData, cov_type: str | None, cov_kwds: dict[str, PerRow] | None
+) -> GriddedData:
+    """The data as the options of `fit` group them."""
+    census = data.census
+    has_own = census is not None and bool(census.subjects or census.dependence)
+    if cov_type == "cluster" and set(cov_kwds or {}) == {"groups"}:
+        if data.formula.cluster:
+            raise TFHazardsError(f"The formula has cluster({data.formula.cluster}): leave out cov_kwds.")
+        return clustered(data, (cov_kwds or {})["groups"], "A cluster-robust covariance")
+    if cov_kwds or (cov_type == "cluster" and not has_own):
+        raise TFHazardsError(
+            'cov_type="cluster" and cov_kwds={"groups": ...} go together, with no other keys.'
+        )
+    return data

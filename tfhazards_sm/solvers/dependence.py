@@ -1,0 +1,145 @@
+"""How much the independent parts of the data differ, and what that does to the errors.
+
+The cross-product of the parts' influences is the sandwich covariance. Its gap from what independent rows
+would give is believed as far as it stands out from noise, so that independent rows pay next to nothing.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.grid.parts import Parts
+from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.solvers import banded
+from tfhazards_sm.solvers.influence import Influences
+from tfhazards_sm.solvers.sample import Dispersion, Sample, Settings
+from tfhazards_sm.solvers.scoring import Point, System
+
+WAVES = (24, 72, 216)  # of the duration curves: more are tried while the parts differ in the fastest
+
+
+def _averages(point: Point, count: int) -> Array:
+    """Weights on the duration curves: their information times the slowest cosines, the level first."""
+    events, size = point.problem.column_events[:, 0], len(point.b)
+    # The axis is stretched where the events are many.
+    share = np.minimum(events / events.sum(), 1 / count) * (1 - count / size) + 0.5 / size
+    waves = np.cos(np.pi * np.outer((np.cumsum(share) - share / 2) / share.sum(), np.arange(count)))
+    band = point.information[4]
+    return banded.times(band.reshape(len(band), -1), np.kron(waves, np.tri(point.problem.rank)))
+
+
+def _axes(system: System, averages: Array) -> Array:
+    """The directions of the long block's white noise that move these averages, each given those before."""
+    axes, triangle = np.linalg.qr(banded.solve_lower(system.factor, averages))
+    return axes * np.where(triangle.diagonal() < 0, -1, 1)
+
+
+def _believed(squared_gap: Array | float, noise: Array | float) -> Array:
+    """James and Stein's share of a gap that is not noise."""
+    return np.maximum(1 - noise / np.maximum(squared_gap, 1e-100), 0.0)
+
+
+def _t_over_z(freedom: Array, together: int) -> Array:
+    """How much Student's t widens a 95% interval, or Hotelling's a region for several estimates."""
+    left = np.maximum(freedom - together + 1, np.minimum(freedom, 4.0))
+    hotelling = special.fdtri(together, left, 0.95) * together * (left + together - 1) / left
+    return np.sqrt(hotelling / special.chdtri(together, 0.05))
+
+
+def _stretched(excess: Array, adds_only: bool) -> Array:
+    """The identity with an excess added, as a covariance that is positive."""
+    values, vectors = np.linalg.eigh(excess)
+    return vectors * np.maximum(1 + values, 1.0 if adds_only else 1e-9) @ vectors.T
+
+
+class Dependence:
+    """The parts of a sample. Days, and very few parts, can only add to the errors; others may lower them."""
+
+    def __init__(self, spells: Spells, parts: Parts, widening: float) -> None:
+        self.influences, self.widening = Influences(spells, parts), widening
+        self.parts = self.influences.parts
+        self.adds_only = (parts.kind == "day" and spells.count is None) or not parts.are_enough
+
+    @classmethod
+    def of(cls, sample: Sample, settings: Settings) -> Dependence | None:
+        """None if there is nothing to allow for, or if a fold has too few parts left."""
+        if settings.parts is None or sample.spells is None:
+            return None
+        parts = Parts.of(sample.spells, settings.parts)
+        usable = parts.are_enough if parts.kind == "day" else parts.count > 1
+        return cls(sample.spells, parts, settings.widening) if usable else None
+
+    def _excess(
+        self, influence: Array, independent: Array, blocks: list[slice], sure: list[int], together: int = 1
+    ) -> Array:
+        """What to add to the `independent` covariance of some estimates, given the parts' influences.
+
+        An estimate's gap is believed on the evidence of its variance, of one of its covariances, or of its
+        block; those that are `sure` are believed whole. The sandwich may rest on few parts, so it is
+        widened as a test of so many estimates `together` needs, on Satterthwaite's degrees of freedom.
+        """
+        parts, observed, squares = self.parts, influence.T @ influence, influence**2
+        gap, noise = observed - independent, np.maximum(squares.T / parts.copies @ squares, 1e-200)
+        own, expected = np.maximum(observed.diagonal(), 1e-100), np.maximum(independent.diagonal(), 1e-100)
+        most = max(parts.worth - 1, 1.0)
+        freedom = np.minimum(2 / np.clip(noise.diagonal() / own**2 - 1 / parts.count, 1e-100, 2 / 3), most)
+        believed = _believed((own / expected - 1) ** 2, 2 / freedom)
+        clearest = (gap**2 / noise * (1 - np.eye(len(gap)))).max(axis=1)
+        believed = np.maximum(believed, _believed(clearest, 4 + 2 * np.log(len(gap))))
+        for block in blocks:
+            gaps, spread = gap[block, block], (expected / np.sqrt(freedom))[block]
+            of_block = _believed(np.vdot(gaps, gaps), spread.sum() ** 2 + spread @ spread)
+            believed[block] = np.maximum(believed[block], of_block)
+        believed[sure] = 1.0
+        wider = 1 + self.widening * believed * (_t_over_z(np.maximum(freedom, most / 4), together) - 1)
+        return (observed * np.outer(wider, wider) - independent) * np.sqrt(np.outer(believed, believed))
+
+    def _dispersion(self, influence: Array, independent: Array, block: slice) -> tuple[float, float]:
+        """Of a block of estimates: as measured, and with only what is believed of its excess."""
+        if (edf := float(independent.diagonal()[block].sum())) < 1e-6:
+            return 1.0, 1.0
+        measured = float((influence[:, block] ** 2).sum() / edf)
+        over, noise = max(measured - 1, 0.0), 2 / (max(self.parts.worth - 1, 1.0) * max(edf, 1.0))
+        return measured, 1 + over * float(_believed(over**2, noise))
+
+    def arrival_dispersion(self, system: System) -> float:
+        """What the likelihood is divided by when the arrival smoothing is chosen."""
+        found = self.influences.on(system, np.zeros((len(system.coupling), 0)), levered=False)
+        return self._dispersion(*found, slice(len(system.point.gamma), None))[1]
+
+    def allowance(self, systems: list[System]) -> tuple[Array, list[Array], Dispersion]:
+        """The `stretch` of the posteriors and each one's `axes`, as measured on the first."""
+        first = systems[0]
+        (p, rank), q, k = first.point.b.shape, len(first.point.gamma), len(first.short_cov)
+        useful = min(int(2 * first.layer_edf()[:, 1].max()) + 2, p)
+        for count in sorted({min(most, useful) for most in WAVES}):
+            axes = _axes(first, averages := _averages(first.point, count))
+            influence, independent = self.influences.on(first, axes, levered=self.widening > 0)
+            if self._dispersion(influence, independent, slice(k + count * rank // 2, None))[1] < 1.2:
+                break
+        level, _ = self._dispersion(influence, independent, slice(k, k + 1))
+        arrival, believed = self._dispersion(influence, independent, slice(q, k))
+        own = np.eye(len(independent))  # each effect is judged as it stands, and not given the others
+        own[:q, :q] = np.linalg.cholesky(first.short_cov[:q, :q])
+        blocks, sure = [slice(q, k), slice(k + 1, None)], [] if self.adds_only else [*range(q), k]
+        excess = self._excess(influence @ own.T, own @ independent @ own.T, blocks, sure)
+        excess = np.linalg.solve(own, np.linalg.solve(own, excess).T)
+        # The arrival smoothing was chosen for its dispersion, so the prior's share grows by that too.
+        excess[q:k, q:k] += (believed - 1) * (np.eye(k - q) - independent[q:k, q:k])
+        moved = np.flatnonzero(excess[k:].any(axis=1))
+        kept, averages = np.r_[:k, k + moved], averages[:, : moved.max(initial=0) + 1]
+        stretch = np.linalg.cholesky(_stretched(excess[np.ix_(kept, kept)], self.adds_only))
+        all_axes = [each[:, moved] for each in (axes, *(_axes(other, averages) for other in systems[1:]))]
+        return stretch, all_axes, Dispersion(self.parts.count, level, arrival)
+
+    def covariance(self, totals: Array, independent: Array) -> Array:
+        """For a joint test of a score, from each part's, and the covariance for independent rows."""
+        size = len(independent)
+        excess = self._excess(self.parts.centred(totals), independent, [slice(None)], [], together=size)
+        scale = np.sqrt(np.maximum(independent.diagonal(), 1e-100))
+        values, vectors = np.linalg.eigh(independent / np.outer(scale, scale))
+        root = scale[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0)))[:, values > 1e-9]
+        inverse, few = np.linalg.pinv(root), self.parts.worth < max(4 * size, 10)
+        return root @ _stretched(inverse @ excess @ inverse.T, adds_only=few) @ root.T
