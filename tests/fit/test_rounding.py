@@ -1,5 +1,6 @@
 """Rounded times keep their rows."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,3 +62,55 @@ def test_a_condition_before_the_stated_start_is_that_of_the_start():
     for rows in (None, cohort):
         found = res.predict(rows, "survival", conditional_after="a")
         np.testing.assert_allclose(found, res.predict(cohort, "survival"))
+
+
+def split_at(whole, cut):
+    """Rows that outlast their cut become two, and `later` marks the second."""
+    whole, cut = whole.assign(a=0.0, later=0), pd.Series(cut, whole.index)
+    long = whole[whole.t > cut]
+    return pd.concat([whole[whole.t <= cut], long.assign(t=cut, e=False), long.assign(a=cut, later=1)])
+
+
+@pytest.mark.parametrize("width", [1, 0.5])
+@WAYS
+def test_with_an_id_a_switch_that_does_nothing_has_no_effect(how, width):
+    rng = np.random.default_rng(0)
+    whole = pd.DataFrame({"t": np.minimum(ROUNDERS[how](rng.exponential(5, 20_000)), 10)})
+    rows = split_at(whole.assign(e=whole.t < 10), rng.integers(1, 8, 20_000))
+    res = model(f'Surv(a, t, e) ~ dur({width}, stop=8, rounded="{how}") + later', rows, id=rows.index).fit()
+    assert abs(res.tvalues["later"]) < 2.5
+    assert res.hazard.mean(axis=None) == pytest.approx(0.2, rel=0.04)
+
+
+@pytest.mark.parametrize("how", ["up", "down"])
+def test_a_switch_at_a_known_time_keeps_its_effect(how):
+    """Rounded down, those who die in the year of their switch have a row that ends as it begins."""
+    rng = np.random.default_rng(0)
+    cut, draw = rng.integers(1, 8, 20_000), rng.exponential(10, 20_000)
+    death = pd.DataFrame({"t": np.where(draw < cut, draw, cut + (draw - cut) / 2), "e": True})
+    rows = split_at(death, cut).assign(t=lambda d: ROUNDERS[how](d.t))
+    res = model(f'Surv(a, t, e) ~ dur(1, stop=9, rounded="{how}") + later', rows, id=rows.index).fit()
+    assert res.params["later"] == pytest.approx(np.log(2), abs=0.05)
+
+
+@pytest.mark.parametrize("sign", ["counts", "order", "column", "dask"])
+def test_rounded_rows_that_continue_each_other_are_named(sign):
+    rng = np.random.default_rng(0)
+    whole = rounded_cohort("up").drop(columns="x")
+    rows = split_at(whole, np.where(rng.random(1500) < (1 if sign in ("counts", "dask") else 0.1), 3, 99))
+    rows = rows.assign(patient=rows.index) if sign == "column" else rows
+    rows = rows.sort_index(kind="stable") if sign == "order" else rows.sample(frac=1, random_state=0)
+    rows = rows.reset_index(drop=True)
+    with pytest.warns(tfh.TFHazardsWarning, match='id="patient"' if sign == "column" else "continue others"):
+        model('Surv(a, t, e) ~ dur(1, rounded="up")', dd.from_pandas(rows, 3) if sign == "dask" else rows)
+
+
+@pytest.mark.parametrize("order", [[], ["a"], ["t"], ["a", "t"]])
+def test_late_entry_at_whole_ages_is_not_taken_for_a_split(order):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        n, span = rng.choice([40, 300, 3000]), rng.choice([2, 5, 30])
+        entry = rng.integers(0, span, n) + rng.choice([0, 50])
+        rows = pd.DataFrame({"a": entry, "t": entry + rng.geometric(0.2, n), "e": rng.random(n) < 0.4})
+        rows = rows.assign(born=1950 - entry + rng.integers(3, size=n), family=rng.integers(n // 2, size=n))
+        assert model('Surv(a, t, e) ~ dur(1, rounded="up")', rows.sort_values(order)).nobs > 0.9 * n

@@ -23,6 +23,7 @@ from tfhazards_sm.fit.estimability import level_without_events, uses_the_wait
 from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import GriddedData, SourceRows
 from tfhazards_sm.fit.varying import with_varying
+from tfhazards_sm.formula.continuation import Continuations
 from tfhazards_sm.formula.covariates import (
     Categories,
     Design,
@@ -99,6 +100,10 @@ class ModelSpec:
             outside=self.outside,
         )
 
+    def doubts(self, data: pd.DataFrame, scope: Scope, rows: Rows) -> Doubts:
+        continuations = Continuations.of(rows, data) if self.options.duration.rounded else None
+        return Doubts.of(self.formula.status, scope, rows, continuations)
+
     def settle(self, found: Survey, excluded: Mapping[str, float], doubts: Doubts | None) -> tuple[Grid, int]:
         """The grid and the status coding, with a warning for each doubt."""
         if not found.rows:
@@ -112,7 +117,7 @@ class ModelSpec:
             int(code): float(code) for codes in lost for code in codes if code not in found.meanings.values()
         }
         code = event_code(self.formula.status, meanings, self.event_code)
-        for message in (*doubts.absent_values(), *doubts.lopsided_blanks(code)) if doubts else ():
+        for message in doubts.warnings(code) if doubts else ():
             warn(message)
         return grid, code
 
@@ -239,7 +244,7 @@ def _read_frame(spec: ModelSpec, data: pd.DataFrame) -> tuple[Scope, Rows, Surve
                 raise DataError(f"There are no rows to use: {name} is missing in every row.")
     _check_counts(rows)
     found = survey(rows, spec.options)
-    doubts = None if spec.event_code else Doubts.of(spec.formula.status, scope, rows)
+    doubts = None if spec.event_code else spec.doubts(data, scope, rows)
     return scope, rows, found, *spec.settle(found, rows.excluded, doubts)
 
 

@@ -114,7 +114,7 @@ def _survey(frame: pd.DataFrame, spec: ModelSpec) -> tuple[Survey, Tally, Doubts
     if isinstance(spec.subset, str):
         _check_subset(spec.subset, frame, spec)
     tally = Tally(rows.excluded)
-    return survey(rows, spec.options), tally, Doubts.of(spec.formula.status, spec.scope(frame), rows)
+    return survey(rows, spec.options), tally, spec.doubts(frame, spec.scope(frame), rows)
 
 
 def _add_surveys(parts: list[tuple[Survey, Tally, Doubts]]) -> tuple[Survey, Tally, Doubts]:

@@ -15,6 +15,7 @@ from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import TFHazardsError, listing
 from tfhazards_sm.expressions.scope import Scope
 from tfhazards_sm.expressions.syntax import read_expression
+from tfhazards_sm.formula.continuation import Continuations
 from tfhazards_sm.formula.rows import Rows
 from tfhazards_sm.formula.status import UNKNOWN_STATUS
 
@@ -47,20 +48,29 @@ class Doubts:
     kept: Array
     blanks: dict[str, Array]
     seen: dict[Test, frozenset[Hashable]]
+    continuations: Continuations | None
 
     @classmethod
-    def of(cls, status: str, whole: Scope, rows: Rows) -> Doubts:
+    def of(cls, status: str, whole: Scope, rows: Rows, continuations: Continuations | None) -> Doubts:
         """`whole` has all the rows: a subset may well lack a value that the status names."""
         is_code = (rows.status == code for code in range(UNKNOWN_STATUS))
         kept = [np.count_nonzero(which) if rows.weight is None else rows.weight @ which for which in is_code]
-        return cls(np.array([*kept, 0.0]), rows.blanks, dict(_seen(status, whole)))
+        return cls(np.array([*kept, 0.0]), rows.blanks, dict(_seen(status, whole)), continuations)
 
     def __add__(self, other: Doubts) -> Doubts:
         blanks = {name: self.blanks.get(name, 0) + count for name, count in other.blanks.items()}
         seen = {test: self.seen.get(test, values) | values for test, values in other.seen.items()}
-        return Doubts(self.kept + other.kept, self.blanks | blanks, self.seen | seen)
+        continuations = (
+            self.continuations and other.continuations and self.continuations + other.continuations
+        )
+        return Doubts(self.kept + other.kept, self.blanks | blanks, self.seen | seen, continuations)
 
-    def absent_values(self) -> Iterator[str]:
+    def warnings(self, event_code: int) -> Iterator[str]:
+        yield from self._absent_values()
+        yield from self._lopsided_blanks(event_code)
+        yield from self.continuations.warnings(event_code) if self.continuations else ()
+
+    def _absent_values(self) -> Iterator[str]:
         for (code, values), seen in self.seen.items():
             others = {
                 str(value).strip().lower(): value for value in sorted(seen, key=str) if value not in values
@@ -78,7 +88,7 @@ class Doubts:
                     )
                     break
 
-    def lopsided_blanks(self, event_code: int) -> Iterator[str]:
+    def _lopsided_blanks(self, event_code: int) -> Iterator[str]:
         """Rows left out that fall mostly on one outcome, and so bias the hazard."""
         for name, blank in self.blanks.items():
             lost = np.array([blank[event_code], blank[:UNKNOWN_STATUS].sum() - blank[event_code]])
