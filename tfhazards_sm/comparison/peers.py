@@ -25,6 +25,8 @@ def _unfitted(model: Any) -> Any:
     settings = {name: copy.copy(given[name]) for name in names if name in given}
     if settings.get("knots") is not None:
         settings.pop("n_baseline_knots", None)
+    if "base_fitter" in names:  # the cure model keeps it under another name
+        settings["base_fitter"] = _unfitted(given["_base_fitter"])
     return type(model)(**settings)
 
 

@@ -120,6 +120,24 @@ class Expression:
         ]
         return [name for node in differences for side in (node.left, node.right) for name in operands(side)]
 
+    def rising_with(self, columns: Collection[str]) -> set[str]:
+        """The columns that it uses other than by taking them away."""
+
+        def found(node: ast.AST, sign: int) -> Iterator[str]:
+            taken_away: list[ast.AST] = []
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub):
+                taken_away = [node.right]
+            elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+                taken_away = [node.operand]
+            elif isinstance(node, ast.Call) and called_name(node) in ("sub", "subtract"):
+                taken_away = [*node.args[-1:]]
+            if sign > 0 and node not in self.calls and self.uses.get(node) in columns:
+                yield self.uses[node]
+            for child in ast.iter_child_nodes(node):
+                yield from found(child, -sign if child in taken_away else sign)
+
+        return set(found(self.tree, 1))
+
     def comparisons(self, columns: Collection[str]) -> Iterator[tuple[ast.expr, ast.expr]]:
         """Each part that is tested for being equal to a constant, or among constants; and those."""
         for node in self.nodes:

@@ -29,9 +29,11 @@ from tfhazards_sm.formula.covariates import (
     Design,
     Factor,
     Value,
+    check_width,
     missing_in,
     offset_of,
     refuse_numbers_as_text,
+    refuse_random_effects,
     take,
 )
 from tfhazards_sm.formula.doubts import Doubts
@@ -84,6 +86,7 @@ class ModelSpec:
         return Scope.find(self.formula, all_codes(self.formula), data, self.caller, self.known)
 
     def rows(self, data: pd.DataFrame, scope: Scope) -> Rows:
+        refuse_random_effects(self.formula, scope)
         structure = self.structure
         if code := self.formula.cluster:
             labels = Scope.find(self.formula, [code], data, self.caller).column(code)
@@ -129,6 +132,7 @@ class ModelSpec:
         if not codes or not len(binned.spells):
             return binned, {}, {}, []
         scope = rows.scope.take(binned.used)
+        check_width(self.formula, scope)
         factors = [Factor(code, scope) for code in codes]
         values = {factor.code: factor.value for factor in factors}
         whole_column = [factor.code for factor in factors if factor.looks_at_other_rows()]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ast
+
 import numpy as np
 
 from tfhazards_sm._typing import Array
@@ -13,12 +15,36 @@ from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.sample import Effects
 
 
+def _axis_of_the_wait(formula: Formula, columns: list[str]) -> str | None:
+    """Taking the wait away, as from the time at which it ended, leaves a time that is fixed at its start."""
+    if formula.arrival is None:
+        return None
+    name, code = formula.arrival.name, formula.arrival.arguments["x"]
+    ending = read_expression(formula.wait).rising_with(columns)
+    if not ending or not ending <= read_expression(code).rising_with(columns):
+        return None
+    others = [column for column in read_expression(code).values if column in columns and column not in ending]
+    example = f", as in {name}({others[0]}, ...)" if others else ""
+    return (
+        f"{name}({code}, ...) is made from the wait itself, so it tells how each row ends. Give {name}() a "
+        f"value that is fixed at the start{example}: with the duration, that sets every later one."
+    )
+
+
 def uses_the_wait(formula: Formula, columns: list[str]) -> str | None:
     needed = set(read_expression(formula.wait).values) & set(columns)
-    for code in (code for term in formula.covariates for code in term):
-        if needed and needed <= set(read_expression(code).values):
-            return f"{code} is made from the wait itself, which the duration axis absorbs. Remove it."
-    return None
+    for term in (*formula.covariates, *((code,) for code in formula.offsets)):
+        for code in (code for code in term if needed and needed <= set(read_expression(code).values)):
+            expression, beside = read_expression(code), [other for other in term if other != code]
+            if any(isinstance(node, ast.Mult) for node in expression.nodes):
+                beside += [name for name in expression.values if name in columns and name not in needed]
+            instead = (
+                f" For an effect that changes with the duration, write tv({beside[0]})." if beside else ""
+            )
+            return (
+                f"{code} is made from the wait itself, which the duration axis absorbs. Remove it.{instead}"
+            )
+    return _axis_of_the_wait(formula, columns)
 
 
 def level_without_events(values: dict[str, Value], spells: Spells) -> str | None:

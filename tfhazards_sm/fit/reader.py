@@ -137,17 +137,26 @@ class RowReader:
             self.options, arrival=replace(arrival, tz=self.grid.arrival.tz)
         ), arrival.tz is not None
 
+    @property
+    def _has_labels(self) -> bool:
+        axis = self.grid.arrival
+        return self.formula.arrival is not None and isinstance(axis, CohortAxis) and bool(axis.names)
+
+    def _as_on_the_axis(self, arrivals: pd.Series | None) -> pd.Series | None:
+        """A table's own labels stand for the places of its rows."""
+        if arrivals is None or not self._has_labels:
+            return arrivals
+        assert isinstance(self.grid.arrival, CohortAxis)
+        return self.grid.arrival.places_of(arrivals)
+
     def row_at(self, at: Moment | None) -> int:
         """The arrival bin that holds a clock time, a number or a date."""
         axis = self.grid.arrival
         if self.formula.arrival is None:
             return 0
-        if isinstance(axis, CohortAxis) and str(at) in axis.names:
-            return axis.names.index(str(at))
         if not pd.isna(at):
-            row, inside, _ = self.grid.locate_arrival(
-                read_arrival(pd.Series([at], name="at"), self._reading()[0], False), 1
-            )
+            given = self._as_on_the_axis(pd.Series([at], name="at"))
+            row, inside, _ = self.grid.locate_arrival(read_arrival(given, self._reading()[0], False), 1)
             if inside[0]:
                 return int(row[0])
         raise DataError(f"at={at!r} is not on the arrival axis, which is {axis.describe()}.")
@@ -211,7 +220,7 @@ class RowReader:
         selection = Selection(self._scope([*codes.values(), *factors], data))
         selection.evaluate(codes, factors)
         values, size = selection.values, len(selection.scope.index)
-        arrival = read_arrival(values.get("arrival"), *self._reading())
+        arrival = read_arrival(self._as_on_the_axis(values.get("arrival")), *self._reading())
         x, offset = (
             self.design.apply(self.formula, selection.scope) if covariates else (np.empty((size, 0)), None)
         )
@@ -230,6 +239,8 @@ class RowReader:
     def read(self, newdata: Data, structure: Structure | None = None) -> tuple[Rows, int]:
         """The complete rows of other data, and the status that is the event."""
         data, structure = as_frame(newdata), structure or Structure()
+        if self._has_labels and "arrival" in data:
+            data = data.assign(arrival=self._as_on_the_axis(data["arrival"]))
         scope = self._scope(all_codes(self.formula), data)
         options, strict = self._reading()
         if structure.id is None:

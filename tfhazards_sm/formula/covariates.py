@@ -10,6 +10,7 @@ import ast
 import math
 import numbers
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -21,7 +22,7 @@ from tfhazards_sm._typing import (
     Array,
 )
 from tfhazards_sm.columns.frames import numpy_backed, per_row
-from tfhazards_sm.errors import DataError, first_bad, listing
+from tfhazards_sm.errors import DataError, TFHazardsError, first_bad, listing
 from tfhazards_sm.expressions.scope import Scope, Source
 from tfhazards_sm.expressions.syntax import called_name, read_expression
 from tfhazards_sm.expressions.transforms import Memory, Transforms
@@ -145,8 +146,8 @@ def _too_many_columns(formula: Source, count: float, code: str = "") -> Exceptio
     )
 
 
-def _check_splines(code: str, scope: Scope) -> None:
-    """Refuse a basis that is too wide before it is built."""
+def _spline_width(code: str, scope: Scope) -> tuple[float, float]:
+    """At least how many columns a factor has, and its widest spline, told before any basis is built."""
 
     def width(call: ast.Call) -> float:
         if called_name(call) == "te":
@@ -165,9 +166,44 @@ def _check_splines(code: str, scope: Scope) -> None:
         return max(sizes)
 
     expression = read_expression(code)
-    for call in filter(expression.stands_alone, expression.calls.values()):
-        if (count := width(call)) > MOST_COLUMNS + 1:
-            raise _too_many_columns(scope.formula, count - 1, code)
+    with scope.blaming(code):
+        widths = {call: width(call) for call in expression.calls.values() if expression.stands_alone(call)}
+    return widths.get(expression.tree, 1.0), max(widths.values(), default=1.0)  # type: ignore[call-overload]
+
+
+def check_width(formula: Formula, scope: Scope) -> None:
+    """Refuse splines that are too wide in all, before the memory is spent."""
+    widths = {code: _spline_width(code, scope) for code in factor_codes(formula)}
+    for code, (_, widest) in widths.items():
+        if widest > MOST_COLUMNS + 1:
+            raise _too_many_columns(formula, widest - 1, code)
+    total = sum(math.prod(widths[code][0] for code in term) for term in formula.covariates)
+    if total > MOST_COLUMNS:
+        raise _too_many_columns(formula, total)
+
+
+def refuse_random_effects(formula: Formula, scope: Scope) -> None:
+    """To Python, (1 | g) is a bitwise or. Only that of two truth values can be meant."""
+
+    def is_truth(side: ast.expr) -> bool:
+        if isinstance(side, ast.Constant):
+            return False
+        with suppress(TFHazardsError):  # as with missing values, which are dropped before it is used
+            return bool(scope.column(ast.unparse(side)).dropna().isin([0, 1]).all())
+        return True
+
+    for code in (code for term in formula.covariates for code in term):
+        tree = read_expression(code).tree
+        if not (isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr)):
+            continue
+        if not (is_truth(tree.left) and is_truth(tree.right)):
+            group = ast.unparse(tree.right)
+            raise formula.error(
+                f"({code}) is a random effect in R's coxme and lme4, as frailty({group}) is in its coxph. "
+                f"There are no frailties here; for errors that allow for the groups, write cluster({group}). "
+                "For a bitwise or, wrap it in I().",
+                code,
+            )
 
 
 class Factor:
@@ -181,8 +217,6 @@ class Factor:
                 "Give it a name with def, or compute it as a column first.",
                 code,
             )
-        with scope.blaming(code):
-            _check_splines(code, scope)
         self.value = self._value_in(scope)
 
     @property
@@ -338,6 +372,7 @@ class Design:
         if not size:
             return np.empty((0, len(self.names))), None
         codes = factor_codes(formula)
+        check_width(formula, scope)
         values = {code: Factor(code, scope, self.transforms.get(code, {})).value for code in codes}
         return self.matrix(values, size), offset_of(formula, values)
 

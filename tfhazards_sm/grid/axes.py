@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import math
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from tfhazards_sm._typing import (
     Array,
 )
 from tfhazards_sm.columns.times import Instants
-from tfhazards_sm.errors import DataError
+from tfhazards_sm.errors import DataError, first_bad, listing
 from tfhazards_sm.formula.parse import Formula, unquoted
 from tfhazards_sm.text.clock import format_clock
 from tfhazards_sm.text.spans import DAY, SECONDS, format_span
@@ -175,6 +176,12 @@ class ClockAxis(_EvenBins):
         return f"{self.format(self.start)}-{self.format(self.stop)} by {format_span(self.width)}{cyclic}"
 
 
+def _label_key(label: object) -> float | str:
+    """So that 2, 2.0 and "2" are one label, and a date is its midnight."""
+    text = str(label).strip().removesuffix(" 00:00:00")
+    return float(text) if re.fullmatch(r"-?\d+\.?\d*(e[-+]?\d+)?", text) else text
+
+
 @dataclass(frozen=True)
 class CohortAxis(_EvenBins):
     """Bins [left, right) of a number, or of dates held as seconds since 1970.
@@ -202,6 +209,16 @@ class CohortAxis(_EvenBins):
         inside = (position >= 0) & (position < (self.stop - self.start) / self.width)
         day = (values // DAY).astype(np.int64) if self.dates else None
         return np.clip(position, 0, self.size - 1).astype(np.intp), inside, day
+
+    def places_of(self, labels: pd.Series) -> pd.Series:
+        """The bins that have these of its `names`. If those are mere words, a number is a bin's place."""
+        places = {_label_key(name): place for place, name in reversed(list(enumerate(self.names)))}
+        if not any(re.match(r"\W*\d", name) for name in self.names):
+            places = {float(place): place for place in range(self.size)} | places
+        found = labels.astype(object).map(lambda label: places.get(_label_key(label), -1), na_action="ignore")
+        if (found < 0).any():
+            raise first_bad(labels, found < 0, f"the table's rows are labelled {listing(self.names)}.")
+        return found.astype(float)
 
     def format(self, value: float) -> str:
         if self.names:

@@ -13,12 +13,20 @@ from numpy.typing import ArrayLike
 from tfhazards_sm._typing import (
     Array,
 )
-from tfhazards_sm.errors import DataError, warn
+from tfhazards_sm.errors import DataError, listing, warn
 from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, CohortAxis, DurationAxis, Grid
 from tfhazards_sm.grid.binning import Daily, Tally
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.text.clock import clock_seconds
 from tfhazards_sm.text.spans import DAY
+
+_NUMBER = r"\d+\.?\d*"
+_BAND = re.compile(
+    rf"""(<|under|below)\s*(?P<under>{_NUMBER})\D*
+       | (>=?|\u2265|over)\s*(?P<over>{_NUMBER})\D*
+       | [\[(]?(?P<from>{_NUMBER})\s*(\+|(and|or)\s|(-|\u2013|,|to)\s*(?P<to>{_NUMBER})?)\D*""",
+    re.VERBOSE | re.IGNORECASE,
+)
 
 
 def whole(count: float) -> float:
@@ -178,6 +186,21 @@ def _from_left(left: Array, last: float = np.inf) -> DurationAxis:
     return DurationAxis(width, float(left[0]), float(f"{min(left[-1] + width, last):.12g}"))
 
 
+def _from_text(bands: list[str]) -> DurationAxis:
+    """From such as "<5", "5-9" and "10+". A band may name its right edge, or the last value before it."""
+    found = [_BAND.fullmatch(band) for band in bands]
+    if odd := [band for band, match in zip(bands, found, strict=True) if not match]:
+        raise DataError(f"The columns are bands such as '50-54' or '85+', but {odd[0]!r} is not one.")
+    left = np.array([float(match["from"] or match["over"] or 0) for match in found if match])
+    right = np.array([float(match["to"] or match["under"] or np.inf) for match in found if match])
+    closed = np.array([bool(match["to"]) for match in found if match])
+    gaps = left[1:] - right[:-1]
+    gap = gaps[closed[:-1]].min(initial=1.0) if closed[:-1].any() else 0.0
+    if gap < 0 or not np.allclose(gaps, gap * closed[:-1]):
+        raise DataError(f"The columns' bands must each begin where the last ends: {listing(bands)}.")
+    return _from_left(left, right[-1] + gap * closed[-1])
+
+
 def _duration_axis(columns: pd.Index, labels: str) -> DurationAxis:
     if (bands := _bands(columns)) is not None:
         left, right = (np.array(pd.to_numeric(side), dtype=float) for side in (bands.left, bands.right))
@@ -187,12 +210,8 @@ def _duration_axis(columns: pd.Index, labels: str) -> DurationAxis:
             # pd.cut moves the first edge a little, to take in the lowest value.
             left[0] = round(2 * right[0] - right[1], 12)
         return _from_left(left, right[-1])
-    if all(
-        found := [
-            re.fullmatch(r"[\[(]?(\d+\.?\d*)\s*(\+|(-|\u2013|,|to).+)", str(c).strip()) for c in columns
-        ]
-    ):
-        return _from_left(np.array([float(match[1]) for match in found if match]))
+    if any(_BAND.fullmatch(str(column).strip()) for column in columns) and columns.dtype.kind not in "iuf":
+        return _from_text([str(column).strip() for column in columns])
     edges = np.asarray(pd.to_numeric(columns, errors="coerce"), dtype=float)
     positions = columns.dtype.kind != "f" and np.array_equal(edges, np.arange(len(edges)))
     if positions or np.isnan(edges).all():
