@@ -121,7 +121,8 @@ def check_same_calls(results: dict[str, TFHazardsResults], same_events: bool, hi
             if one.size != other.size or not np.allclose(one.edges, other.edges, rtol=1e-12, atol=0):
                 both = " against ".join(a.describe() if a.size > 1 else "one bin" for a in (one, other))
                 raise DataError(f"{name} is on a different grid from {first_name}: {both}.{hint}")
-        if not np.allclose(table.time, first.time, rtol=1e-9) or (
+        sure = first.grid.duration.before_the_last_unit
+        if not np.allclose(table.time[:, sure], first.time[:, sure], rtol=1e-9) or (
             same_events and not np.allclose(table.counts, first.counts, rtol=1e-9)
         ):
             raise DataError(

@@ -80,9 +80,8 @@ def cumulative_incidence(
     first = next(iter(causes.values()))
     grid, endings = first.record.grid, first.model.table.endings
     tables = np.array([res.model.table.counts for res in causes.values()])
-    if len(np.unique(tables, axis=0)) < len(tables) or (
-        endings is not None and (tables.sum(axis=(0, 1)) > endings * (1 + 1e-9)).any()
-    ):
+    too_many = endings is not None and tables.sum(axis=(0, 1)) > endings * (1 + 1e-9)
+    if len(np.unique(tables, axis=0)) < len(tables) or (too_many & grid.duration.before_the_last_unit).any():
         raise DataError("The causes overlap: some calls are events in more than one of the fits.")
 
     widths = np.diff(grid.duration.edges) / grid.duration.width

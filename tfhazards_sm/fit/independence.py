@@ -91,7 +91,8 @@ def for_errors(data: GriddedData, cov_type: str | None, method: str) -> str | No
     if cov_type == "nonrobust" or (method == "admm" and cov_type != "day"):
         return None
     if cov_type is None and data.spells is None:
-        _doubt_a_fit_without_rows(data)
+        if not data.has_covariates:  # or it is about to be refused
+            _doubt_a_fit_without_rows(data)
         return None
     spells, census = data.spells_for(f'cov_type="{cov_type}"'), data.census
     assert census is not None

@@ -90,6 +90,11 @@ class DurationAxis:
         position = (self.stop - self.start) / self.width
         return float(round(position)) if abs(position - round(position)) <= SNAP else position
 
+    @property
+    def before_the_last_unit(self) -> Array:
+        """The bins in which no longest rounded wait ends. Such a wait is spread only if it is an event."""
+        return self.edges[1:] <= (math.inf if self.longest is None else self.longest - 1)
+
     def begun(self, position: Array) -> Array:
         return position > (SNAP if self.start else 0.0)
 

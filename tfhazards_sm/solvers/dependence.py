@@ -136,10 +136,10 @@ class Dependence:
 
     def covariance(self, totals: Array, independent: Array) -> Array:
         """For a joint test of a score, from each part's, and the covariance for independent rows."""
-        size = len(independent)
-        excess = self._excess(self.parts.centred(totals), independent, [slice(None)], [], together=size)
-        scale = np.sqrt(np.maximum(independent.diagonal(), 1e-100))
-        values, vectors = np.linalg.eigh(independent / np.outer(scale, scale))
-        root = scale[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0)))[:, values > 1e-9]
+        size, scale = len(independent), np.sqrt(np.maximum(independent.diagonal(), 1e-100))
+        influence, correlation = self.parts.centred(totals) / scale, independent / np.outer(scale, scale)
+        excess = self._excess(influence, correlation, [slice(None)], [], together=size)
+        values, vectors = np.linalg.eigh(correlation)
+        root = (vectors * np.sqrt(np.maximum(values, 0.0)))[:, values > 1e-9]
         inverse, few = np.linalg.pinv(root), self.parts.worth < max(4 * size, 10)
-        return root @ _stretched(inverse @ excess @ inverse.T, adds_only=few) @ root.T
+        return root @ _stretched(inverse @ excess @ inverse.T, few) @ root.T * np.outer(scale, scale)

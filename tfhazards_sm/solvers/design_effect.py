@@ -26,6 +26,8 @@ def _repetition(spells: Spells, parts: Parts) -> float:
 
     Parts that differ in level or shape leave this at 1. Rows that repeat each other raise it.
     """
+    # One life may be held in several rows. It has at most one event.
+    lives = Parts.of(spells, "row" if spells.subject is None or spells.has_repeated_events else "subject")
     pooled = spells.pooled()
     events, pieces, ratios, noise = pooled.events()[0], pooled.pieces, [], []
     rate = events / np.maximum(pooled.exposure()[0], 1e-300)
@@ -33,7 +35,7 @@ def _repetition(spells: Spells, parts: Parts) -> float:
         residual = pieces.event * probe[pieces.cell] - pieces.integrate((probe * rate)[None])
         score = spells.weights * spells.mean_by_spell(residual)
         by_part = parts.totals(score) ** 2 / parts.copies
-        ratios.append(by_part.sum() / max(score**2 @ (1 / spells.counts), 1e-100))
+        ratios.append(by_part.sum() / max((lives.totals(score) ** 2 / lives.copies).sum(), 1e-100))
         noise.append(by_part**2 @ (1 / parts.copies) / max(by_part.sum() ** 2, 1e-100))
     ratio = float(np.median(ratios))
     return ratio if ratio > 0 and np.log(ratio) ** 2 > 9 * np.mean(noise) / len(ratios) else 1.0

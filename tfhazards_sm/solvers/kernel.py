@@ -70,7 +70,8 @@ def aggregated_hazard(
 
         def loglike(candidate: float) -> float:
             predicted = _smoothed(increments, exposed, candidate, leave_out=True)
-            return float(counts @ np.log(np.maximum(predicted, 1e-300)) - exposed @ predicted)
+            # Bandwidths of up to two bins tie, and rounding error must not choose among them.
+            return round(float(counts @ np.log(np.maximum(predicted, 1e-300)) - exposed @ predicted), 6)
 
         bandwidth = float(max(np.geomspace(1.5, max(len(counts), 2), 40), key=loglike))
     if bandwidth > 0:

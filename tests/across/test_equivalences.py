@@ -1,0 +1,395 @@
+"""The same subjects give the same answers, however their rows are held.
+
+`WAYS` to hold the data run down the side of the table, `OUTPUTS` across its top, and there is one table for
+each of `FITS`. A cell that cannot hold is in `EXCEPTIONS`, with its reason. A new argument or term joins
+`FITS` or `WAYS`, and a new output joins `OUTPUTS`.
+"""
+
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+
+import dask.dataframe as dd
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import model, saved, small_calls
+
+import tfhazards_sm as tfh
+
+CLOCK = 'tod(arrival, 1h, start="08:00", stop="16:00")'
+TERMS = "C(level) + C(group)"
+TIMES, WHO = ["9s", "30s"], {"arrival": "2024-12-03 10:30", "year": 3.5, "level": 1, "group": "b", "x": 0.5}
+
+
+@dataclass(frozen=True)
+class Fit:
+    axes: str = "dur(3s, unit=UNIT)"
+    terms: str = TERMS
+    options: dict = field(default_factory=dict)
+    late: bool = False
+    rounded: object = None
+
+
+FITS = {
+    "plain": Fit(f"{CLOCK} * dur(3s, unit=UNIT)"),
+    "rank 2": Fit(f"{CLOCK} * dur(3s, stop=60s, unit=UNIT)", options={"rank": 2}),
+    "tv": Fit(terms=f"{TERMS} + tv(x, df=3)"),
+    "late entry": Fit("cohort(year, 1) * dur(3s, stop=60s, unit=UNIT)", late=True),
+    "rounded": Fit('dur(1s, stop=40s, rounded="nearest", unit=UNIT)', rounded=np.round),
+    "rounded down": Fit('dur(2s, rounded="down", unit=UNIT)', rounded=np.floor, late=True),
+    "clusters": Fit("cohort(year, 1) * dur(3s, unit=UNIT)", f"{TERMS} + cluster(centre)"),
+    "weights": Fit(options={"weights": "w"}),
+}
+
+
+@cache
+def subjects(name):
+    """Each distinct row, named by `who`, occurs one to three times."""
+    fit, rng = FITS[name], np.random.default_rng(0)
+    rows = small_calls(900, rng, fit.options.get("rank", 1), days=12, day_effect=0.4)
+    rows = rows.assign(
+        who=rows.index,
+        x=rng.normal(size=900),
+        level=rng.integers(2, size=900),
+        group=rng.choice(list("abc"), 900),
+        year=rng.uniform(0, 6, 900),
+        centre=rng.integers(25, size=900),
+        w=rng.uniform(1, 5, 900),
+        entry=np.floor(rows.wait * rng.uniform(-1, 0.9, 900)).clip(lower=0) * fit.late,
+        cut=np.ceil(rows.wait * rng.uniform(0, 1.5, 900)),
+        wait=fit.rounded(rows.wait) if fit.rounded else rows.wait,
+    )
+    return rows.loc[rows.index.repeat(rng.integers(1, 4, 900))].reset_index(drop=True)
+
+
+@dataclass(frozen=True)
+class Held:
+    """One way to hold the data of a fit. `seconds` is the length of the unit of its waits."""
+
+    fit: Fit
+    rows: pd.DataFrame
+    options: dict = field(default_factory=dict)
+    fit_options: dict = field(default_factory=dict)
+    seconds: float = 1.0
+    has_entries: bool = False
+    frame: object = lambda rows: rows
+    kept: object = lambda res: res
+    as_newdata: bool = False
+
+    def formula(self, terms=None, status="event"):
+        entry = "entry, " * (self.fit.late or self.has_entries)
+        axes = self.fit.axes.replace("UNIT", '"s"' if self.seconds == 1 else '"min"')
+        return f"Surv({entry}wait, {status}) ~ {axes} + {terms or self.fit.terms}"
+
+    def fitted(self, **parts):
+        built = model(self.formula(**parts), self.frame(self.rows), **(self.fit.options | self.options))
+        return self.kept(built.fit(**self.fit_options))
+
+    @cached_property
+    def res(self):
+        return self.fitted()
+
+    def by_subject(self, values):
+        """Sums of one value a row over each distinct subject's rows."""
+        rows = self.rows.loc[values.index]
+        return (values * rows.get("n", 1)).groupby(rows.who).sum()
+
+    def predicted(self):
+        """Each subject's expected events. Its rows are new data only as far as they end before the stop."""
+        after = "entry" if self.fit.late or self.has_entries else None
+        own = self.res.predict(which="cumhazard", conditional_after=after)
+        if self.as_newdata:
+            early = own.index[self.rows.wait[own.index] < self.res.hazard.columns[-1] - 1]
+            own[early] = self.res.predict(self.rows.loc[early], "cumhazard", conditional_after=after)
+        return self.by_subject(own)
+
+
+def split(held):
+    rows = held.rows.assign(person=held.rows.index)
+    long = rows[(rows.entry < rows.cut) & (rows.cut < rows.wait)]
+    pieces = [rows.drop(long.index), long.assign(wait=long.cut, event=False), long.assign(entry=long.cut)]
+    return replace(
+        held, rows=pd.concat(pieces, ignore_index=True), options={"id": "person"}, has_entries=True
+    )
+
+
+def counted(held):
+    rows = held.rows.assign(n=held.rows.groupby("who").who.transform("size")).drop_duplicates("who")
+    return replace(held, rows=rows, options={"freq_weights": "n"})
+
+
+def split_and_counted(held):
+    return replace(split(counted(held)), options={"id": "person", "freq_weights": "n"})
+
+
+def times_a_constant(held):
+    weights = held.rows.w if "weights" in held.fit.options else np.ones(len(held.rows))
+    return replace(held, options={"weights": 1000 * weights})
+
+
+def clustered_in_the_fit(held):
+    fit = replace(held.fit, terms=TERMS)
+    return replace(
+        held, fit=fit, fit_options={"cov_type": "cluster", "cov_kwds": {"groups": held.rows.centre}}
+    )
+
+
+WAYS = {
+    "shuffled": lambda held: replace(held, rows=held.rows.sample(frac=1, random_state=0)),
+    "split": split,
+    "counted": counted,
+    "split and counted": split_and_counted,
+    "minutes": lambda h: replace(
+        h, rows=h.rows.assign(wait=h.rows.wait / 60, entry=h.rows.entry / 60), seconds=60
+    ),
+    "weights times a constant": times_a_constant,
+    "loaded": lambda held: replace(held, kept=lambda res: tfh.load(saved(res))),
+    "dask": lambda held: replace(held, frame=lambda rows: dd.from_pandas(rows, 2)),
+    "newdata": lambda held: replace(held, as_newdata=True),
+    "cov_kwds": clustered_in_the_fit,
+}
+
+
+def effects(held, values):
+    return values[: len(held.res.model.record.effect_names)]
+
+
+def of_events(held):
+    """What a log-likelihood gains from the unit alone."""
+    return held.res.model.table.counts.sum() * np.log(held.seconds)
+
+
+def bands(held, source):
+    rates = {"arrival": 1, "duration": held.seconds, "hazard": held.seconds}
+    rates |= {"tv(x)": 1} if "tv" in held.fit.terms else {}
+    first_layer = slice(None, None, held.res.rank)  # later ones have no scale of their own
+    return [
+        source.conf_band(what, **options)[slice(None) if what == "hazard" else first_layer] / unit
+        for what, unit in rates.items()
+        for options in ({}, {"as_drawn": True})
+    ]
+
+
+def summary_figures(held):
+    """Those that do not count rows, or depend on the unit."""
+    text = " ".join(str(held.res.summary()).split())
+    labels = ("Events:", "Censored at the stop:", "Events past the stop:", "(edf):", "allow for the")
+    return [float(text.split(label)[1].split()[0].replace(",", "")) for label in labels if label in text]
+
+
+def restricted(held):
+    return held.fitted(terms=held.fit.terms.replace("C(level) + ", ""))
+
+
+def incidence(held):
+    other = held.fitted(status=f"~event & (wait < cut / {held.seconds})")
+    return list(tfh.cumulative_incidence(one=held.res, other=other, covariates=WHO).values())
+
+
+def by_group(held):
+    options = held.fit.options | held.options | held.fit_options
+    formula = held.formula(held.fit.terms.replace("C(level) + ", ""))
+    groups = tfh.fit_groups(formula, held.frame(held.rows), "level", **options)
+    return [
+        groups.table[["calls", "events", "edf"]],
+        *(effects(held, res.bse)[:2] for res in groups.values()),
+    ]
+
+
+def held_out(held):
+    counts, subjects = held.rows.get("n"), held.rows.get("person")
+    events = model(held.formula(), held.rows, freq_weights=counts, id=subjects).table.counts.sum()
+    return [held.res.holdout_loglike(held.rows, counts) - events * np.log(held.seconds)]
+
+
+def resampled(held):
+    boot = held.res.bootstrap(100, seed=0, n_jobs=1, progress=False)
+    return [boot.bse[:3], *(np.log(band.upper / band.lower).median() for band in bands(held, boot)[2:4])]
+
+
+def deviance(held, table):
+    """A deviance is noise about 0, so it is set against the events, as a log-likelihood would be."""
+    return [table.cv_deviance[:3] + 2 * held.res.model.table.counts.sum()]
+
+
+def drawn(figure):
+    curves = [line.get_ydata() for ax in figure.axes for line in ax.lines]
+    steps = [
+        patch.get_data().values for ax in figure.axes for patch in ax.patches if hasattr(patch, "get_data")
+    ]
+    cells = [
+        each.get_array() for ax in figure.axes for each in ax.collections if each.get_array() is not None
+    ]
+    plt.close(figure)
+    return [np.ma.filled(np.ma.array(values, float), np.nan) for values in (*curves, *steps, *cells)]
+
+
+def attributes(names):
+    return lambda held: [getattr(held.res, name) for name in names.split()]
+
+
+def of_effects(names):
+    return lambda held: [effects(held, getattr(held.res, name)) for name in names.split()]
+
+
+COUNTS = "nobs edf df_model df_resid df_resid_inference converged"
+CELLS = "fittedvalues resid_pearson resid_deviance"
+# The keys name the public attributes that each column reads.
+OUTPUTS = {
+    "table": lambda h: [h.res.model.table.events, h.res.model.table.exposure * h.seconds],
+    COUNTS: attributes(COUNTS),
+    CELLS: attributes(CELLS),
+    "params bse tvalues pvalues": of_effects("params bse tvalues pvalues"),
+    "cov_type n_groups": lambda h: [len(h.res.cov_type), h.res.n_groups or 0],
+    "llf aic bic": lambda h: [h.res.llf - of_events(h), *np.add([h.res.aic, h.res.bic], 2 * of_events(h))],
+    "smoothing": lambda h: [np.log(h.res.smoothing[0][0]), np.log(h.res.smoothing[0][1])],
+    "hazard duration_factors": lambda h: [h.res.hazard / h.seconds, h.res.duration_factors / h.seconds],
+    "arrival_factors": lambda h: [h.res.arrival_factors],
+    "conf_int cov_params": lambda h: [effects(h, h.res.conf_int()), h.res.cov_params().iloc[:3, :3]],
+    "t_test wald_test f_test": lambda h: [
+        test("C(group)[T.b] = C(group)[T.c]").pvalue for test in (h.res.t_test, h.res.wald_test, h.res.f_test)
+    ],
+    "wald_test_terms t_test_pairwise": lambda h: [
+        h.res.wald_test_terms().table,
+        h.res.t_test_pairwise("C(group)").result_frame.iloc[:, :4],
+    ],
+    "conf_band": lambda h: bands(h, h.res),
+    "get_prediction": lambda h: [h.res.get_prediction(WHO, "survival", TIMES).summary_frame()],
+    "get_distribution": lambda h: [
+        h.res.get_distribution(WHO["year" if "year" in h.fit.axes else "arrival"], WHO).sf("20s")
+    ],
+    "predict": lambda h: [h.predicted()],
+    "resid_martingale": lambda h: [h.by_subject(h.res.resid_martingale)],
+    "holdout_loglike": held_out,
+    "summary": summary_figures,
+    "test_proportional": lambda h: [h.res.test_proportional()],
+    "compare_lr_test": lambda h: h.res.compare_lr_test(restricted(h)),
+    "scree": lambda h: [h.res.scree(2).table.iloc[:, 1:]],
+    "baselines": lambda h: [
+        tfh.baselines.aggregated(h.res).hazard / h.seconds,
+        tfh.baselines.raw(h.res).hazard / h.seconds,
+    ],
+    "log_additive": lambda h: [effects(h, tfh.baselines.log_additive(h.res).bse)],
+    "cumulative_incidence": incidence,
+    "fit_groups": by_group,
+}
+PLOTS = "plot plot_surface plot_slices plot_component plot_effects plot_diagnostics plot_histograms"
+SLOW_OUTPUTS = {
+    "bootstrap": resampled,
+    "select_rank": lambda h: deviance(h, h.res.model.select_rank(2, **h.fit_options).table),
+    "compare": lambda h: deviance(h, tfh.compare(h.res).table),
+    **{
+        name: lambda h, name=name: drawn(getattr(h.res, name)(*["duration"] * (name == "plot_component")))
+        for name in PLOTS.split()
+    },
+}
+NOT_IN_THE_TABLE = {
+    "it scores the fit, and a score takes each row on its own": "evaluate plot_calibration",
+    "it repeats an argument, or tells how the solver got there": "method rank scale use_t k_constant history "
+    "iterations mle_retvals mle_settings",
+    "it is a way to hold a fit, or to make one": "save load remove_data model record initialize",
+    "cov_params gives it": "normalized_cov_params",
+}
+
+REFUSED, APART = "refused", "apart"
+NEED_ROWS = "predict, resid_martingale, test_proportional, compare_lr_test, log_additive, bootstrap, compare"
+FOLDS = "select_rank, compare"
+# The ways, the outputs and the fits of some cells (None for all); whether they are refused, or are apart,
+# or agree only within a share; and why.
+EXCEPTIONS = [
+    ("loaded", NEED_ROWS + ", select_rank", None, REFUSED, "a saved fit holds no rows"),
+    ("dask", "predict, resid_martingale", None, REFUSED, "a Dask frame is reduced to tables"),
+    ("dask", None, "tv, clusters, weights", REFUSED, "these need single rows"),
+    ("dask", "fit_groups", None, REFUSED, "it would pass over the frame for each group"),
+    ("minutes", None, "rounded, rounded down", REFUSED, "rounded= says that waits are whole in their unit"),
+    ("minutes", "plot, plot_surface, plot_slices, plot_component", None, APART, "hazards are in the unit"),
+    ("split, split and counted, dask", "bootstrap", None, 0.35, "the same seed draws other subjects"),
+    (
+        "shuffled, split, counted, split and counted, dask",
+        FOLDS,
+        "tv, late entry, rounded, rounded down, weights",
+        0.02,
+        "random folds hold other subjects",
+    ),
+]
+
+
+def exception(way, output, name):
+    for *cells, what, _ in EXCEPTIONS:
+        if all(
+            listed is None or key in listed.split(", ")
+            for listed, key in zip(cells, (way, output, name), strict=True)
+        ):
+            return what
+    return 1e-5
+
+
+def numbers(output, held):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The log-likelihood leaves out|No rank up to")
+        values = (OUTPUTS | SLOW_OUTPUTS)[output](held)
+    return np.concatenate([np.ravel(np.asarray(each, float)) for each in values])
+
+
+@cache
+def as_it_comes(name):
+    return Held(FITS[name], subjects(name))
+
+
+@cache
+def expected(name, output):
+    return numbers(output, as_it_comes(name))
+
+
+def fault(name, way, held, output):
+    allowed = exception(way, output, name)
+    try:
+        found = numbers(output, held)
+    except tfh.TFHazardsError as error:
+        return None if allowed == REFUSED else str(error)
+    if allowed == REFUSED:
+        return "it is listed as refused, but gives numbers"
+    wanted = expected(name, output)
+    share = 1e-5 if allowed == APART else allowed
+    agree = found.shape == wanted.shape and np.allclose(found, wanted, share, 1e-7, equal_nan=True)
+    if agree == (allowed != APART):
+        return None
+    return "it is listed as apart, but agrees" if agree else f"{found[:9]} against {wanted[:9]}"
+
+
+def faults(name, way, outputs):
+    held = WAYS[way](as_it_comes(name))
+    has_two_axes = "*" in held.fit.axes
+    outputs = [output for output in outputs if has_two_axes or output not in ("scree", "select_rank")]
+    return {output: found for output in outputs if (found := fault(name, way, held, output))}
+
+
+CELLS_TO_TRY = pytest.mark.parametrize(
+    ("name", "way"), [(name, way) for name in FITS for way in WAYS if way != "cov_kwds" or name == "clusters"]
+)
+
+
+@CELLS_TO_TRY
+def test_the_table(name, way):
+    assert faults(name, way, OUTPUTS) == {}
+
+
+@CELLS_TO_TRY
+@pytest.mark.slow
+def test_the_table_of_resamples_folds_and_plots(name, way):
+    assert faults(name, way, SLOW_OUTPUTS) == {}
+
+
+def test_every_output_is_in_the_table(res):
+    listed = " ".join([*OUTPUTS, *SLOW_OUTPUTS, *NOT_IN_THE_TABLE.values()]).split()
+    assert [name for name in dir(res) if not name.startswith("_") and name not in listed] == []
+
+
+def test_the_table_sees_rows_taken_for_subjects():
+    without_id = replace(split(as_it_comes("weights")), options={})
+    found = {
+        output for output in OUTPUTS if output != "scree" and fault("weights", "split", without_id, output)
+    }
+    assert {COUNTS, "params bse tvalues pvalues", "get_prediction"} <= found
