@@ -53,11 +53,12 @@ class TFHazardsResults(PlottedResults):
         The log-likelihood without penalty, the effective degrees of freedom, and the two
         criteria that use them.
     nobs : int
-        The number of calls on the grid.
+        The number of calls on the grid. Rows that continue each other under `id` count once.
     converged : bool
     iterations : int
     cov_type : str
-        `"day"`, `"nonrobust"` or `"cluster"`: what the standard errors allow for.
+        `"day"`, `"nonrobust"` or `"cluster"`: what the standard errors allow for. With robust errors for
+        subjects or weighted rows, those are the clusters, and `n_groups` counts them.
     smoothing : list of pairs
         The (arrival, duration) smoothing parameters of each layer, as `fit` takes them.
     """
@@ -133,7 +134,7 @@ class TFHazardsResults(PlottedResults):
     @property
     @optional_attribute
     def resid_martingale(self) -> pd.Series:
-        """Each call's event indicator less its cumulative hazard, for the rows used."""
+        """Each row's event indicator less its cumulative hazard, unweighted, for the rows used."""
         return residuals.martingale(self.record)
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Report:
@@ -158,7 +159,7 @@ class TFHazardsResults(PlottedResults):
         ----------
         newdata : DataFrame, optional
             With the columns that the formula uses; the status is not needed. By default, the
-            calls of the fit, with their waits cut at the stop.
+            calls of the fit, with their waits cut at the stop. A rounded wait is at its unit's middle.
         which : {"hazard", "cumhazard", "survival", "linear"}
             `"linear"` is x'beta, with any offset.
         times : array_like, optional
@@ -209,7 +210,8 @@ class TFHazardsResults(PlottedResults):
 
         Both are fitted again with this fit's smoothing, so that only the terms differ. If `restricted`
         lacks the second time scale, that enters as its four slowest waves, unpenalized: smoothing chosen
-        from the data would make the test reject too often.
+        from the data would make the test reject too often. The statistic is scaled for this fit's days,
+        clusters or weights, as by Rao and Scott.
         """
         if not isinstance(restricted, TFHazardsResults):
             raise TFHazardsError(f"restricted must be a TFHazards fit, not {type(restricted).__name__}.")
@@ -225,7 +227,7 @@ class TFHazardsResults(PlottedResults):
         *,
         as_drawn: bool = False,
     ) -> pd.DataFrame:
-        """An analytic band. It allows for differences between days if `cov_type` does.
+        """An analytic band. It allows for days, clusters and weights as `cov_type` does.
 
         Parameters
         ----------
@@ -254,8 +256,8 @@ class TFHazardsResults(PlottedResults):
     def test_proportional(self) -> pd.DataFrame:
         """Test whether each term's effect changes with the duration, as R's `cox.zph` does.
 
-        It is a score test against a trend in the pooled share that has had the event, and takes rows
-        to be independent. For a `tv` term, it is Wald's test that the curve is level.
+        It is a score test against a trend in the pooled share that has had the event, and allows for
+        what `cov_type` does. For a `tv` term, it is Wald's test that the curve is level.
 
         Returns
         -------
@@ -279,7 +281,8 @@ class TFHazardsResults(PlottedResults):
         n_boot : int
         groups : "day" or array_like, optional
             Resample whole days, or the clusters that one label a row defines. The default
-            resamples calls, which understates the error when a day's calls share a queue.
+            resamples the fit's clusters, else its subjects, else its calls. That understates the
+            error when a day's calls share a queue.
         seed : int or Generator, optional
             A seed gives the same result for any `n_jobs`.
         n_jobs : int, optional

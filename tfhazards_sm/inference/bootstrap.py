@@ -23,7 +23,7 @@ from tfhazards_sm._typing import (
 from tfhazards_sm.errors import DataError, TFHazardsError, check_alpha, check_count, warn
 from tfhazards_sm.fit.independence import clustered, for_the_bootstrap
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.grid.axes import axis_word
+from tfhazards_sm.grid.axes import ClockAxis, axis_word
 from tfhazards_sm.inference.bands import (
     Band,
     critical_value,
@@ -208,9 +208,9 @@ class Bootstrap:
                 effects_block(fit.data.effect_names, fit.solution.effects, errors, limits, alpha, freedom)
             )
             notes.append("HR is the hazard ratio, exp(coef), and the interval is for it.")
-        if self._unit == "call":
+        if self._unit in ("call", "subject") and isinstance(fit.grid.arrival, ClockAxis):
             notes.append(
-                "Resampling calls takes them to be independent. If one day's calls share a queue, "
+                f"Resampling {self._unit}s takes them to be independent. If one day's calls share a queue, "
                 'use groups="day".'
             )
         return Report("Bootstrap Results", blocks, notes)
