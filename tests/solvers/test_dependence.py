@@ -1,0 +1,103 @@
+"""Tests keep their size, and intervals their coverage, where rows are not independent.
+
+benchmarks/dependence.py has more designs and more samples.
+"""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import model
+
+STOP = 8
+DURATION = f"dur(0.5, stop={STOP})"
+
+
+def in_parts(rng, parts, size, level, bump):
+    """Each part has its own level, and its own hazard between 2 and 4."""
+    part = np.repeat(np.arange(parts), size)
+    rate = 0.15 * rng.lognormal(0, level, parts)[part]
+    middle, draw = rate * rng.lognormal(0, bump, parts)[part], rng.exponential(size=len(part))
+    t = np.minimum(draw / rate, 2) + np.clip((draw - 2 * rate) / middle, 0, 2)
+    t += np.maximum((draw - 2 * rate - 2 * middle) / rate, 0)
+    seconds = part * 86_400 + rng.integers(9 * 3600, 12 * 3600, len(part))
+    return pd.DataFrame(
+        {
+            "part": part,
+            "t": t,
+            "e": True,
+            "x": part % 2,
+            "arrival": pd.to_datetime(seconds, unit="s"),
+            "w": 1.0,
+        }
+    )
+
+
+def sampled(rng, parts):
+    """One arm is drawn six times as often, and early events twice as often again."""
+    rows = in_parts(rng, 10 * parts, 1, 0.0, 0.0)
+    chance = np.where(rows.x, 0.48, 0.08) * np.where(rows.t < 2, 2, 1)
+    return rows.assign(w=1 / chance)[rng.random(len(rows)) < chance]
+
+
+DESIGNS = {
+    "clusters": (lambda rng, parts: in_parts(rng, parts, 25, 0.5, 0.5), f"{DURATION} + cluster(part)"),
+    "days": (lambda rng, parts: in_parts(rng, parts, 150, 0.2, 0.7), f"tod(arrival, 3h) * {DURATION}"),
+    "weights": (lambda rng, parts: sampled(rng, 3 * parts), DURATION),
+}
+
+
+def covered(limits, truth):
+    return np.mean((limits.iloc[:, -2] <= truth) & (truth <= limits.iloc[:, -1]))
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.slow
+def test_size_and_coverage(design):
+    """Of 500 samples, a rate of 5% falls in 2.4-8.2% 998 times in 1,000."""
+    draw, terms = DESIGNS[design]
+    population = model(f"Surv(t, e) ~ {DURATION}", draw(np.random.default_rng(0), 8000), weights="w")
+    hazard, found = population.table.rates.to_numpy()[0], []
+    for seed in range(500):
+        rows = draw(np.random.default_rng([1, seed]), 30)
+        plain, full = (model(f"Surv(t, e) ~ {terms}{x}", rows, weights="w").fit() for x in ("", " + x"))
+        naive = full.model.fit(cov_type="nonrobust")
+        survival = full.get_prediction({"x": [0], "arrival": "10:00"}, "survival", [4]).summary_frame()
+        found.append(
+            {
+                "Wald": full.pvalues["x"] < 0.05,
+                "ratio": full.compare_lr_test(plain)[1] < 0.05,
+                "proportional": full.test_proportional().pvalue["x"] < 0.05,
+                "survival": 1 - covered(survival, np.exp(-hazard[:8].sum() / 2)),
+                "curve": covered(plain.conf_band("duration"), hazard),
+                "naive": naive.pvalues["x"] < 0.05,
+            }
+        )
+    rates = pd.DataFrame(found).mean()
+    assert rates[:4].between(0.024, 0.082).all(), rates
+    assert rates["curve"] >= 0.9
+    assert design == "weights" or rates["naive"] > 0.2
+
+
+def test_the_band_is_wide_only_where_the_days_differ():
+    """Unsmoothed, each bin's error is that of its raw rate, as a ratio estimator between days."""
+    rows = in_parts(np.random.default_rng(0), 200, 500, 0.0, 0.7)
+    res = model(f"Surv(t, e) ~ tod(arrival, 3h) * {DURATION}", rows).fit(smoothing=1e-6)
+    left = np.arange(0, STOP, 0.5)
+    time = pd.DataFrame(np.clip(rows.t.to_numpy()[:, None] - left, 0, 0.5)).groupby(rows.part).sum()
+    events = pd.crosstab(rows.part, np.minimum(rows.t // 0.5, 16)).iloc[:, :16].to_numpy()
+    residuals = events - time.to_numpy() * events.sum(axis=0) / time.sum().to_numpy()
+    expected = np.sqrt((residuals**2).sum(axis=0)) / events.sum(axis=0)
+    band = res.conf_band("duration")
+    assert expected[4:8].min() > 2 * expected[:4].max()
+    np.testing.assert_allclose(np.log(band.upper / band.lower) / 3.92, expected, rtol=0.1)
+
+
+@pytest.mark.parametrize("terms", [" + x", " + x + z + C(part % 3)"])
+def test_with_plenty_of_clusters_the_ratio_agrees_with_walds_test(terms):
+    rng = np.random.default_rng(0)
+    rows = in_parts(rng, 300, 20, 0.6, 0.0).assign(z=lambda d: rng.normal(size=300)[d.part])
+    rows["t"] *= np.exp(-0.2 * rows.x)
+    plain, full = (model(f"Surv(t, e) ~ {DURATION} + cluster(part){x}", rows).fit() for x in ("", terms))
+    statistic, _, df = full.compare_lr_test(plain)
+    assert statistic == pytest.approx(full.wald_test(np.eye(df, len(full.params))).statistic, rel=0.15)
+    assert 2 * (full.llf - plain.llf) > 3 * statistic
