@@ -40,11 +40,22 @@ def test_a_term_made_from_the_wait(cohort, formula, message):
 
 
 @pytest.mark.parametrize(
-    "formula", ["Surv(t, e) ~ cohort(exit - t, 5)", "Surv(exit - age, e) ~ cohort(age, 5)"]
+    "formula",
+    [
+        "Surv(t, e) ~ cohort(exit - t, 5)",
+        "Surv(t, e) ~ cohort(exit + -1 * t, 5)",
+        "Surv(exit - age, e) ~ cohort(age, 5)",
+    ],
 )
 def test_a_start_may_be_worked_out_from_the_end(cohort, formula):
     expected = model("Surv(t, e) ~ cohort(age, 5) * dur(1)", cohort).fit()
     assert model(formula + " * dur(1)", cohort).fit().llf == pytest.approx(expected.llf)
+
+
+def test_an_offset_may_divide_by_the_wait(cohort):
+    rows = cohort.assign(rate=np.exp(cohort.x), expected=np.exp(cohort.x) * cohort.t)
+    fits = [model(f"Surv(t, e) ~ dur(1) + offset(log({x}))", rows).fit() for x in ("rate", "expected / t")]
+    assert fits[0].llf == pytest.approx(fits[1].llf)
 
 
 @pytest.mark.parametrize("term", ["1 | centre", "1 | g", "x | centre", "1 + g | centre", "x | g"])
@@ -133,6 +144,7 @@ def rate_table(index, columns=(1.0, 2.0, 3.0)):
         ([3.0, 2.0, 1.0, 0.0], [3, 2, 1, 0]),
         (list("dcba"), list("dcba")),
         (list("dcba"), [0, 1, 2, 3]),
+        (["1900-09", "1910-19", "1920-29", "1930-39"], [0, 1, 2, 3]),
         (["0-4", "5-14", "15-44", "45+"], ["0-4", "5-14", "15-44", "45+"]),
         (pd.date_range("2024-01-01", periods=4, freq="MS"), [f"2024-0{month}-01" for month in (1, 2, 3, 4)]),
     ],
@@ -146,9 +158,14 @@ def test_a_tables_row_labels_are_labels(index, asked):
     assert res.holdout_loglike(survivors) == pytest.approx(-0.15, rel=0.02)
 
 
-@pytest.mark.parametrize("index", [[1, 2, 4, 8], ["0-4", "5-14", "15-44", "45+"]])
-def test_a_number_that_is_no_label_is_not_taken_for_a_place(index):
-    res = rate_table(index).fit()
+def test_a_place_among_bands_that_hold_that_number_is_named():
+    res = rate_table(["0-4", "5-14", "15-44", "45+"]).fit()
+    with pytest.warns(tfh.TFHazardsWarning, match="taken for places"):
+        assert res.predict({"arrival": [3]}, times=[1]).iloc[0, 0] == pytest.approx(0.08, rel=0.02)
+
+
+def test_a_number_that_is_no_label_is_not_taken_for_a_place():
+    res = rate_table([1, 2, 4, 8]).fit()
     for use in (lambda: res.predict({"arrival": [3]}, times=[1]), lambda: res.get_distribution(3)):
         with pytest.raises(tfh.DataError, match="rows are labelled"):
             use()
@@ -162,6 +179,10 @@ def test_a_number_that_is_no_label_is_not_taken_for_a_place(index):
         (["<5", "5 to 9", "10 and over"], [5, 10, 15]),
         (["[0, 2)", "[2, 4)", "[4, inf)"], [2, 4, 6]),
         (["50-54", "55-59", "60+"], [55, 60, 65]),
+        (["0-<5", "5 to <10", "10 to under 15"], [5, 10, 15]),
+        (["age 50-54", "age 55-59", "age 60+"], [55, 60, 65]),
+        (["0s-30s", "30s-60s", "60s-90s"], [30, 60, 90]),
+        (["first", "second", "third"], [1, 2, 3]),
         (["50-54", "55-59", "60-79"], None),
         (["50-54", "60-64", "70-74"], None),
         (["50-54", "55-64", "65-69"], None),

@@ -4,7 +4,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import model, weibull_cohort
+from helpers import model, saved, weibull_cohort
 
 import tfhazards_sm as tfh
 
@@ -105,7 +105,7 @@ def test_rounded_rows_that_continue_each_other_are_named(sign):
         model('Surv(a, t, e) ~ dur(1, rounded="up")', dd.from_pandas(rows, 3) if sign == "dask" else rows)
 
 
-@pytest.mark.parametrize("order", [[], ["a"], ["t"], ["a", "t"]])
+@pytest.mark.parametrize("order", [[], ["a"], ["t"], ["a", "t"], ["family", "a"]])
 def test_late_entry_at_whole_ages_is_not_taken_for_a_split(order):
     for seed in range(20):
         rng = np.random.default_rng(seed)
@@ -114,3 +114,45 @@ def test_late_entry_at_whole_ages_is_not_taken_for_a_split(order):
         rows = pd.DataFrame({"a": entry, "t": entry + rng.geometric(0.2, n), "e": rng.random(n) < 0.4})
         rows = rows.assign(born=1950 - entry + rng.integers(3, size=n), family=rng.integers(n // 2, size=n))
         assert model('Surv(a, t, e) ~ dur(1, rounded="up")', rows.sort_values(order)).nobs > 0.9 * n
+
+
+@pytest.mark.parametrize("how", ["down", "nearest"])
+def test_how_splits_are_read_is_settled_once_and_not_by_one_row(how):
+    rng = np.random.default_rng(0)
+    whole = pd.DataFrame({"t": ROUNDERS[how](rng.exponential(5, 8000)), "e": True, "who": np.arange(8000)})
+    rows = split_at(whole, rng.integers(1, 8, 8000)).reset_index(drop=True)
+    rows.loc[len(rows) - 1, "t"] = rows.a.iloc[-1]
+    res = model(f'Surv(a, t, e) ~ dur(1, stop=99, rounded="{how}") + later', rows, id="who").fit()
+    assert abs(res.tvalues["later"]) < 2.5
+    assert res.model.table.counts.sum() == 8000
+    assert "at the end of that unit" in " ".join(str(res.summary()).split())
+    own, alone = res.predict(None, "cumhazard", conditional_after="a"), rows[rows.who == rows.who.iloc[-1]]
+    found = tfh.load(saved(res)).predict(alone, "cumhazard", conditional_after="a")
+    np.testing.assert_allclose(found, own[alone.index])
+
+
+@pytest.mark.parametrize("width", [1, 0.5])
+@WAYS
+def test_recurrent_events_that_are_rounded_are_all_kept_and_in_their_place(how, width):
+    """At 0.45 and 0.9 a unit, many fall in the unit of the last."""
+    rng = np.random.default_rng(0)
+    who = np.repeat(np.arange(4000), rng.poisson(0.45 * 12 * (1 + np.arange(4000) % 2)))
+    events = pd.DataFrame({"who": who, "t": ROUNDERS[how](rng.uniform(0, 12, len(who))), "e": True})
+    rows = pd.concat([events, pd.DataFrame({"who": np.arange(4000), "t": 12.0, "e": False})])
+    rows = rows.sort_values(["who", "t"], kind="stable", ignore_index=True)
+    rows = rows.assign(a=rows.groupby("who").t.shift(fill_value=0.0), x=rows.who % 2)
+    res = model(f'Surv(a, t, e) ~ dur({width}, stop=11, rounded="{how}") + x', rows, id="who").fit()
+    table, census = res.model.table, res.model.record.census
+    assert census.events + census.events_past_stop == len(events)
+    np.testing.assert_allclose(table.exposure, 4000 * width)
+    assert res.params["x"] == pytest.approx(np.log(2), abs=0.035)
+    np.testing.assert_allclose(table.rates.iloc[0, 1:], 0.675, rtol=0.08)
+
+
+@pytest.mark.parametrize("sign", ["index", "switch"])
+def test_a_few_split_rows_in_no_order_are_named_too(sign):
+    whole = rounded_cohort("up").drop(columns="x")
+    rows = split_at(whole, np.where(whole.index % 8, 99, whole.index % 5 + 1)).sample(frac=1, random_state=0)
+    rows, term = (rows, "") if sign == "index" else (rows.reset_index(drop=True), " + later")
+    with pytest.warns(tfh.TFHazardsWarning, match="id=data.index" if sign == "index" else "continue others"):
+        model('Surv(a, t, e) ~ dur(1, rounded="up")' + term, rows)

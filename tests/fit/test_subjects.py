@@ -177,7 +177,7 @@ def test_bad_labels_and_weights(terms, options, message):
 
 def test_a_handful_of_clusters_never_lowers_an_error():
     rows = weibull_cohort(400, 0).assign(arm=np.arange(400) % 2)
-    with pytest.warns(tfh.TFHazardsWarning, match="only 2 clusters"):
+    with pytest.warns(tfh.TFHazardsWarning, match="there are only 2"):
         res = model("Surv(t, e) ~ dur(1) + arm + cluster(arm)", rows).fit()
     assert res.bse["arm"] >= 0.999 * res.model.fit(cov_type="nonrobust").bse["arm"]
 
@@ -217,3 +217,67 @@ def test_sampling_weights_give_no_arrival_rate_and_an_id_gives_the_true_one():
     split = model(SMALL.replace("(wait", "(entry, wait"), halves, id=halves.index).fit()
     plans = [tfh.queueing.staffing(res, 60, max_abandon=0.1) for res in (split, model(SMALL, calls).fit())]
     pd.testing.assert_frame_equal(*plans)
+
+
+def in_halves(rows):
+    rows = rows.assign(who=rows.index, a=0.0)
+    return pd.concat([rows.assign(t=rows.t / 2, e=False), rows.assign(a=rows.t / 2)], ignore_index=True)
+
+
+def test_a_subject_at_risk_twice_at_once_is_named():
+    rows = in_halves(weibull_cohort(200, 0))
+    with pytest.warns(tfh.TFHazardsWarning, match="200 rows overlap.*need their entries"):
+        model("Surv(t, e) ~ dur(1)", rows, id="who")
+    with pytest.warns(tfh.TFHazardsWarning, match="7 rows overlap.*doubled"):
+        model("Surv(a, t, e) ~ dur(1)", pd.concat([rows, rows[:7]]), id="who")
+
+
+@pytest.mark.parametrize("how", ["single precision", "index", "levels", "event at the split"])
+def test_rows_find_their_subject(how):
+    whole = weibull_cohort(200, 0)
+    rows, subjects = in_halves(whole), "who"
+    if how == "single precision":
+        rows = rows.astype({"a": "float32"})
+    elif how == "event at the split":
+        rows = rows.assign(t=np.tile(whole.t, 2), a=np.r_[0 * whole.t, whole.t])
+    else:
+        rows = rows.set_index(["who", rows.x > 0])
+        subjects = "who" if how == "index" else rows.index
+    found, expected = (
+        model("Surv(a, t, e) ~ dur(1)", rows, id=subjects),
+        model("Surv(t, e) ~ dur(1)", whole),
+    )
+    assert found.nobs == 200
+    np.testing.assert_allclose(found.table.rates, expected.table.rates, rtol=1e-6)
+
+
+def test_groups_count_their_events_without_the_weights():
+    rows = weibull_cohort(300, 0).assign(w=lambda d: np.where(d.e, 1, 200), g=lambda d: d.x > 0)
+    groups = tfh.fit_groups("Surv(t, e) ~ dur(1, stop=20)", rows, "g", weights="w")
+    assert groups.table.events.tolist() == rows.groupby("g").e.sum().tolist()
+
+
+def test_weighted_fits_of_different_rows_are_scored_together_and_one_alone_warns():
+    rows = weibull_cohort(400, 0).assign(
+        w=lambda d: np.where(d.e, 1.0, 6.0), z=lambda d: d.x.where(d.index > 9)
+    )
+    tables = []
+    for scaled in (rows, rows.assign(w=1000 * rows.w)):
+        fits = [model(f"Surv(t, e) ~ dur(1) + {x}", scaled, weights="w").fit() for x in ("x", "z")]
+        tables.append(tfh.compare(*fits, data=scaled).table.drop(columns="fit_time"))
+    pd.testing.assert_frame_equal(*tables, atol=1e-7)
+    with pytest.warns(tfh.TFHazardsWarning, match="scored without them"):
+        fits[0].evaluate(rows[:300])
+    assert fits[0].evaluate(rows[:300].drop(columns="w")).notna().all()
+
+
+def test_fits_with_and_without_clusters_share_their_folds():
+    calls = small_calls(2000, 0).assign(team=np.arange(2000) % 20, shift=np.arange(2000) % 2)
+    plain = model(SMALL, calls).fit()
+    by_team = model(SMALL + " + cluster(C(team))", calls).fit()
+    by_day = plain.model.fit(cov_type="cluster", cov_kwds={"groups": "day"})
+    assert tfh.compare(plain, by_team).folds == "5 folds by cluster"
+    assert tfh.compare(plain, by_day).folds == "5 folds by day"
+    with pytest.warns(tfh.TFHazardsWarning, match="only 2"):
+        by_shift = model(SMALL + " + cluster(shift)", calls).fit()
+    assert tfh.compare(by_shift, data=calls).folds == "5 folds by day"

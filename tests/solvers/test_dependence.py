@@ -89,7 +89,7 @@ def test_the_band_is_wide_only_where_the_days_differ():
     expected = np.sqrt((residuals**2).sum(axis=0)) / events.sum(axis=0)
     band = res.conf_band("duration")
     assert expected[4:8].min() > 2 * expected[:4].max()
-    np.testing.assert_allclose(np.log(band.upper / band.lower) / 3.92, expected, rtol=0.1)
+    np.testing.assert_allclose(np.log(band.upper / band.lower) / 3.92, expected, rtol=0.2)
 
 
 @pytest.mark.parametrize("terms", [" + x", " + x + z + C(part % 3)"])

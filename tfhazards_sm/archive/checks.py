@@ -87,7 +87,7 @@ _KEYS: dict[str, Any] = {
     "duration": {
         "axis": {
             "width": _POSITIVE, "start": _SIZE, "stop": _POSITIVE, "unit": _UNIT, "zero_bin": _FLAG,
-            "longest": _optional(_SIZE),
+            "longest": _optional(_SIZE), "split_lag": _number(0, 1),
         },
         "options": {
             "width": _POSITIVE, "start": _optional(_SIZE), "stop": _optional(_POSITIVE), "unit": _UNIT,
@@ -103,6 +103,7 @@ _KEYS: dict[str, Any] = {
     "whole_column": _NAMES,
     "whole_weights": _FLAG,
     "id": _optional(_TEXT),
+    "weights": _optional(_TEXT),
     "census": {
         "rows": _POSITIVE, "events": _SIZE, "censored_at_stop": _SIZE, "events_past_stop": _optional(_SIZE),
         "subjects": _optional(_COUNT), "clusters": _optional(_COUNT), "recurrent": _FLAG, "weighted": _FLAG,

@@ -66,7 +66,7 @@ ARRIVAL_OPTIONS: dict[str, Section[ClockOptions | CohortOptions]] = {
     "clock": Section(ClockOptions, "width start stop tz unit cyclic"),
     "cohort": Section(CohortOptions, "width start stop dates"),
 }
-DURATION_AXIS = Section(DurationAxis, "width start stop unit zero_bin longest")
+DURATION_AXIS = Section(DurationAxis, "width start stop unit zero_bin longest split_lag")
 DURATION_OPTIONS = Section(DurationOptions, "width start stop unit zero_bin format rounded")
 DESIGN = Section(Design, "names terms blocks levels transforms varying source curves typical")
 TABLE = Section(EventTable, "counts time nobs excluded censored_at_stop endings arrivals days")
@@ -109,6 +109,7 @@ def describe(fit: Fit, inference: Inference) -> Saved:
         "variables": Typed({name: value for name, value in reader.variables.items() if is_constant(value)}),
         "whole_column": reader.whole_column,
         "id": reader.id,
+        "weights": reader.weights,
         "census": CENSUS.write(fit.data.census),
         "whole_weights": fit.data.whole_weights,
         "design": (DESIGN.write(reader.design) or {}) | {"transforms": Typed(reader.design.transforms)},
@@ -156,7 +157,8 @@ def _from_version_1(saved: Saved) -> None:
 def _from_version_2(saved: Saved) -> None:
     """It did not keep `use_t`, nor whether the weights were whole. It has no subjects, sampling weights or
     cluster(), and its only parts are days: clusters bore on the effects' covariance alone."""
-    saved |= {"inference": {"use_t": False, "df": None, "scale": 1.0}, "whole_weights": True, "id": None}
+    saved |= {"inference": {"use_t": False, "df": None, "scale": 1.0}, "whole_weights": True}
+    saved |= {"id": None, "weights": None}
     saved["shadowed"] = tuple(dict.fromkeys([*saved["shadowed"], "cluster"]))
     parts = "day" if saved["settings"].pop("by_day") else None
     saved["settings"] |= {"parts": parts, "design_effect": 1.0, "widening": 1.0}
@@ -172,7 +174,7 @@ def _from_version_2(saved: Saved) -> None:
 
 def _grid(saved: Saved) -> Grid:
     arrival = ARRIVAL_AXES[saved["arrival"]["kind"]].read({"tz": None} | saved["arrival"]["axis"])
-    return Grid(arrival, DURATION_AXIS.read({"longest": None} | saved["duration"]["axis"]))
+    return Grid(arrival, DURATION_AXIS.read({"longest": None, "split_lag": 0.0} | saved["duration"]["axis"]))
 
 
 def most_bytes(undecoded: Saved) -> float:
@@ -209,6 +211,7 @@ def rebuild(saved: Saved, trusted: bool) -> tuple[Fit, Inference]:
         saved["own_names"],
         trusted,
         saved["id"],
+        saved["weights"],
     )
     table, settings = (
         TABLE.read(saved["table"], grid=grid, daily=saved["daily"] and DAILY.read(saved["daily"])),

@@ -21,6 +21,7 @@ from tfhazards_sm._typing import (
 )
 from tfhazards_sm.comparison.heldout import KAPLAN_MEIER, HeldOutScores, held_out
 from tfhazards_sm.errors import DataError, TFHazardsError
+from tfhazards_sm.fit.independence import with_shared_parts
 from tfhazards_sm.fit.records import lost_to_blanks
 from tfhazards_sm.fit.solving import sample_of
 from tfhazards_sm.inference.crossval import Folds, Refit
@@ -245,7 +246,8 @@ def _with_baselines(
 
     fits: dict[str, Any] = dict(zip(_names(results, names), results, strict=True))
     seed = np.random.default_rng(seed).integers(2**63)
-    splits = {name: Folds(res.record.data, folds, seed) for name, res in fits.items()}
+    shared = with_shared_parts([res.record.data for res in results])
+    splits = {name: Folds(data, folds, seed) for name, data in zip(fits, shared, strict=True)}
     first, split = results[0], next(iter(splits.values()))
     if len({(other.unit, other.parts) for other in splits.values()}) > 1:
         raise DataError(

@@ -33,6 +33,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def _events(model: TFHazards) -> float:
+    assert model.record.census is not None
+    return model.record.census.events
+
+
+def _noun(model: TFHazards) -> str:
+    """For what `nobs` counts."""
+    census = model.record.census
+    return "subject" if census and census.subjects == model.nobs else model.record.noun
+
+
 class GroupResults(Mapping[Hashable, TFHazardsResults]):
     """A mapping from each group to its results.
 
@@ -69,7 +80,7 @@ class GroupResults(Mapping[Hashable, TFHazardsResults]):
         rows = []
         for res in self.values():
             events, time = res.model.table.counts.sum(), res.model.table.time.sum() * res.record.width
-            rows.append([res.nobs, events, events / time, res.edf, res.llf, res.converged])
+            rows.append([res.nobs, float(_events(res.model)), events / time, res.edf, res.llf, res.converged])
         index = pd.Index(list(self), name=self.by, tupleize_cols=False)
         return pd.DataFrame(rows, index=index, columns=["calls", "events", "rate", "edf", "llf", "converged"])
 
@@ -95,7 +106,7 @@ class GroupResults(Mapping[Hashable, TFHazardsResults]):
             notes.append(f"{self.n_unlabelled:,} rows have no {self.by} and are left out.")
         header = [
             self.by,
-            f"{first.record.data.noun.capitalize()}s",
+            f"{_noun(first.model).capitalize()}s",
             "Events",
             "Rate",
             "Grid",
@@ -115,8 +126,7 @@ class GroupResults(Mapping[Hashable, TFHazardsResults]):
         """Draw each group's two components in a row of two axes; returns the figure."""
         drawings = [
             (
-                f"{self.by} = {group}: {res.model.table.counts.sum():,.0f} events in "
-                f"{res.nobs:,} {res.record.data.noun}s",
+                f"{self.by} = {group}: {_events(res.model):,.0f} events in {res.nobs:,} {_noun(res.model)}s",
                 drawing(res.record, covariates, log, *res._bands(bool(bands), 0.05)),  # noqa: SLF001
             )
             for group, res in self.items()
@@ -196,10 +206,10 @@ def fit_groups(
             model = TFHazards(
                 from_frame(replace(spec, subset=wanted & (codes == present[group])), frame), rank
             )
-            events = model.table.counts.sum()
+            events = _events(model)
             if events < min_events:
                 raise DataError(
-                    f"{count(events)} events in {count(model.nobs)} {model.record.noun}s, "
+                    f"{count(events)} events in {count(model.nobs)} {_noun(model)}s, "
                     f"under min_events={min_events}"
                 )
             fits[group] = model.fit(**fit_options)

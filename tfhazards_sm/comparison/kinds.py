@@ -66,9 +66,10 @@ def _ours(fit: Fit, frame: pd.DataFrame) -> Adapter:
             raise DataError(
                 "it was fitted with weights, freq_weights or subset, so data must be the frame of its fit."
             )
+        as_given = spells.weights if spells.count is None else spells.count * source.sampling
         reading = replace(
             reading,
-            columns=reading.columns | {"weight": _in_frame(data, spells.weights) if weighted else None},
+            columns=reading.columns | {"weight": _in_frame(data, as_given) if weighted else None},
             unusable=reading.unusable | {"not used by a fit with weights or a subset": ~source.used},
         )
         given["freq_weights"] = _in_frame(data, spells.counts)

@@ -212,6 +212,13 @@ class Scope:
                 return True
         return False
 
+    def labels(self, code: str) -> pd.Series:
+        """As `column`, for labels that may be marked as categories, as by C(g)."""
+        value = self.columns[code] if code in self.columns else self.evaluate(code)
+        if hasattr(value, "contrast") and not hasattr(value, "dtype"):
+            return per_row(value.data, self.index, code)
+        return self.column(code)
+
     def column(self, code: str) -> pd.Series:
         """An expression's value for each row, named after it."""
         value = self.columns[code] if code in self.columns else self.evaluate(code)

@@ -120,17 +120,22 @@ class Expression:
         ]
         return [name for node in differences for side in (node.left, node.right) for name in operands(side)]
 
-    def rising_with(self, columns: Collection[str]) -> set[str]:
-        """The columns that it uses other than by taking them away."""
+    def rising_with(self, columns: Collection[str], dividing: bool = False) -> set[str]:
+        """The columns that it uses other than by taking them away, or if `dividing` by dividing by them."""
 
         def found(node: ast.AST, sign: int) -> Iterator[str]:
             taken_away: list[ast.AST] = []
-            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub):
-                taken_away = [node.right]
-            elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
-                taken_away = [node.operand]
-            elif isinstance(node, ast.Call) and called_name(node) in ("sub", "subtract"):
-                taken_away = [*node.args[-1:]]
+            match node:
+                case ast.BinOp(op=ast.Sub(), right=part) | ast.UnaryOp(op=ast.USub(), operand=part):
+                    taken_away = [part]
+                case ast.BinOp(op=ast.Div(), right=part) if dividing:
+                    taken_away = [part]
+                case ast.BinOp(
+                    op=ast.Mult(), left=ast.UnaryOp(op=ast.USub(), operand=ast.Constant()), right=part
+                ):
+                    taken_away = [part]
+                case ast.Call(args=[*_, part]) if called_name(node) in ("sub", "subtract"):
+                    taken_away = [part]
             if sign > 0 and node not in self.calls and self.uses.get(node) in columns:
                 yield self.uses[node]
             for child in ast.iter_child_nodes(node):

@@ -18,7 +18,7 @@ from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.expressions.transforms import Transforms
 from tfhazards_sm.expressions.vocabulary import DEFAULTS
 from tfhazards_sm.fit.census import Census
-from tfhazards_sm.fit.doubts import doubt_the_rounding, doubt_the_unit
+from tfhazards_sm.fit.doubts import doubt_the_rounding, doubt_the_subjects, doubt_the_unit
 from tfhazards_sm.fit.estimability import level_without_events, uses_the_wait
 from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import GriddedData, SourceRows
@@ -46,11 +46,11 @@ from tfhazards_sm.formula.options import (
     varying_freedom,
 )
 from tfhazards_sm.formula.parse import WRAPPERS, Formula, parse
-from tfhazards_sm.formula.rounding import middles, unrounded
+from tfhazards_sm.formula.rounding import middles, split_lag, unrounded
 from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, all_codes, factor_codes, read_rows
 from tfhazards_sm.formula.status import UNKNOWN_STATUS, event_code
 from tfhazards_sm.formula.subjects import Structure
-from tfhazards_sm.grid.axes import ClockAxis, Grid
+from tfhazards_sm.grid.axes import ClockAxis, DurationAxis, Grid
 from tfhazards_sm.grid.binning import Binned, Tally, bin_rows
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import Survey, check_stated_size, survey
@@ -89,7 +89,7 @@ class ModelSpec:
         refuse_random_effects(self.formula, scope)
         structure = self.structure
         if code := self.formula.cluster:
-            labels = Scope.find(self.formula, [code], data, self.caller).column(code)
+            labels = Scope.find(self.formula, [code], data, self.caller).labels(code)
             structure = replace(structure, cluster=labels)
         return read_rows(
             self.formula,
@@ -104,7 +104,11 @@ class ModelSpec:
         )
 
     def doubts(self, data: pd.DataFrame, scope: Scope, rows: Rows) -> Doubts:
-        continuations = Continuations.of(rows, data) if self.options.duration.rounded else None
+        continuations = None
+        if self.options.duration.rounded:
+            used = {name for code in factor_codes(self.formula) for name in read_expression(code).values}
+            covariates = [column for name, column in rows.scope.columns.items() if name in used]
+            continuations = Continuations.of(rows, data, covariates)
         return Doubts.of(self.formula.status, scope, rows, continuations)
 
     def settle(self, found: Survey, excluded: Mapping[str, float], doubts: Doubts | None) -> tuple[Grid, int]:
@@ -123,6 +127,9 @@ class ModelSpec:
         for message in doubts.warnings(code) if doubts else ():
             warn(message)
         return grid, code
+
+    def unrounded(self, rows: Rows, grid: Grid, code: int) -> Rows:
+        return unrounded(rows, self.options.duration, code, grid.duration.longest, grid.duration.split_lag)
 
     def factor_values(
         self, rows: Rows, binned: Binned
@@ -205,6 +212,7 @@ class ModelSpec:
             whole_column,
             [name for name, value in scope.variables.items() if value is not DEFAULTS.get(name, scope)],
             id=self.structure.id if isinstance(self.structure.id, str) else None,
+            weights=self.structure.weights if isinstance(self.structure.weights, str) else None,
         )
         reason = uses_the_wait(self.formula, list(scope.columns)) or level_without_events(values, spells)
         return GriddedData(reader, table, spells, None, reason, found.whole_weights, census)
@@ -249,32 +257,40 @@ def _read_frame(spec: ModelSpec, data: pd.DataFrame) -> tuple[Scope, Rows, Surve
     _check_counts(rows)
     found = survey(rows, spec.options)
     doubts = None if spec.event_code else spec.doubts(data, scope, rows)
-    return scope, rows, found, *spec.settle(found, rows.excluded, doubts)
+    grid, code = spec.settle(found, rows.excluded, doubts)
+    if spec.event_code is None:
+        doubt_the_subjects(rows, spec.options, code)
+    duration = replace(grid.duration, split_lag=split_lag(rows, spec.options.duration, code))
+    return scope, rows, found, replace(grid, duration=duration), code
 
 
 def checked_event_code(spec: ModelSpec, data: pd.DataFrame) -> int:
     """The status that is the event, with the errors and the warnings of a model of all the rows."""
     _, rows, found, grid, code = _read_frame(spec, data)
-    rows = unrounded(rows, spec.options.duration, code, found.longest)
+    rows = spec.unrounded(rows, grid, code)
     binned = bin_rows(rows, grid, code).in_subjects(rows)
     spec.tabulate(found, grid, binned.spells, binned.tally, binned.censored_at_stop)
     return code
 
 
-def _source_rows(spec: ModelSpec, index: pd.Index, rows: Rows, used: Array, longest: float) -> SourceRows:
-    waits, in_frame = None, used
-    if spec.options.duration.rounded:
-        waits = middles(rows.entry, rows.wait, rows.following, spec.options.duration, longest)[1][used]
+def _source_rows(spec: ModelSpec, index: pd.Index, rows: Rows, used: Array, axis: DurationAxis) -> SourceRows:
+    entries, waits, in_frame = None, None, used
+    if (options := spec.options.duration).rounded:
+        found = middles(rows.entry, rows.wait, rows.following, options, axis.longest, axis.split_lag)
+        entries, waits = (None if times is None else times[used] for times in found)
     if len(used) < len(index):
         in_frame = rows.kept.copy()
         in_frame[rows.kept] = used
-    return SourceRows(index, in_frame, {name: float(n.sum()) for name, n in rows.blanks.items()}, waits)
+    blanks = {name: float(counts.sum()) for name, counts in rows.blanks.items()}
+    return SourceRows(
+        index, in_frame, blanks, entries, waits, None if rows.sampling is None else rows.sampling[used]
+    )
 
 
 @one_blas_thread()
 def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
     scope, recorded, found, grid, code = _read_frame(spec, data)
-    rows = unrounded(recorded, spec.options.duration, code, found.longest)
+    rows = spec.unrounded(recorded, grid, code)
     binned, values, transforms, whole_column = spec.factor_values(rows, bin_rows(rows, grid, code))
     binned = binned.in_subjects(rows)
     table, census = spec.tabulate(found, grid, binned.spells, binned.tally, binned.censored_at_stop)
@@ -285,7 +301,7 @@ def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
     gridded = spec.assemble(
         scope, found, code, table, binned.spells, census, values, transforms, rows.whole_column + whole_column
     )
-    return replace(gridded, source_rows=_source_rows(spec, data.index, recorded, binned.used, found.longest))
+    return replace(gridded, source_rows=_source_rows(spec, data.index, recorded, binned.used, grid.duration))
 
 
 def from_arrays(events: ArrayLike, exposure: ArrayLike, labels: str) -> GriddedData:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from tfhazards_sm.errors import warn
-from tfhazards_sm.formula.options import DurationOptions
+from tfhazards_sm.formula.options import DurationOptions, Options
+from tfhazards_sm.formula.rows import Rows, calls_of
+from tfhazards_sm.formula.subjects import overlapping_rows
 from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.table import EventTable
@@ -52,3 +54,22 @@ def doubt_the_rounding(options: DurationOptions, table: EventTable, step: int | 
         f"The durations are all {whole}. {harm} {say} how they were rounded, with "
         'rounded="up", "down" or "nearest" in dur().'
     )
+
+
+def doubt_the_subjects(rows: Rows, options: Options, event_code: int) -> None:
+    """Warn of a subject at risk twice at once, unless several events show that it has several lives."""
+    if rows.subject is None or (np.bincount(rows.subject, rows.status == event_code) > 1).any():
+        return
+    entry = np.zeros(len(rows.wait)) if rows.entry is None else rows.entry
+    if len(twice := overlapping_rows(rows.subject, entry, rows.wait, calls_of(rows.arrival, options))):
+        cause = (
+            "they need their entries, as in Surv(start, stop, event)"
+            if rows.entry is None
+            else "some may be doubled"
+        )
+        warn(
+            f"{len(twice):,} rows overlap an earlier row of their id, such as row "
+            f"{rows.scope.index[twice.min()]}, so that time at risk counts twice. If they are stretches of "
+            f"one life, {cause}. If they are separate lives, such as two eyes, write cluster() in "
+            "place of id=."
+        )

@@ -33,7 +33,7 @@ def _axis_of_the_wait(formula: Formula, columns: list[str]) -> str | None:
 
 def uses_the_wait(formula: Formula, columns: list[str]) -> str | None:
     needed = set(read_expression(formula.wait).values) & set(columns)
-    for term in (*formula.covariates, *((code,) for code in formula.offsets)):
+    for term in formula.covariates:
         for code in (code for code in term if needed and needed <= set(read_expression(code).values)):
             expression, beside = read_expression(code), [other for other in term if other != code]
             if any(isinstance(node, ast.Mult) for node in expression.nodes):
@@ -43,6 +43,12 @@ def uses_the_wait(formula: Formula, columns: list[str]) -> str | None:
             )
             return (
                 f"{code} is made from the wait itself, which the duration axis absorbs. Remove it.{instead}"
+            )
+    ending = read_expression(formula.wait).rising_with(columns)
+    for code in formula.offsets:  # dividing by the wait turns an expected count into a rate
+        if ending and ending <= read_expression(code).rising_with(columns, dividing=True):
+            return (
+                f"offset({code}) is made from the wait itself, which is already the time at risk. Remove it."
             )
     return _axis_of_the_wait(formula, columns)
 

@@ -19,7 +19,7 @@ from tfhazards_sm.grid.parts import FEWEST_PARTS, Parts
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.text.spans import DAY
 
-FEWEST_DAYS_FOR_FOLDS = 3
+FEWEST_FOR_FOLDS = 3  # days or clusters
 
 
 def clustered(data: GriddedData, groups: PerRow, purpose: str) -> GriddedData:
@@ -79,8 +79,24 @@ def for_the_bootstrap(data: GriddedData) -> Parts:
 
 def for_folds(data: GriddedData) -> Parts:
     spells = data.spells_for("Cross-validation")
-    days = _days(data, spells)
-    return _parts(spells, days if days and days.count >= FEWEST_DAYS_FOR_FOLDS else None)
+    days, clusters = _days(data, spells), data.census and data.census.clusters
+    if clusters and (clusters < FEWEST_FOR_FOLDS or (days and np.array_equal(spells.cluster, spells.day))):  # type: ignore[arg-type]
+        spells = replace(spells, cluster=None)
+    return _parts(spells, days if days and days.count >= FEWEST_FOR_FOLDS else None)
+
+
+def with_shared_parts(models: list[GriddedData]) -> list[GriddedData]:
+    """Models of the same rows in the same order, all with the first clusters, or subjects, that any has."""
+    pairs = [(data, data.spells) for data in models if data.spells is not None]
+    if len(pairs) < len(models) or any(not np.array_equal(own.cell, pairs[0][1].cell) for _, own in pairs):
+        return models
+    first, shared = max(pairs, key=lambda pair: (pair[1].cluster is not None, pair[1].subject is not None))
+    return [
+        replace(
+            data, spells=replace(own, cluster=shared.cluster, subject=shared.subject), census=first.census
+        )
+        for data, own in pairs
+    ]
 
 
 def for_errors(data: GriddedData, cov_type: str | None, method: str) -> str | None:
@@ -107,7 +123,7 @@ def for_errors(data: GriddedData, cov_type: str | None, method: str) -> str | No
         return None
     parts = days if days and cov_type else _parts(spells, days)
     if parts.count < FEWEST_PARTS:
-        warn(f"There are only {parts.count} {parts.kind}s: too few to tell how much they differ.")
+        warn(f"Robust errors need at least {FEWEST_PARTS} {parts.kind}s; there are only {parts.count}.")
     return parts.kind
 
 

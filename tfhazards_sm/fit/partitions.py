@@ -27,7 +27,6 @@ from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.formula.covariates import Categories, Value, level_key, sorted_levels
 from tfhazards_sm.formula.doubts import Doubts
 from tfhazards_sm.formula.parse import quote
-from tfhazards_sm.formula.rounding import unrounded
 from tfhazards_sm.formula.rows import Rows, all_codes, outside_subset
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.grid.axes import Grid
@@ -123,7 +122,7 @@ def _add_surveys(parts: list[tuple[Survey, Tally, Doubts]]) -> tuple[Survey, Tal
 
 
 def _count(frame: pd.DataFrame, spec: ModelSpec, grid: Grid, event_code: int) -> _Counts:
-    rows = unrounded(_rows(frame, spec), spec.options.duration, event_code, grid.duration.longest or 0.0)
+    rows = spec.unrounded(_rows(frame, spec), grid, event_code)
     binned, values, transforms, whole_column = spec.factor_values(rows, bin_rows(rows, grid, event_code))
     factors, codes = {}, []
     for code, value in values.items():

@@ -40,7 +40,9 @@ def _own_rows(data: GriddedData) -> Located:
     if rows.waits is not None:
         wait = np.minimum(rows.waits, axis.stop)
     everyone = np.ones(len(wait), bool)
-    return Located(rows.used_index, everyone, row, everyone, spells.x, wait, None, spells.offset)
+    return Located(
+        rows.used_index, everyone, row, everyone, spells.x, wait, None, spells.offset, rows.entries
+    )
 
 
 def _as_waits(given: pd.Series, data: GriddedData) -> Array:

@@ -72,8 +72,8 @@ class RowReader:
 
     `whole_column` lists expressions, such as `x - x.mean()`, that would mean something else
     on other rows. `own_names` are all that came from the caller, kept or not.
-    Unless `trusted`, an expression that may do more than compute is refused. `id` names the column
-    of subjects, if the fit was given one by name.
+    Unless `trusted`, an expression that may do more than compute is refused. `id` and `weights` name
+    their columns, if the fit was given them by name.
     """
 
     formula: Formula
@@ -87,6 +87,7 @@ class RowReader:
     own_names: list[str] | None = None
     trusted: bool = True
     id: str | None = None
+    weights: str | None = None
 
     def __getstate__(self) -> dict[str, object]:
         # Functions that pickle cannot find again are looked up where predict is called.
@@ -189,11 +190,12 @@ class RowReader:
     def labels(self, kind: str, data: pd.DataFrame) -> Array | None:
         """Each new row's "subject" or "cluster", if the fit named them and these rows have them."""
         if kind == "subject":
-            return numbered(data[self.id]) if self.id is not None and self.id in data else None
+            named = self.id is not None and (self.id in data or self.id in data.index.names)
+            return numbered(Structure(id=self.id).columns(data)["id"]) if named else None
         code = self.formula.cluster
         if code is None or not all(name in data or name in DEFAULTS for name in read_expression(code).values):
             return None
-        return numbered(Scope.find(self.formula, [code], data, caller_variables()).column(code))
+        return numbered(Scope.find(self.formula, [code], data, caller_variables()).labels(code))
 
     def _times(
         self, values: dict[str, pd.Series], data: pd.DataFrame, kept: Array, arrival: Instants | Array | None
@@ -207,14 +209,18 @@ class RowReader:
         if wait is None or not duration.rounded:
             return entry, wait
         following = following_of(self.labels("subject", data[kept]), entry, wait, arrival, self.options)
-        return middles(entry, wait, following, duration, self.grid.duration.longest)
+        return middles(
+            entry, wait, following, duration, self.grid.duration.longest, self.grid.duration.split_lag
+        )
 
     def locate(self, newdata: Data, parts: tuple[str, ...], covariates: bool = True) -> Located:
         """Read the covariates, and those of "arrival", "entry" and "wait" that are named in `parts`."""
         data = as_frame(newdata)
         if self.options.duration.rounded:  # a row's entry and its exit then bear on each other
             parts += ("entry",) * ("wait" in parts and self._has(self.formula.entry, data))
-            parts += ("wait",) * ("entry" in parts and self.id in data and self._has(self.formula.wait, data))
+            parts += ("wait",) * (
+                "entry" in parts and self.id is not None and self._has(self.formula.wait, data)
+            )
         codes = {role: code for role, code in roles(self.formula).items() if role in parts}
         factors = factor_codes(self.formula) if covariates else []
         selection = Selection(self._scope([*codes.values(), *factors], data))
@@ -251,7 +257,8 @@ class RowReader:
     def bin(self, newdata: Data, structure: Structure | None = None) -> Binned:
         """Place other calls on this grid."""
         rows, code = self.read(newdata, structure)
-        rows = unrounded(rows, self.options.duration, code, self.grid.duration.longest or 0.0)
+        axis = self.grid.duration
+        rows = unrounded(rows, self.options.duration, code, axis.longest, axis.split_lag)
         binned = bin_rows(rows, self.grid, code)
         if factor_codes(self.formula):
             x, offset = self.design.apply(self.formula, rows.scope.take(binned.used))

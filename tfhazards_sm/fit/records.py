@@ -25,14 +25,16 @@ from tfhazards_sm.solvers.sample import Settings, Solution
 class SourceRows:
     """The index of the user's frame, and which of its rows became spells.
 
-    `blanks` counts the rows that each column's missing values cost. If the waits were rounded, `waits`
-    are those at which to predict for the rows used.
+    `blanks` counts the rows that each column's missing values cost. If the waits were rounded, `entries`
+    and `waits` are those at which to predict for the rows used. `sampling` weights are theirs, as given.
     """
 
     index: pd.Index
     used: Array
     blanks: dict[str, float]
+    entries: Array | None = None
     waits: Array | None = None
+    sampling: Array | None = None
 
     @property
     def used_index(self) -> pd.Index:

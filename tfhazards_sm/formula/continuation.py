@@ -20,6 +20,12 @@ def _meetings(entry: Array, wait: Array) -> Array:
     return (entry[1:] == wait[:-1]) & (entry[1:] > entry[:-1])
 
 
+def _marks_the_late(column: pd.Series, late: Array) -> bool:
+    """Whether it has one value in the rows that enter late and another in the rest, as a switch has."""
+    values = [column[late].unique(), column[~late].unique()]
+    return len(values[0]) == len(values[1]) == 1 and column.nunique() == 2
+
+
 def _looks_like_an_id(column: pd.Series, entry: Array, wait: Array) -> bool:
     try:
         subject = pd.factorize(column)[0]
@@ -35,32 +41,30 @@ def _looks_like_an_id(column: pd.Series, entry: Array, wait: Array) -> bool:
 @dataclass(frozen=True)
 class Continuations:
     """The late `entries` by time, and the `exits` by time and status; how many rows meet the `next` in the
-    frame, and how many the `previous`, which shows what chance does; and any `columns` that look like ids."""
+    frame, and how many miss it by a unit, which shows what `chance` does; any `columns` that look like ids;
+    and whether a covariate is a `switch` that marks the late rows."""
 
     entries: Counter[float]
     exits: Counter[tuple[float, int]]
     next: int
-    previous: int
+    chance: int
     columns: tuple[Hashable, ...]
+    switch: bool
 
     @classmethod
-    def of(cls, rows: Rows, data: pd.DataFrame) -> Continuations | None:
+    def of(cls, rows: Rows, data: pd.DataFrame, covariates: list[pd.Series]) -> Continuations | None:
         entry, wait = rows.entry, rows.wait
         if entry is None or rows.subject is not None:
             return None
         weight = pd.Series(np.ones(len(wait)) if rows.weight is None else rows.weight)
-        candidates = [
-            *data.items(),
-            *([(data.index.name, data.index.to_series())] if data.index.name else []),
-        ]
+        candidates = [*data.items(), (None, data.index.to_flat_index().to_series())] if entry.any() else []
         return cls(
             Counter(weight[entry > 0].groupby(entry[entry > 0]).sum().to_dict()),
             Counter(weight.groupby([wait, rows.status]).sum().to_dict()),
             int(_meetings(entry, wait).sum()),
-            int(_meetings(entry[::-1], wait[::-1]).sum()),
-            tuple(
-                name for name, c in candidates if entry.any() and _looks_like_an_id(c[rows.kept], entry, wait)
-            ),
+            max(int(_meetings(entry, wait + step).sum()) for step in (-1.0, 1.0)),
+            tuple(name for name, column in candidates if _looks_like_an_id(column[rows.kept], entry, wait)),
+            any(_marks_the_late(column, entry > 0) for column in covariates),
         )
 
     def __add__(self, other: Continuations) -> Continuations:
@@ -68,20 +72,24 @@ class Continuations:
             self.entries + other.entries,
             self.exits + other.exits,
             self.next + other.next,
-            self.previous + other.previous,
+            self.chance + other.chance,
             self.columns or other.columns,
+            self.switch or other.switch,
         )
 
     def _entries_match_the_censored(self, event_code: int) -> bool:
-        """Each late entry meets a censored exit, and such meetings are most of the censoring then."""
+        """Each late entry meets a censored exit; and that is most of the censoring, or a switch is seen."""
         censored = [self.exits[time, event_code - 1] for time in self.entries]
         each_met = all(late <= count for late, count in zip(self.entries.values(), censored, strict=True))
-        return each_met and self.entries.total() >= max(0.6 * sum(censored), 2 * FEWEST)
+        return each_met and self.entries.total() >= max(
+            0.0 if self.switch else 0.6 * sum(censored), 2 * FEWEST
+        )
 
     def warnings(self, event_code: int) -> Iterator[str]:
-        in_order = self.next - self.previous >= max(FEWEST, 4 * np.sqrt(self.next + self.previous))
+        in_order = self.next - 2 * self.chance >= max(FEWEST, 4 * np.sqrt(self.next))
         if self.columns or in_order or self._entries_match_the_censored(event_code):
-            example = f', perhaps id="{self.columns[0]}"' if self.columns else ""
+            names = ["data.index" if name is None else f'"{name}"' for name in self.columns]
+            example = f", perhaps id={names[0]}" if names else ""
             yield (
                 "Some rows seem to continue others, as when a subject's time is split. With rounded=, the "
                 "exit at each split is spread as if it were an ending, which biases the hazard and the "

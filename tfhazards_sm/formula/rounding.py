@@ -35,45 +35,78 @@ def _points(options: DurationOptions) -> int:
     return 1 if aligned else math.ceil(max(1 / options.width, 2) / 2 - 1e-9) * 2
 
 
+def split_lag(rows: Rows, options: DurationOptions, event_code: int) -> float:
+    """How long after its recorded time a split takes effect.
+
+    If next to nobody ends in the unit of their split, the rows were cut by their recorded times. Only those
+    who outlasted that unit then have a later row, so the change takes effect at its end.
+    """
+    if rows.following is None or rows.entry is None or not headroom(options):
+        return 0.0
+    later = rows.following[(rows.following != NO_ROW) & (rows.status != event_code)]
+    last = later[rows.following[later] == NO_ROW]
+    length = rows.wait[last] - np.floor(rows.entry[last] + 1e-9)
+    counts = None if rows.weight is None else rows.weight[last]
+    in_that_unit, in_the_next = np.bincount(np.minimum(length.round(), 2).astype(np.intp), counts, 3)[:2]
+    return headroom(options) if len(later) and in_that_unit <= 0.1 * in_the_next else 0.0
+
+
 def _limits(
-    entry: Array | None, wait: Array, following: Array | None, exact: Array, options: DurationOptions
+    entry: Array | None, wait: Array, splits: Array | None, exact: Array, room: float, lag: float
 ) -> tuple[Array | None, Array, Array]:
     """Each row's entry, and the limits between which its true exit lies.
 
-    A row that another continues has no rounded exit. But if no later row ends at the very time at which
-    it begins, the rows were cut by their recorded times: only those who outlasted that unit have a later
-    row, so the change takes effect at its end.
+    `splits` are the rows that follow a split, as in `Rows.following`. A split is not rounded.
     """
-    if entry is not None and following is not None:
-        earlier = np.flatnonzero(following != NO_ROW)
-        later, change = following[earlier], wait[earlier]
-        if (wait[later] > entry[later]).all():
-            change = np.maximum(change, np.floor(change + 1e-9) + headroom(options))
+    if entry is not None and splits is not None:
+        earlier = np.flatnonzero(splits != NO_ROW)
+        change = np.maximum(wait[earlier], np.floor(wait[earlier] + 1e-9) + lag)
         entry, wait, exact = entry.astype(float), wait.astype(float), exact.copy()
-        entry[later], wait[earlier], exact[earlier] = change, change, True
-    high = wait + headroom(options)
+        entry[splits[earlier]], wait[earlier], exact[earlier] = change, change, True
+    high = wait + room
     low = np.minimum(np.maximum(high - 1, 0.0 if entry is None else entry), high)
     return entry, np.where(exact, wait, low), np.where(exact, wait, high)
 
 
 def middles(
-    entry: Array | None, wait: Array, following: Array | None, options: DurationOptions, longest: float | None
+    entry: Array | None,
+    wait: Array,
+    following: Array | None,
+    options: DurationOptions,
+    longest: float | None,
+    lag: float,
 ) -> tuple[Array | None, Array]:
     """The entry and the exit at which to predict. The status has no say, so the `longest` wait is exact."""
     exact = (wait == longest) | (np.abs(wait - np.round(wait)) > 1e-9)
-    entry, low, high = _limits(entry, wait, following, exact, options)
+    entry, low, high = _limits(entry, wait, following, exact, headroom(options), lag)
     return entry, (low + high) / 2
 
 
-def unrounded(rows: Rows, options: DurationOptions, event_code: int, longest: float) -> Rows:
+def unrounded(
+    rows: Rows, options: DurationOptions, event_code: int, longest: float | None, lag: float
+) -> Rows:
     """Spread each exit evenly over the unit that its wait stands for. The wait becomes the last point.
 
     Rows censored at the `longest` wait of all stay there: that is the end of follow-up, and no rounding.
+    A row that follows an event begins at that event, wherever in its unit it lies.
     """
     if options.rounded is None:
         return rows
-    exact = (rows.wait == longest) & (rows.status != event_code)
-    entry, low, high = _limits(rows.entry, rows.wait, rows.following, exact, options)
-    count = _points(options)
+    is_event, entry, splits, count = rows.status == event_code, rows.entry, None, _points(options)
+    recurring = after = np.zeros(0, np.intp)
+    if rows.following is not None and entry is not None:
+        splits = np.where(is_event, NO_ROW, rows.following)
+        recurring = np.flatnonzero(splits != rows.following)
+        after, entry = rows.following[recurring], entry.astype(float)
+        entry[after] = 0.0  # for now: such an entry is no limit on its exit's unit
+    exact = (rows.wait == longest) & ~is_event
+    entry, low, high = _limits(entry, rows.wait, splits, exact, headroom(options), lag)
     exits = low[:, None] + np.outer(high - low, (np.arange(count) + 0.5) / count)
-    return replace(rows, entry=entry, wait=exits[:, -1], exits=exits if count > 1 else None)
+    entries = None
+    if entry is not None and rows.following is not None:
+        entries = np.repeat(entry[:, None], count, axis=1)
+        entries[after] = exits[recurring]
+        entry, exits = entries[:, 0], np.maximum(exits, entries)
+    if count == 1:
+        return replace(rows, entry=entry, wait=exits[:, 0])
+    return replace(rows, entry=entry, wait=exits[:, -1], exits=exits, entries=entries if len(after) else None)

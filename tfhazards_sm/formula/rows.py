@@ -161,7 +161,7 @@ class Rows:
 
     `weight` counts each row, and `sampling` is its sampling weight. Given each one's `subject`, it may
     have a `following` row that continues it. `exits` (n, points) are equally likely values of each wait,
-    if it was rounded across several bins.
+    if it was rounded across several bins; and `entries` go with them, if some rows follow such an event.
     """
 
     scope: Scope
@@ -180,11 +180,19 @@ class Rows:
     cluster: Array | None = None
     following: Array | None = None
     exits: Array | None = None
+    entries: Array | None = None
 
     @property
     def last_waits(self) -> Array:
         """Those of the rows that no other continues."""
         return self.wait if self.following is None else self.wait[self.following == NO_ROW]
+
+
+def calls_of(arrival: Instants | Array | None, options: Options) -> Array | None:
+    """The rows of one call share its time of arrival. A cohort may well change along a subject's rows."""
+    return (
+        arrival.ticks if isinstance(options.arrival, ClockOptions) and isinstance(arrival, Instants) else None
+    )
 
 
 def following_of(
@@ -194,11 +202,9 @@ def following_of(
     arrival: Instants | Array | None,
     options: Options,
 ) -> Array | None:
-    """The rows of one call share its time of arrival. A cohort may well change along a subject's rows."""
     if subject is None or entry is None:
         return None
-    of_calls = isinstance(options.arrival, ClockOptions) and isinstance(arrival, Instants)
-    return following_rows(subject, entry, wait, arrival.ticks if of_calls else None)  # type: ignore[union-attr]
+    return following_rows(subject, entry, wait, calls_of(arrival, options))
 
 
 def _drop_by_structure(selection: Selection, given: dict[str, pd.Series]) -> None:

@@ -35,9 +35,13 @@ class Structure:
 
 def _column(given: PerRow, data: pd.DataFrame, name: str) -> pd.Series:
     if isinstance(given, str):
+        if given in data.index.names and given not in data.columns:
+            return pd.Series(data.index.get_level_values(given), data.index, name=name)
         if given not in data.columns:
             raise DataError(f"{name} names no column: {given!r}.{suggest(given, data.columns)}")
         given = data[given]
+    elif isinstance(given, pd.MultiIndex):
+        given = given.to_flat_index()
     return per_row(given, data.index, name).rename(name)
 
 
@@ -59,14 +63,36 @@ def numbered(labels: pd.Series) -> Array:
     return np.where(missing, len(distinct) + np.cumsum(missing), codes)
 
 
+def _moments(subject: Array, entry: Array, wait: Array) -> Array:
+    """Entries and exits as numbers in order, which are equal where the times are but for single precision."""
+    times, owners = np.concatenate([entry, wait], dtype=float), np.tile(subject, 2)
+    order = np.lexsort([times, owners])
+    is_new = (np.diff(times[order]) > 2e-7 * times[order][1:]) | (np.diff(owners[order]) != 0)
+    moments = np.zeros(len(times), np.intp)
+    moments[order[1:]] = np.cumsum(is_new)
+    return moments.reshape(2, -1)
+
+
+def overlapping_rows(subject: Array, entry: Array, wait: Array, call: Array | None = None) -> Array:
+    """The rows that begin before an earlier one of their subject and call has ended."""
+    begins, ends = _moments(subject, entry, wait)
+    call = np.zeros(len(wait)) if call is None else call
+    order = np.lexsort([ends, begins, call, subject])
+    earlier, later = order[:-1], order[1:]
+    return later[
+        (subject[earlier] == subject[later])
+        & (call[earlier] == call[later])
+        & (begins[later] < ends[earlier])
+    ]
+
+
 def following_rows(subject: Array, entry: Array, wait: Array, call: Array | None = None) -> Array:
     """For each row, the one of its subject that begins where it ends, or `NO_ROW`.
 
     Where a subject may wait several times, `call` tells those apart.
     """
-    tick = 1e-10 * max(float(wait.max(initial=0)), 1e-100)  # so that 0.1 + 0.2 meets 0.3
-    begins, ends = (np.round(times / tick) for times in (entry, wait))
-    order = np.lexsort([ends, begins, subject])
+    begins, ends = _moments(subject, entry, wait)
+    order = np.lexsort([ends, begins])
     rows = pd.DataFrame({"subject": subject[order], "call": 0 if call is None else call[order]})
     rows["place"] = rows.index
     earlier = rows.assign(time=ends[order])

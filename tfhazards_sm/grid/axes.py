@@ -15,7 +15,7 @@ from tfhazards_sm._typing import (
     Array,
 )
 from tfhazards_sm.columns.times import Instants
-from tfhazards_sm.errors import DataError, first_bad, listing
+from tfhazards_sm.errors import DataError, first_bad, listing, warn
 from tfhazards_sm.formula.parse import Formula, unquoted
 from tfhazards_sm.text.clock import format_clock
 from tfhazards_sm.text.spans import DAY, SECONDS, format_span
@@ -62,6 +62,7 @@ class DurationAxis:
     zero_bin: bool = False
     longest: float | None = None  # of the waits, if they were rounded
     title: str = "Wait"
+    split_lag: float = 0.0  # by which a split of rounded rows takes effect late
 
     @property
     def size(self) -> int:
@@ -216,11 +217,18 @@ class CohortAxis(_EvenBins):
         return np.clip(position, 0, self.size - 1).astype(np.intp), inside, day
 
     def places_of(self, labels: pd.Series) -> pd.Series:
-        """The bins that have these of its `names`. If those are mere words, a number is a bin's place."""
+        """The bins that have these of its `names`. Unless those are numbers, a number is a bin's place."""
         places = {_label_key(name): place for place, name in reversed(list(enumerate(self.names)))}
-        if not any(re.match(r"\W*\d", name) for name in self.names):
-            places = {float(place): place for place in range(self.size)} | places
-        found = labels.astype(object).map(lambda label: places.get(_label_key(label), -1), na_action="ignore")
+        keys = labels.astype(object).map(_label_key, na_action="ignore")
+        if not any(isinstance(name, float) for name in places):
+            bands = (re.match(r"\W*(\d+\.?\d*)\s*([-+,\u2013]|to)", name) for name in self.names)
+            if (
+                any(band and float(band[1]) < self.size for band in bands)
+                and keys.isin(range(self.size)).any()
+            ):
+                warn(f"Numbers are taken for places, from 0, among the rows labelled {listing(self.names)}.")
+            places |= {float(place): place for place in range(self.size)}
+        found = keys.map(lambda key: places.get(key, -1), na_action="ignore")
         if (found < 0).any():
             raise first_bad(labels, found < 0, f"the table's rows are labelled {listing(self.names)}.")
         return found.astype(float)

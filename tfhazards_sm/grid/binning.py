@@ -194,12 +194,16 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
         row, inside, day = grid.locate_arrival(rows.arrival, len(position), part)
         weight = None if rows.weight is None else rows.weight[part]
         tests = {OFF_THE_AXIS: inside, too_short: axis.begun(position) | axis.zero_bin}
-        arrived = inside
+        arrived, is_event = inside, rows.status[part] == event_code
         if rows.entry is not None:
             entry = axis.position(rows.entry[part].astype(float, copy=False))
             tests[too_short] |= (position == entry) & (rows.wait[part] > 0)
             tests[PAST_THE_STOP] = entry < axis.end - SNAP
             tests["exit equal to entry"] = (position > entry) | (rows.wait[part] == 0)
+            if first is not None:  # an event at the very time of a split is the subject's all the same
+                at_a_split = is_event & ~first[part] & (position == entry) & axis.begun(position)
+                tests["exit equal to entry"] |= at_a_split
+                tests[PAST_THE_STOP] |= at_a_split & (entry <= axis.end + SNAP)
             is_new = (rows.entry[part] == 0) | (not isinstance(grid.arrival, ClockAxis))
             arrived = inside & (is_new if first is None else first[part])
         keep = np.ones(len(position), bool)
@@ -228,7 +232,7 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
         chosen = np.flatnonzero(keep)
         position, first_cell = position[chosen], row[chosen] * p
         column, fraction = axis.locate(position)
-        is_event, overrun = rows.status[part] == event_code, position > axis.end + SNAP
+        overrun = position > axis.end + SNAP
         found = {
             "cell": first_cell + column,
             "fraction": fraction,
@@ -239,6 +243,9 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
         if rows.exits is not None:
             spread, share_past_stop = _spread(rows.exits[part][chosen], is_event[chosen], axis)
             found |= spread
+        if rows.entries is not None:
+            start = np.clip(axis.position(rows.entries[part][chosen]), 0.0, axis.end)
+            found["entries"] = np.minimum(start + axis.zero_bin * (start > 0), found["exits"])
         if rows.following is not None:  # a row that is continued at the stop is censored there
             found["overrun"] |= (rows.following[part][chosen] != NO_ROW) & (position >= axis.end - SNAP)
         late = np.flatnonzero(share_past_stop)

@@ -43,6 +43,8 @@ class Spells:
     exits, exit_events : (n, points) arrays or None
         For rounded waits: equally likely ends, in bins along the row, and whether each is an event.
         `cell` is then that of the last, and sums are taken over the `pieces`.
+    entries : (n, points) array or None
+        The starts that go with those ends, if some spells begin at a rounded event.
     """
 
     shape: tuple[int, int]
@@ -58,6 +60,7 @@ class Spells:
     curves: Array | None = None
     exits: Array | None = None
     exit_events: Array | None = None
+    entries: Array | None = None
     count: Array | None = None
     subject: Array | None = None
     cluster: Array | None = None
@@ -98,8 +101,15 @@ class Spells:
         if self.exits is None or self.exit_events is None:
             return self
         points, p = self.exits.shape[1], self.shape[1]
-        each = replace(self, exits=None, exit_events=None).take(np.arange(len(self)).repeat(points))
+        each = replace(self, exits=None, exit_events=None, entries=None).take(
+            np.arange(len(self)).repeat(points)
+        )
         column = np.maximum(np.ceil(self.exits.ravel()) - 1, 0).astype(np.intp)
+        if self.entries is not None:
+            first = np.minimum(self.entries.ravel().astype(np.intp), column)
+            each = replace(
+                each, entry_cell=each.cell // p * p + first, entry_fraction=self.entries.ravel() - first
+            )
         return replace(
             each,
             cell=each.cell // p * p + column,
@@ -214,7 +224,10 @@ class Spells:
         ]
         keys += [*self.x.T, sampling]
         keys += [
-            point for spread in (self.exits, self.exit_events) if spread is not None for point in spread.T
+            point
+            for spread in (self.exits, self.exit_events, self.entries)
+            if spread is not None
+            for point in spread.T
         ]
         group, size = _group([k for k in keys + (list(fractions.values()) if exact else []) if k is not None])
         member = np.empty(size, np.intp)

@@ -22,9 +22,10 @@ from tfhazards_sm.text.spans import DAY
 
 _NUMBER = r"\d+\.?\d*"
 _BAND = re.compile(
-    rf"""(<|under|below)\s*(?P<under>{_NUMBER})\D*
-       | (>=?|\u2265|over)\s*(?P<over>{_NUMBER})\D*
-       | [\[(]?(?P<from>{_NUMBER})\s*(\+|(and|or)\s|(-|\u2013|,|to)\s*(?P<to>{_NUMBER})?)\D*""",
+    rf"""\D*?((<|under|below)\s*(?P<under>{_NUMBER})
+       | (>=?|\u2265|over)\s*(?P<over>{_NUMBER})
+       | (?P<from>{_NUMBER})\s*[a-z]*?\s*
+         (\+|(and|or)\s|([-,\u2013\u2014]|to)[\s<=]*(under\s)?(?P<to>{_NUMBER})?))\D*""",
     re.VERBOSE | re.IGNORECASE,
 )
 

@@ -138,6 +138,13 @@ def cumulative_hazards(data: GriddedData, solution: Solution, frame: pd.DataFram
 def _curves(fit: Fit, newdata: Data, times: Times | None) -> tuple[Scorer, Array]:
     frame = as_frame(newdata)
     common = in_common({"fit": read_by(fit.data, frame)}, len(frame), as_times(times, fit.data))
+    data = fit.data
+    is_its_frame = data.source_rows is not None and data.source_rows.index.equals(frame.index)
+    if data.census and data.census.weighted and (is_its_frame or data.reader.weights in frame):
+        warn(
+            "The fit has sampling weights, but these rows are scored without them, as if they were the "
+            "population. tfh.compare(..., data=) does weigh them."
+        )
     # Waits of 0, and others that end before the start, are not the model's to score.
     if any(not reason.startswith(("duration of", "entry at")) for reason in common.left_out):
         warn(f"Left out: {left_out_text(common.left_out)}.")

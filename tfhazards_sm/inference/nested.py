@@ -40,9 +40,14 @@ def _same_rows(one: Spells, other: Spells) -> bool:
 
 
 def _different_rows(full: Fit, small: Fit) -> DataError:
+    one, other = (fit.data.census for fit in (full, small))
+    assert one is not None
+    assert other is not None
+    if one.weighted != other.weighted:
+        return DataError("One fit has sampling weights and the other has none. Give both the same.")
     return DataError(
-        f"The fits are of different rows: {full.table.nobs:,} with {full.table.counts.sum():,.0f} events, "
-        f"and {small.table.nobs:,} with {small.table.counts.sum():,.0f}."
+        f"The fits are of different rows: {one.rows:,} with {one.events:,.0f} events, and "
+        f"{other.rows:,} with {other.events:,.0f}."
         + lost_to_blanks({"this fit": full.data, "the restricted fit": small.data})
         + " Fit both to the same rows, in the same order and with the same weights."
     )

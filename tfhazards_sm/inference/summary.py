@@ -163,6 +163,11 @@ def _notes(fit: Fit) -> list[str]:
         notes.append(
             f"Durations were rounded {how} whole unit, and each is spread over the unit that it stands for."
         )
+    if fit.grid.duration.split_lag:
+        notes.append(
+            "Next to no subject ends in the unit in which its rows are split, so each split is taken to be "
+            "at the end of that unit."
+        )
     for name, (columns, knots) in reader.design.varying.items():
         statistic, df = constancy(fit, [columns])
         notes.append(
