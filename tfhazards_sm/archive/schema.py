@@ -21,13 +21,14 @@ from tfhazards_sm.fit.census import Census
 from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.fit.solving import MOST_LAYERS
-from tfhazards_sm.formula.covariates import MOST_COLUMNS, Design
+from tfhazards_sm.formula.checks import MOST_COLUMNS
+from tfhazards_sm.formula.covariates import Design
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
 from tfhazards_sm.formula.parse import WRAPPERS, parse
 from tfhazards_sm.formula.rows import all_codes, factor_codes
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, DurationAxis, Grid
-from tfhazards_sm.grid.binning import Daily
 from tfhazards_sm.grid.table import EventTable, whole
+from tfhazards_sm.grid.tally import Daily
 from tfhazards_sm.solvers.posterior import Covariance, Posterior
 from tfhazards_sm.solvers.sample import Dispersion, Settings, Solution
 

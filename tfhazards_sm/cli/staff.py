@@ -12,7 +12,7 @@ from tfhazards_sm.cli.folder import staged
 from tfhazards_sm.cli.logs import read_logs
 from tfhazards_sm.errors import DataError, TFHazardsError, check_count, listing
 from tfhazards_sm.formula.rows import outside_subset
-from tfhazards_sm.grid.binning import Daily
+from tfhazards_sm.grid.tally import Daily
 from tfhazards_sm.logs.read import tidy_name
 from tfhazards_sm.model import TFHazards
 from tfhazards_sm.queueing.demand import WEEKDAYS, weekday_of

@@ -23,17 +23,16 @@ from tfhazards_sm.fit.estimability import level_without_events, uses_the_wait
 from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import GriddedData, SourceRows
 from tfhazards_sm.fit.varying import with_varying
+from tfhazards_sm.formula.checks import check_width, refuse_random_effects
 from tfhazards_sm.formula.continuation import Continuations
 from tfhazards_sm.formula.covariates import (
     Categories,
     Design,
     Factor,
     Value,
-    check_width,
     missing_in,
     offset_of,
     refuse_numbers_as_text,
-    refuse_random_effects,
     take,
 )
 from tfhazards_sm.formula.doubts import Doubts
@@ -51,10 +50,11 @@ from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, all_codes, factor_cod
 from tfhazards_sm.formula.status import UNKNOWN_STATUS, event_code
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.grid.axes import ClockAxis, DurationAxis, Grid
-from tfhazards_sm.grid.binning import Binned, Tally, bin_rows
+from tfhazards_sm.grid.binning import Binned, bin_rows
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import Survey, check_stated_size, survey
 from tfhazards_sm.grid.table import EventTable
+from tfhazards_sm.grid.tally import Tally
 from tfhazards_sm.solvers.threads import one_blas_thread
 
 

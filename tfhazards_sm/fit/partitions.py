@@ -30,9 +30,10 @@ from tfhazards_sm.formula.parse import quote
 from tfhazards_sm.formula.rows import Rows, all_codes, outside_subset
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.grid.axes import Grid
-from tfhazards_sm.grid.binning import Tally, bin_rows
+from tfhazards_sm.grid.binning import bin_rows
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import Survey, survey
+from tfhazards_sm.grid.tally import Tally
 
 if TYPE_CHECKING:
     import dask.dataframe as dd

@@ -15,8 +15,8 @@ from tfhazards_sm._typing import (
 )
 from tfhazards_sm.errors import DataError, listing, warn
 from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, CohortAxis, DurationAxis, Grid
-from tfhazards_sm.grid.binning import Daily, Tally
 from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.grid.tally import Daily, Tally
 from tfhazards_sm.text.clock import clock_seconds
 from tfhazards_sm.text.spans import DAY
 

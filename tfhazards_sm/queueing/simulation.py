@@ -19,7 +19,7 @@ from tfhazards_sm.fit.distribution import distributions_at
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.rows import MISSING
 from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, clock_offsets
-from tfhazards_sm.grid.binning import Daily, covered
+from tfhazards_sm.grid.tally import Daily, covered
 from tfhazards_sm.queueing.demand import WEEKDAYS, by_row, head_counts, weekday_of, weekly_index
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.text.spans import DAY, SECONDS, in_unit
