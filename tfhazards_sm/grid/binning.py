@@ -9,13 +9,14 @@ import numpy as np
 from tfhazards_sm._typing import Array
 from tfhazards_sm.formula.rows import MISSING, Rows
 from tfhazards_sm.formula.subjects import NO_ROW, continued_among
-from tfhazards_sm.grid.axes import SNAP, ClockAxis, DurationAxis, Grid
+from tfhazards_sm.grid.axes import SNAP, ClockAxis, Grid
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import chunks
 from tfhazards_sm.grid.tally import Daily, Tally
 from tfhazards_sm.text.spans import DAY
 
 OFF_THE_AXIS, PAST_THE_STOP = "arrival out of range", "entry at or past the stop"
+EMPTY = "exit equal to entry"
 
 
 @dataclass(frozen=True)
@@ -71,125 +72,130 @@ def _distinct(values: Array) -> list[int]:
     return (np.flatnonzero(np.bincount(values - low)) + low).tolist()
 
 
-def _spread(exits: Array, is_event: Array, axis: DurationAxis) -> tuple[dict[str, Array], Array]:
-    """The columns of spells with rounded waits, and the share of each that lies past the stop."""
-    position = axis.position(exits)
-    past_stop = position > axis.end + SNAP
-    events = is_event[:, None] & (axis.begun(position) | axis.zero_bin) & ~past_stop
-    column, fraction = axis.locate(np.maximum(position, 0.0))
-    columns: dict[str, Array] = {
-        "exits": column + fraction,
-        "exit_events": events,
-        "event": np.asarray(events.any(axis=1)),
-        "overrun": np.asarray(past_stop.all(axis=1)),
-    }
-    return columns, past_stop.mean(axis=1)
+def _total(marked: Array, weight: Array | None) -> float:
+    if weight is not None:
+        return float(weight @ marked)
+    return float(np.count_nonzero(marked) if marked.dtype == bool else marked.sum())
 
 
-def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
-    (m, p), axis, size = grid.shape, grid.duration, len(rows.wait)
-    wraps = isinstance(grid.arrival, ClockAxis) and grid.arrival.stop > DAY
-    after_midnight = grid.arrival.edges[:-1] >= DAY
-    too_short = f"wait of {axis.start:g}{axis.suffix} or less" if axis.start else "wait of 0"
-    columns: dict[str, Array] = {
-        name: np.empty(size, kind)
-        for name, kind in (("cell", np.intp), ("fraction", float), ("event", bool), ("overrun", bool))
-    }
-    used, arrivals, filled = np.empty(size, bool), np.zeros(m), 0
-    excluded: dict[str, float] = dict(rows.excluded)
-    daily: Daily | None = None
-    events_past_stop = waits_off_axis = 0.0
-    dates: set[int] = set()
-    # Of a subject's rows, those that continue no other are arrivals.
-    first = None if rows.subject is None else np.ones(size, bool)
-    if first is not None and rows.following is not None:
-        first[rows.following[rows.following != NO_ROW]] = False
+class _Chunk:
+    """Some consecutive rows, located on the grid. `first` marks those that continue no other, if known."""
 
-    for part in chunks(size):
-        position = axis.position(rows.wait[part].astype(float, copy=False))
-        row, inside, day = grid.locate_arrival(rows.arrival, len(position), part)
-        weight = None if rows.weight is None else rows.weight[part]
-        tests = {OFF_THE_AXIS: inside, too_short: axis.begun(position) | axis.zero_bin}
-        arrived, is_event = inside, rows.status[part] == event_code
-        if rows.entry is not None:
-            entry = axis.position(rows.entry[part].astype(float, copy=False))
-            tests[too_short] |= (position == entry) & (rows.wait[part] > 0)
-            tests[PAST_THE_STOP] = entry < axis.end - SNAP
-            tests["exit equal to entry"] = (position > entry) | (rows.wait[part] == 0)
-            if first is not None:  # an event at the very time of a split is the subject's all the same
-                at_a_split = is_event & ~first[part] & (position == entry) & axis.begun(position)
-                tests["exit equal to entry"] |= at_a_split
+    def __init__(self, rows: Rows, part: slice, grid: Grid, event_code: int, first: Array | None) -> None:
+        self.rows, self.part, self.grid, self.first = rows, part, grid, None if first is None else first[part]
+        self.position = grid.duration.position(rows.wait[part].astype(float, copy=False))
+        self.entry = None if rows.entry is None else grid.duration.position(rows.entry[part].astype(float))
+        self.row, self.inside, self.day = grid.locate_arrival(rows.arrival, len(self.position), part)
+        self.weight = None if rows.weight is None else rows.weight[part]
+        self.is_event = rows.status[part] == event_code
+
+    def _tests(self) -> dict[str, Array]:
+        """The rows that pass each test, by the reason for failing it. The second is that of the start."""
+        axis, position, entry, wait = self.grid.duration, self.position, self.entry, self.rows.wait[self.part]
+        too_short = f"wait of {axis.start:g}{axis.suffix} or less" if axis.start else "wait of 0"
+        tests = {OFF_THE_AXIS: self.inside, too_short: axis.begun(position) | axis.zero_bin}
+        if entry is not None:
+            tests[too_short] |= (position == entry) & (wait > 0)
+            tests[PAST_THE_STOP], tests[EMPTY] = entry < axis.end - SNAP, (position > entry) | (wait == 0)
+            if self.first is not None:  # an event at the very time of a split is the subject's all the same
+                at_a_split = self.is_event & ~self.first & (position == entry) & axis.begun(position)
+                tests[EMPTY] |= at_a_split
                 tests[PAST_THE_STOP] |= at_a_split & (entry <= axis.end + SNAP)
-            is_new = (rows.entry[part] == 0) | (not isinstance(grid.arrival, ClockAxis))
-            arrived = inside & (is_new if first is None else first[part])
-        keep = np.ones(len(position), bool)
+        return tests
+
+    def screened(self) -> tuple[Array, Tally]:
+        """The rows to use, and a count of the others."""
+        tests, keep, excluded = self._tests(), np.ones(len(self.position), bool), {}
         for reason, passed in tests.items():
-            failed = keep & ~passed
-            if count := np.count_nonzero(failed) if weight is None else weight @ failed:
-                excluded[reason] = excluded.get(reason, 0) + float(count)
+            if count := _total(keep & ~passed, self.weight):
+                excluded[reason] = count
             keep &= passed
-        used[part] = keep
-        off_axis = ~inside & tests[too_short]
-        waits_off_axis += float(off_axis.sum() if weight is None else weight @ off_axis)
+        off_axis, unseen = _total(~self.inside & list(tests.values())[1], self.weight), 0.0
+        if self.entry is not None:
+            unseen = _total(self.is_event & self.inside & ~tests[PAST_THE_STOP] & tests[EMPTY], self.weight)
+        return keep, Tally(excluded, events_past_stop=unseen, waits_off_axis=off_axis)
 
-        sampled = arrived if rows.sampling is None else arrived * rows.sampling[part]
-        arrivals += np.bincount(row, sampled if weight is None else sampled * weight, m)
-        if day is not None and isinstance(grid.arrival, ClockAxis):
-            counted = (
-                None
-                if weight is None and rows.entry is None
-                else (arrived * (1 if weight is None else weight))[inside]
-            )
-            found_here = Daily.of(day[inside], row[inside], counted, m)
-            daily = daily + found_here if daily else found_here
-            if wraps:
-                dates.update(_distinct((day + after_midnight[row])[inside]))
+    def arrivals(self) -> Tally:
+        """A call that enters late is no arrival, unless its id shows that it continues no other."""
+        axis, rows, inside, arrived = self.grid.arrival, self.rows, self.inside, self.inside
+        if self.first is not None:
+            arrived = inside & self.first
+        elif rows.entry is not None and isinstance(axis, ClockAxis):
+            arrived = inside & (rows.entry[self.part] == 0)
+        counted = arrived if self.weight is None else arrived * self.weight
+        sampled = counted if rows.sampling is None else counted * rows.sampling[self.part]
+        arrivals = np.bincount(self.row, sampled, axis.size)
+        if self.day is None or not isinstance(axis, ClockAxis):
+            return Tally({}, arrivals)
+        day, row = self.day[inside], self.row[inside]
+        daily = Daily.of(day, row, None if counted is inside else counted[inside], axis.size)
+        dates = _distinct(day + (axis.edges[:-1] >= DAY)[row]) if axis.stop > DAY else ()
+        return Tally({}, arrivals, daily, frozenset(dates))
 
-        chosen = np.flatnonzero(keep)
-        position, first_cell = position[chosen], row[chosen] * p
-        column, fraction = axis.locate(position)
-        overrun = position > axis.end + SNAP
-        found = {
-            "cell": first_cell + column,
-            "fraction": fraction,
-            "event": is_event[chosen] & ~overrun,
-            "overrun": overrun,
+    def _spread(self, chosen: Array) -> tuple[dict[str, Array], Array]:
+        """The columns of spells with rounded waits, and the share of each that lies past the stop."""
+        assert self.rows.exits is not None
+        axis = self.grid.duration
+        position = axis.position(self.rows.exits[self.part][chosen])
+        past_stop = position > axis.end + SNAP
+        events = self.is_event[chosen, None] & (axis.begun(position) | axis.zero_bin) & ~past_stop
+        found: dict[str, Array] = {
+            "exits": np.add(*axis.locate(np.maximum(position, 0.0))),
+            "exit_events": events,
         }
-        share_past_stop = overrun
-        if rows.exits is not None:
-            spread, share_past_stop = _spread(rows.exits[part][chosen], is_event[chosen], axis)
-            found |= spread
-        if rows.entries is not None:
-            start = np.clip(axis.position(rows.entries[part][chosen]), 0.0, axis.end)
+        found |= {"event": np.asarray(events.any(axis=1)), "overrun": np.asarray(past_stop.all(axis=1))}
+        if self.rows.entries is not None:
+            start = np.clip(axis.position(self.rows.entries[self.part][chosen]), 0.0, axis.end)
             found["entries"] = np.minimum(start + axis.zero_bin * (start > 0), found["exits"])
-        if rows.following is not None:  # a row that is continued at the stop is censored there
-            found["overrun"] |= (rows.following[part][chosen] != NO_ROW) & (position >= axis.end - SNAP)
-        late = np.flatnonzero(share_past_stop)
-        cut_off = is_event[chosen[late]] * share_past_stop[late]
-        events_past_stop += float(cut_off.sum() if weight is None else weight[chosen[late]] @ cut_off)
-        if rows.entry is not None:
-            unseen = is_event & inside & ~tests[PAST_THE_STOP] & tests["exit equal to entry"]
-            events_past_stop += float(unseen.sum() if weight is None else weight @ unseen)
-        if day is not None:
-            found["day"] = day[chosen].astype(np.int32)
-        if weight is not None:
-            found["weight"] = weight[chosen]
-        if rows.entry is not None:
-            entry_column, entry_fraction = axis.locate_entry(entry[chosen])
+        return found, past_stop.mean(axis=1)
+
+    def spells(self, chosen: Array) -> tuple[dict[str, Array], Tally]:
+        """The columns of the chosen rows' spells, with their `overrun`; and the events that the stop cuts."""
+        axis, following = self.grid.duration, self.rows.following
+        position, first_cell = self.position[chosen], self.row[chosen] * axis.size
+        column, fraction = axis.locate(position)
+        past_stop = position > axis.end + SNAP
+        found = {"cell": first_cell + column, "fraction": fraction, "overrun": past_stop.copy()}
+        found["event"] = self.is_event[chosen] & ~past_stop
+        if self.rows.exits is not None:
+            spread, past_stop = self._spread(chosen)
+            found |= spread
+        if following is not None:  # a row that is continued at the stop is censored there
+            found["overrun"] |= (following[self.part][chosen] != NO_ROW) & (position >= axis.end - SNAP)
+        if self.day is not None:
+            found["day"] = self.day[chosen].astype(np.int32)
+        if self.weight is not None:
+            found["weight"] = self.weight[chosen]
+        if self.entry is not None:
+            entry_column, entry_fraction = axis.locate_entry(self.entry[chosen])
             # An entry and an exit that both snap to one edge would otherwise cross.
             found["entry_cell"] = first_cell + np.minimum(entry_column, column)
             found["entry_fraction"] = np.where(entry_column > column, fraction, entry_fraction)
+        cut_off = _total(self.is_event[chosen] * past_stop, found.get("weight"))
+        return found, Tally({}, events_past_stop=cut_off)
+
+
+def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
+    size = len(rows.wait)
+    kinds = {"cell": np.intp, "fraction": float, "event": bool, "overrun": bool}
+    columns: dict[str, Array] = {name: np.empty(size, kind) for name, kind in kinds.items()}
+    used, filled, tally = np.empty(size, bool), 0, Tally(rows.excluded, np.zeros(grid.shape[0]))
+    first = None if rows.subject is None else np.ones(size, bool)
+    if first is not None and rows.following is not None:
+        first[rows.following[rows.following != NO_ROW]] = False
+    for part in chunks(size):
+        chunk = _Chunk(rows, part, grid, event_code, first)
+        used[part], left_out = chunk.screened()
+        found, cut_off = chunk.spells(chosen := np.flatnonzero(used[part]))
+        tally += left_out + cut_off + chunk.arrivals()
         for name, values in found.items():
             if name not in columns:
                 columns[name] = np.empty((size, *values.shape[1:]), values.dtype)
             columns[name][filled : filled + len(chosen)] = values
         filled += len(chosen)
-
     columns = {name: values[:filled] for name, values in columns.items()}
     overrun = columns.pop("overrun")
-    spells = Spells((m, p), x=np.empty((filled, 0)), **columns)
-    tally = Tally(excluded, arrivals, daily, frozenset(dates), events_past_stop, waits_off_axis)
-    return Binned(spells, used, overrun, tally)
+    return Binned(Spells(grid.shape, x=np.empty((filled, 0)), **columns), used, overrun, tally)
 
 
 def with_covariates(binned: Binned, x: Array, offset: Array | None, curves: Array | None) -> Binned:
