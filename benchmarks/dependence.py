@@ -27,13 +27,15 @@ TERMS = ["of_row", "of_part", "size_of_part", "C(kind_of_part)"]
 
 
 def with_covariates(rows: pd.DataFrame, rng: Rng) -> pd.DataFrame:
-    """One that varies within the parts; and a binary one, a number and three kinds that do not."""
+    """A number and four levels that vary within the parts, and the rest, which do not."""
     part, count = rows.part.to_numpy(), rows.part.max() + 1
     return rows.assign(
         of_row=rng.normal(size=len(rows)),
         of_part=rows.get("of_part", rng.permutation(count)[part] % 2),
         size_of_part=rng.normal(size=count)[part],
         kind_of_part=rng.permutation(count)[part] % 3,
+        level_of_row=rng.integers(4, size=len(rows)),
+        weekday=part % 7,
         year=rng.uniform(0, 8, count)[part],
     )
 
@@ -133,6 +135,10 @@ def one_sample(design: Design, truth: np.ndarray, seed: int) -> dict[str, float]
     pvalues |= {f"proportional, {term}": proportional[term] for term in ("of_row", "of_part", "GLOBAL")}
     one = design.model(rows, "of_part").fit()
     pvalues |= {"LR, of_part": one.compare_lr_test(plain)[1], "LR, all five": full.compare_lr_test(plain)[1]}
+    levels = design.model(rows, "C(level_of_row)", "C(weekday)").fit().wald_test_terms().table.pvalue
+    varying = design.model(rows, "tv(of_row)", "tv(of_part)").fit().test_proportional().pvalue
+    pvalues |= {f"Wald, {term}": p for term, p in levels.items()}
+    pvalues |= {f"proportional, tv, {term}": varying[term] for term in ("tv(of_part)", "GLOBAL")}
     if design.formula != BY_DAY:
         two_way = design.model(rows, axes=f"cohort(year, 1) * {DURATION}").fit()
         pvalues["LR, a second time scale"] = two_way.compare_lr_test(plain)[1]

@@ -328,7 +328,7 @@ def exception(way, output, name):
 
 def numbers(output, held):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The log-likelihood leaves out|No rank up to")
+        warnings.filterwarnings("ignore", "The log-likelihood leaves out|No rank up to|The scree can")
         values = (OUTPUTS | SLOW_OUTPUTS)[output](held)
     return np.concatenate([np.ravel(np.asarray(each, float)) for each in values])
 

@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 from helpers import model
 
+import tfhazards_sm as tfh
+
 STOP = 8
 DURATION = f"dur(0.5, stop={STOP})"
 
@@ -101,3 +103,91 @@ def test_with_plenty_of_clusters_the_ratio_agrees_with_walds_test(terms):
     statistic, _, df = full.compare_lr_test(plain)
     assert statistic == pytest.approx(full.wald_test(np.eye(df, len(full.params))).statistic, rel=0.15)
     assert 2 * (full.llf - plain.llf) > 3 * statistic
+
+
+def test_a_term_that_picks_out_the_clusters_is_not_found_certain():
+    """Its sandwich is 0, as the fit leaves the clusters no residual."""
+    rows = in_parts(np.random.default_rng(0), 11, 30, 0.0, 0.0)
+    plain, full = (
+        model(f"Surv(t, e) ~ {DURATION} + cluster(part){x}", rows).fit() for x in ("", " + C(part)")
+    )
+    naive = full.model.fit(cov_type="nonrobust")
+    np.testing.assert_allclose(full.bse[:10] / naive.bse[:10], 1.25, atol=0.3)
+    assert min(full.compare_lr_test(plain)[1], full.wald_test_terms().table.pvalue.iloc[0]) > 0.05
+
+
+def test_more_contrasts_than_clusters_give_a_test_all_the_same():
+    pvalues = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        rows = in_parts(rng, 6, 60, 0.3, 0.0).assign(g=rng.integers(8, size=360))
+        res = model(f"Surv(t, e) ~ {DURATION} + C(g) + cluster(part)", rows).fit()
+        pvalues.append(res.wald_test_terms().table.pvalue.iloc[0])
+    assert 0.2 < np.median(pvalues) < 0.95
+
+
+def test_one_day_is_taken_to_stray_as_the_others_do():
+    rows = in_parts(np.random.default_rng(0), 60, 400, 0.3, 0.0)
+    res = model(f"Surv(t, e) ~ tod(arrival, 3h) * {DURATION} + I(part == 7)", rows).fit()
+    assert res.bse.iloc[0] == pytest.approx(0.3, rel=0.3)
+
+
+@pytest.mark.parametrize("days", [7, 30])
+def test_weights_that_are_nearly_equal_leave_the_errors_of_days_alone(days):
+    rng = np.random.default_rng(0)
+    rows = in_parts(rng, days, 200, 0.0, 0.0).assign(w=lambda d: rng.uniform(0.999, 1.001, len(d)))
+    formula = f"Surv(t, e) ~ tod(arrival, 1h) * {DURATION} + C(part % 7)"
+    np.testing.assert_allclose(
+        model(formula, rows, weights="w").fit().bse, model(formula, rows).fit().bse, 0.01
+    )
+
+
+def test_clusters_that_differ_in_level_do_not_flatten_a_curve_within_them():
+    rng = np.random.default_rng(0)
+    rows = in_parts(rng, 40, 500, 0.5, 0.0).assign(year=rng.uniform(0, 30, 20_000))
+    rows["t"] *= np.exp(0.3 * np.sin(rows.year / 2))
+    formula = "Surv(t, e) ~ cohort(year, 1) * dur(6, stop=6)"
+    clustered, plain = (model(formula + term, rows).fit() for term in (" + cluster(part)", ""))
+    assert clustered.edf == pytest.approx(plain.edf, rel=0.15)
+
+
+def test_copies_that_are_nearly_alike_are_smoothed_nearly_as_one():
+    found = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        rows = in_parts(rng, 600, 1, 0.0, 0.0)
+        copies = pd.concat([rows] * 5).assign(t=lambda d, rng=rng: np.abs(d.t + rng.normal(0, 0.05, 3000)))
+        found.append(
+            [model("Surv(t, e) ~ dur(0.05, stop=12) + cluster(part)", r).fit().edf for r in (rows, copies)]
+        )
+    one, five = np.mean(found, axis=0)
+    assert five < 1.5 * one
+
+
+def test_few_clusters_never_make_events_count_for_more():
+    for seed in range(25):
+        rows = in_parts(np.random.default_rng(seed), 6, 40, 0.0, 0.0)
+        assert (
+            model(f"Surv(t, e) ~ {DURATION} + cluster(part)", rows).fit().record.settings.design_effect >= 1
+        )
+
+
+def test_one_cluster_that_holds_most_rows_is_named():
+    rows = in_parts(np.random.default_rng(0), 300, 5, 0.0, 0.0)
+    with pytest.warns(tfh.TFHazardsWarning, match="61 clusters hold most"):
+        model(f"Surv(t, e) ~ {DURATION} + cluster(np.minimum(part, 60))", rows).fit()
+
+
+def test_the_test_of_proportionality_follows_clusters_after_admm_too():
+    rows = pd.concat([in_parts(np.random.default_rng(0), 500, 1, 0.0, 0.0)] * 5)
+    built = model(f"Surv(t, e) ~ {DURATION} + x + cluster(part)", rows)
+    admm, reml = (built.fit(method).test_proportional().statistic["x"] for method in ("admm", "reml"))
+    assert admm == pytest.approx(reml, rel=0.05)
+
+
+def test_the_scree_warns_of_sampling_weights():
+    rows = sampled(np.random.default_rng(0), 100)
+    res = model(f"Surv(t, e) ~ cohort(part, 100) * {DURATION}", rows, weights="w").fit()
+    with pytest.warns(tfh.TFHazardsWarning) as caught:
+        res.scree(1)
+    assert "uneven sampling weights" in str(caught[0].message)

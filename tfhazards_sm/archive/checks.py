@@ -134,7 +134,7 @@ _KEYS: dict[str, Any] = {
         "history": _by_name(_array(1, "iuf", finite=False)), "scales": _SCALES,
     },
     "day_effects": {"days": _COUNT, "level": _ANY, "arrival": _ANY},
-    "dispersion": {"parts": _COUNT, "level": _ANY, "arrival": _ANY},
+    "dispersion": {"parts": _COUNT, "level": _ANY, "arrival": _ANY, "freedom": _POSITIVE},
     "covariance": {"weights": _VECTOR, "extra_short": _MATRIX, "extra_long": _MATRIX},
     "posteriors": {
         "basis": _MATRIX, "short_cov": _MATRIX, "coupling": _MATRIX, "factor": _MATRIX,

@@ -79,7 +79,7 @@ SETTINGS = Section(
     hats="local_lambdas",
 )
 SOLUTION = Section(Solution, "left right effects smoothing layer_edf converged history floor scales")
-DISPERSION = Section(Dispersion, "parts level arrival")
+DISPERSION = Section(Dispersion, "parts level arrival freedom")
 CENSUS = Section(Census, "rows events censored_at_stop events_past_stop subjects clusters recurrent weighted")
 COVARIANCE = Section(Covariance, "weights extra_short extra_long")
 INFERENCE = Section(Inference, "use_t df scale")
@@ -163,7 +163,10 @@ def _from_version_2(saved: Saved) -> None:
     saved["shadowed"] = tuple(dict.fromkeys([*saved["shadowed"], "cluster"]))
     parts = "day" if saved["settings"].pop("by_day") else None
     saved["settings"] |= {"parts": parts, "design_effect": 1.0, "widening": 1.0}
-    saved["dispersion"] = (days := saved.pop("day_effects")) and days | {"parts": days["days"]}
+    saved["dispersion"] = (days := saved.pop("day_effects")) and days | {
+        "parts": days["days"],
+        "freedom": 1.0,
+    }
     for posterior in saved["posteriors"]:
         posterior |= {"stretch": None, "axes": None}
     table = saved["table"]

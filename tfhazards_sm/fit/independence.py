@@ -104,17 +104,17 @@ def for_errors(data: GriddedData, cov_type: str | None, method: str) -> str | No
 
     So it is, as in R's coxph, for unweighted subjects that have at most one event each.
     """
-    if cov_type == "nonrobust" or (method == "admm" and cov_type != "day"):
+    if cov_type == "nonrobust":
         return None
     if cov_type is None and data.spells is None:
-        if not data.has_covariates:  # or it is about to be refused
+        if method == "reml" and not data.has_covariates:  # with those, it is about to be refused
             _doubt_a_fit_without_rows(data)
         return None
     spells, census = data.spells_for(f'cov_type="{cov_type}"'), data.census
     assert census is not None
-    days = _days(data, spells) if cov_type != "cluster" and method == "reml" and _days_matter(data) else None
+    days = _days(data, spells) if cov_type != "cluster" and _days_matter(data) else None
     days = days if days and days.are_enough else None
-    if cov_type == "day" and days is None:
+    if cov_type == "day" and (days is None or method != "reml"):
         raise NotAvailableError(
             f'cov_type="day" needs method="reml", and dated arrivals on at least {FEWEST_PARTS} days of like '
             "size, in tod() or in cohorts of 3 days or more."
@@ -124,6 +124,11 @@ def for_errors(data: GriddedData, cov_type: str | None, method: str) -> str | No
     parts = days if days and cov_type else _parts(spells, days)
     if parts.count < FEWEST_PARTS:
         warn(f"Robust errors need at least {FEWEST_PARTS} {parts.kind}s; there are only {parts.count}.")
+    elif not parts.are_enough:
+        warn(
+            f"One or two of the {parts.count:,} {parts.kind}s hold most of the data, so the errors cannot "
+            f"tell how much {parts.kind}s differ, and may be too small."
+        )
     return parts.kind
 
 

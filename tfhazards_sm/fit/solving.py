@@ -90,7 +90,7 @@ def settings_for(
     layers = per_layer(smoothing, rank, adaptive)
     scales = scales_of(smoothing, rank) if adaptive else ()
     parts = for_errors(data, cov_type, method)
-    effect = design_effect(data.spells, parts) if data.spells and method == "reml" else 1.0
+    effect = design_effect(data.spells, parts) if data.spells else 1.0
     lengths = {np.size(duration) for _, duration in layers if duration is not None} - {1}
     if len(lengths) > 1 or 0 in lengths:
         raise TFHazardsError(

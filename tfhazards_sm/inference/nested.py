@@ -5,15 +5,14 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, NotAvailableError
 from tfhazards_sm.fit.records import Fit, lost_to_blanks
 from tfhazards_sm.grid.risk import Risk
 from tfhazards_sm.grid.spells import Spells
-from tfhazards_sm.inference.analytic import posterior_of
-from tfhazards_sm.solvers.posterior import Covariance
+from tfhazards_sm.inference.joint import dispersions
 from tfhazards_sm.solvers.sample import Sample
 from tfhazards_sm.solvers.solve import solve
 from tfhazards_sm.solvers.threads import one_blas_thread
@@ -108,8 +107,8 @@ def _as_waves(spells: Spells, cyclic: bool) -> Spells:
     return replace(spells.pooled(), x=np.column_stack([spells.x, added]), curves=curves)
 
 
-def _dispersions(one: Spells, other: Spells, posterior: Covariance) -> Array:
-    """Rao and Scott's: the eigenvalues of the tested effects' covariance over that for independent rows."""
+def _tested(one: Spells, other: Spells) -> Array:
+    """Contrasts of the full fit's effects, which are 0 in the restricted fit."""
 
     def at_exits(spells: Spells) -> Array:
         x = spells.x if spells.curves is None else spells.x * spells.curves[spells.cell % spells.shape[1]]
@@ -118,9 +117,7 @@ def _dispersions(one: Spells, other: Spells, posterior: Covariance) -> Array:
     full, small = at_exits(one), at_exits(other)
     scale = np.maximum(full.std(axis=0), 1e-300)
     allowed = np.linalg.lstsq(full / scale, small / np.maximum(small.std(axis=0), 1e-300), rcond=None)[0]
-    tested = np.linalg.svd(allowed)[0][:, small.shape[1] :].T * scale
-    independent = replace(posterior, parts=tuple(replace(part, stretch=None) for part in posterior.parts))
-    return linalg.eigvalsh(*(tested @ each.effects_cov @ tested.T for each in (posterior, independent)))
+    return np.linalg.svd(allowed)[0][:, small.shape[1] :].T * scale
 
 
 @one_blas_thread()
@@ -139,7 +136,7 @@ def lr_test(full: Fit, small: Fit) -> tuple[float, float, int]:
         smoothing=tuple(full.solution.smoothing),
         scales=full.solution.scales,
         design_effect=full.settings.design_effect,
-        widening=1 / df,  # the test rests on the mean of so many variances
+        widening=df**-0.5,  # less is needed, as the test rests on the mean of so many variances
     )
     larger = solve(Sample.of(one), replace(settings, parts=full.settings.parts))
     smaller = solve(Sample.of(other), replace(settings, parts=None))
@@ -150,7 +147,6 @@ def lr_test(full: Fit, small: Fit) -> tuple[float, float, int]:
     statistic = max(2 * float(loglike[0] - loglike[1]), 0.0) / settings.design_effect
     if larger.dispersion is not None:
         # Scaled and shifted to the mean and the variance of a chi-square (Asparouhov and Muthen).
-        dispersions = _dispersions(one, other, posterior_of(larger))
-        scale = np.sqrt(df / (dispersions @ dispersions))
-        statistic = max(float(df + scale * (statistic - dispersions.sum())), 0.0)
+        found = dispersions(larger, _tested(one, other))
+        statistic = max(float(df + (statistic - found.sum()) * np.sqrt(df / (found @ found))), 0.0)
     return statistic, float(special.chdtrc(df, statistic)), df

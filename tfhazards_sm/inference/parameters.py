@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+import patsy
 from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults, Results
@@ -21,6 +22,7 @@ from tfhazards_sm.errors import NotAvailableError, TFHazardsError, check_alpha, 
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.inference.analytic import parameter_errors, posterior_of
 from tfhazards_sm.inference.contract import optional_attribute
+from tfhazards_sm.inference.joint import pooled_covariance
 from tfhazards_sm.solvers.threads import one_blas_thread
 
 Hypotheses: TypeAlias = "ArrayLike | tuple[ArrayLike, ArrayLike]"  # text, a matrix R, or R and q
@@ -124,8 +126,17 @@ class ParameterResults(LikelihoodModelResults):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> ContrastResults:
-        """Test linear hypotheses jointly, as in statsmodels."""
-        return self._with_arrays(cov_p).wald_test(r_matrix, None, invcov, use_f, df_constraints, scalar)
+        """Test linear hypotheses jointly, as in statsmodels.
+
+        A covariance from few days or clusters is too noisy to invert. For several effects it is first
+        pooled, unless you give `cov_p` or `invcov`, or fitted clusters with `use_t`.
+        """
+        base, q = self._with_arrays(cov_p), len(self.record.solution.effects)
+        if cov_p is None and invcov is None and self.record.solution.dispersion is not None:
+            contrasts = patsy.DesignInfo(list(self.params.index)).linear_constraint(r_matrix).coefs
+            pooled = None if contrasts[:, q:].any() else pooled_covariance(self.record, contrasts[:, :q])
+            invcov = None if pooled is None else np.linalg.inv(pooled * self.scale)
+        return base.wald_test(r_matrix, None, invcov, use_f, df_constraints, scalar)
 
     def wald_test_terms(
         self,

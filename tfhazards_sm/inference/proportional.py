@@ -15,6 +15,7 @@ from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.grid.risk import Risk
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.inference.analytic import posterior_of
+from tfhazards_sm.inference.joint import pooled_covariance
 from tfhazards_sm.solvers.dependence import Dependence
 from tfhazards_sm.solvers.sample import Sample
 from tfhazards_sm.solvers.threads import one_blas_thread
@@ -32,7 +33,8 @@ def constancy(fit: Fit, curves: list[list[int]]) -> tuple[float, int]:
     """Wald's test that each of these tv() curves, given by its columns, is level."""
     identity = np.eye(len(fit.solution.effects))
     steps = np.vstack([np.diff(identity[columns], axis=0) for columns in curves])
-    return _quadratic(steps @ fit.solution.effects, steps @ posterior_of(fit.solution).effects_cov @ steps.T)
+    own, pooled = steps @ posterior_of(fit.solution).effects_cov @ steps.T, pooled_covariance(fit, steps)
+    return _quadratic(steps @ fit.solution.effects, own if pooled is None else pooled)
 
 
 def _with_trends(spells: Spells, z: Array, gamma: Array, tested: Array, trend: Array) -> Risk:

@@ -87,6 +87,8 @@ def _residual_values(observed: Array, expected: Array) -> Array:
 def scree(fit: Fit, max_rank: int, alpha: float, seed: Seed) -> Scree:
     check_alpha(alpha)
     ranks = possible_ranks(fit.data, max_rank)
+    if fit.data.census and fit.data.census.weighted:
+        warn("The scree can take uneven sampling weights for another layer; model.select_rank() does not.")
     # With covariates, their effects are held at the estimate, so that tables are enough.
     effect = fit.settings.design_effect
     events, time = fit.table.counts / effect, fit.weighted_time / effect

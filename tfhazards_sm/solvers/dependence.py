@@ -18,6 +18,7 @@ from tfhazards_sm.solvers.sample import Dispersion, Sample, Settings
 from tfhazards_sm.solvers.scoring import Point, System
 
 WAVES = (24, 72, 216)  # of the duration curves: more are tried while the parts differ in the fastest
+MANY_DAYS = 20
 
 
 def _averages(point: Point, count: int) -> Array:
@@ -48,19 +49,28 @@ def _t_over_z(freedom: Array, together: int) -> Array:
     return np.sqrt(hotelling / special.chdtri(together, 0.05))
 
 
-def _stretched(excess: Array, adds_only: bool) -> Array:
-    """The identity with an excess added, as a covariance that is positive."""
+def _stretched(excess: Array, least: float) -> Array:
+    """The identity with an excess added, as a covariance with no variance under the `least`."""
     values, vectors = np.linalg.eigh(excess)
-    return vectors * np.maximum(1 + values, 1.0 if adds_only else 1e-9) @ vectors.T
+    return vectors * np.maximum(1 + values, max(least, 1e-9)) @ vectors.T
+
+
+def _least(spells: Spells, parts: Parts) -> float:
+    """Days were not asked for, and very few parts cannot be trusted, so those only add to the errors. But
+    rows of low sampling weight do vary less than the design effect has it, and many days can show that."""
+    if parts.kind != "day":
+        return 0.0 if parts.are_enough else 1.0
+    if spells.count is None or parts.worth < MANY_DAYS:
+        return 1.0
+    return min(float(np.min(spells.weights / spells.count)), 1.0)
 
 
 class Dependence:
-    """The parts of a sample. Days, and very few parts, can only add to the errors; others may lower them."""
+    """The parts of a sample. They may lower a variance to this `least` share of that for independent rows."""
 
-    def __init__(self, spells: Spells, parts: Parts, widening: float) -> None:
-        self.influences, self.widening = Influences(spells, parts), widening
-        self.parts = self.influences.parts
-        self.adds_only = (parts.kind == "day" and spells.count is None) or not parts.are_enough
+    def __init__(self, spells: Spells, parts: Parts, settings: Settings) -> None:
+        self.influences, self.settings = Influences(spells, parts), settings
+        self.parts, self.least = self.influences.parts, _least(spells, parts)
 
     @classmethod
     def of(cls, sample: Sample, settings: Settings) -> Dependence | None:
@@ -69,7 +79,13 @@ class Dependence:
             return None
         parts = Parts.of(sample.spells, settings.parts)
         usable = parts.are_enough if parts.kind == "day" else parts.count > 1
-        return cls(sample.spells, parts, settings.widening) if usable else None
+        return cls(sample.spells, parts, settings) if usable else None
+
+    def _freedom(self, influence: Array) -> Array:
+        """Satterthwaite's, of each estimate's sandwich variance."""
+        squares, parts = influence**2, self.parts
+        noise = (1 / parts.copies) @ squares**2 / np.maximum(squares.sum(axis=0), 1e-100) ** 2
+        return np.minimum(2 / np.clip(noise - 1 / parts.count, 1e-100, 2 / 3), max(parts.worth - 1, 1.0))
 
     def _excess(
         self, influence: Array, independent: Array, blocks: list[slice], sure: list[int], together: int = 1
@@ -78,13 +94,12 @@ class Dependence:
 
         An estimate's gap is believed on the evidence of its variance, of one of its covariances, or of its
         block; those that are `sure` are believed whole. The sandwich may rest on few parts, so it is
-        widened as a test of so many estimates `together` needs, on Satterthwaite's degrees of freedom.
+        widened as a test of so many estimates `together` needs.
         """
         parts, observed, squares = self.parts, influence.T @ influence, influence**2
         gap, noise = observed - independent, np.maximum(squares.T / parts.copies @ squares, 1e-200)
         own, expected = np.maximum(observed.diagonal(), 1e-100), np.maximum(independent.diagonal(), 1e-100)
-        most = max(parts.worth - 1, 1.0)
-        freedom = np.minimum(2 / np.clip(noise.diagonal() / own**2 - 1 / parts.count, 1e-100, 2 / 3), most)
+        freedom = self._freedom(influence)
         believed = _believed((own / expected - 1) ** 2, 2 / freedom)
         clearest = (gap**2 / noise * (1 - np.eye(len(gap)))).max(axis=1)
         believed = np.maximum(believed, _believed(clearest, 4 + 2 * np.log(len(gap))))
@@ -93,7 +108,9 @@ class Dependence:
             of_block = _believed(np.vdot(gaps, gaps), spread.sum() ** 2 + spread @ spread)
             believed[block] = np.maximum(believed[block], of_block)
         believed[sure] = 1.0
-        wider = 1 + self.widening * believed * (_t_over_z(np.maximum(freedom, most / 4), together) - 1)
+        wider = 1 + self.settings.widening * believed * (
+            _t_over_z(np.maximum(freedom, (parts.worth - 1) / 4), together) - 1
+        )
         return (observed * np.outer(wider, wider) - independent) * np.sqrt(np.outer(believed, believed))
 
     def _dispersion(self, influence: Array, independent: Array, block: slice) -> tuple[float, float]:
@@ -101,7 +118,9 @@ class Dependence:
         if (edf := float(independent.diagonal()[block].sum())) < 1e-6:
             return 1.0, 1.0
         measured = float((influence[:, block] ** 2).sum() / edf)
-        over, noise = max(measured - 1, 0.0), 2 / (max(self.parts.worth - 1, 1.0) * max(edf, 1.0))
+        # Only what the design effect took from the likelihood can be given back.
+        over = max(measured, self.least, min(1 / self.settings.design_effect, 1.0)) - 1
+        noise = 2 / (max(self.parts.worth - 1, 1.0) * max(edf, 1.0))
         return measured, 1 + over * float(_believed(over**2, noise))
 
     def arrival_dispersion(self, system: System) -> float:
@@ -116,23 +135,24 @@ class Dependence:
         useful = min(int(2 * first.layer_edf()[:, 1].max()) + 2, p)
         for count in sorted({min(most, useful) for most in WAVES}):
             axes = _axes(first, averages := _averages(first.point, count))
-            influence, independent = self.influences.on(first, axes, levered=self.widening > 0)
+            influence, independent = self.influences.on(first, axes, levered=self.settings.widening > 0)
             if self._dispersion(influence, independent, slice(k + count * rank // 2, None))[1] < 1.2:
                 break
         level, _ = self._dispersion(influence, independent, slice(k, k + 1))
         arrival, believed = self._dispersion(influence, independent, slice(q, k))
         own = np.eye(len(independent))  # each effect is judged as it stands, and not given the others
         own[:q, :q] = np.linalg.cholesky(first.short_cov[:q, :q])
-        blocks, sure = [slice(q, k), slice(k + 1, None)], [] if self.adds_only else [*range(q), k]
+        blocks, sure = [slice(q, k), slice(k + 1, None)], [] if self.least else [*range(q), k]
         excess = self._excess(influence @ own.T, own @ independent @ own.T, blocks, sure)
         excess = np.linalg.solve(own, np.linalg.solve(own, excess).T)
         # The arrival smoothing was chosen for its dispersion, so the prior's share grows by that too.
         excess[q:k, q:k] += (believed - 1) * (np.eye(k - q) - independent[q:k, q:k])
         moved = np.flatnonzero(excess[k:].any(axis=1))
         kept, averages = np.r_[:k, k + moved], averages[:, : moved.max(initial=0) + 1]
-        stretch = np.linalg.cholesky(_stretched(excess[np.ix_(kept, kept)], self.adds_only))
+        stretch = np.linalg.cholesky(_stretched(excess[np.ix_(kept, kept)], self.least))
         all_axes = [each[:, moved] for each in (axes, *(_axes(other, averages) for other in systems[1:]))]
-        return stretch, all_axes, Dispersion(self.parts.count, level, arrival)
+        freedom = float(np.median(self._freedom(influence[:, :q] @ own[:q, :q].T))) if q else 1.0
+        return stretch, all_axes, Dispersion(self.parts.count, level, arrival, freedom)
 
     def covariance(self, totals: Array, independent: Array) -> Array:
         """For a joint test of a score, from each part's, and the covariance for independent rows."""
@@ -142,4 +162,4 @@ class Dependence:
         values, vectors = np.linalg.eigh(correlation)
         root = (vectors * np.sqrt(np.maximum(values, 0.0)))[:, values > 1e-9]
         inverse, few = np.linalg.pinv(root), self.parts.worth < max(4 * size, 10)
-        return root @ _stretched(inverse @ excess @ inverse.T, few) @ root.T * np.outer(scale, scale)
+        return root @ _stretched(inverse @ excess @ inverse.T, float(few)) @ root.T * np.outer(scale, scale)

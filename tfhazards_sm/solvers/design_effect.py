@@ -11,18 +11,19 @@ from tfhazards_sm.grid.spells import Spells
 PROBES = 12
 
 
-def _probes(events: Array) -> Array:
-    """The fastest waves along the duration axis, (probes, p), freed of the slowest."""
+def _probes(events: Array, per_part: float) -> Array:
+    """Waves along the duration axis, (probes, p): faster than any shape that so many events `per_part` could
+    show if there are the bins for that, and freed of the slowest."""
     seen = np.flatnonzero(events)
     order = np.arange(len(seen))
-    chosen = np.union1d(order[:PROBES], order[-PROBES:])
+    chosen = np.union1d(order[:PROBES], order[: max(round(2 * per_part), PROBES) + PROBES][-PROBES:])
     root, probes = np.sqrt(events[seen, None]), np.zeros((len(events), len(chosen)))
     probes[seen] = np.linalg.qr(root * np.cos(np.pi * np.outer(order + 0.5, chosen) / len(seen)))[0] / root
     return probes.T[len(chosen) // 2 :]
 
 
 def _repetition(spells: Spells, parts: Parts) -> float:
-    """The variance between parts over that between rows, from bin to bin; 1 unless it stands out.
+    """The variance between parts over that between rows, in the curve's fine shape; 1 unless it stands out.
 
     Parts that differ in level or shape leave this at 1. Rows that repeat each other raise it.
     """
@@ -31,14 +32,15 @@ def _repetition(spells: Spells, parts: Parts) -> float:
     pooled = spells.pooled()
     events, pieces, ratios, noise = pooled.events()[0], pooled.pieces, [], []
     rate = events / np.maximum(pooled.exposure()[0], 1e-300)
-    for probe in _probes(events):
+    by_part = parts.totals(spells.counts * spells.event) / parts.copies
+    for probe in _probes(events, by_part @ by_part / by_part.sum()):
         residual = pieces.event * probe[pieces.cell] - pieces.integrate((probe * rate)[None])
         score = spells.weights * spells.mean_by_spell(residual)
         by_part = parts.totals(score) ** 2 / parts.copies
         ratios.append(by_part.sum() / max((lives.totals(score) ** 2 / lives.copies).sum(), 1e-100))
         noise.append(by_part**2 @ (1 / parts.copies) / max(by_part.sum() ** 2, 1e-100))
-    ratio = float(np.median(ratios))
-    return ratio if ratio > 0 and np.log(ratio) ** 2 > 9 * np.mean(noise) / len(ratios) else 1.0
+    ratio = max(float(np.median(ratios)), min(float(spells.counts.min()), 1.0))  # only fractions lower it
+    return ratio if np.log(ratio) ** 2 > 16 * np.mean(noise) / len(ratios) else 1.0
 
 
 def design_effect(spells: Spells, kind: str | None) -> float:

@@ -29,6 +29,17 @@ class _Lookup:
         return sparse.coo_array((weight, np.divmod(self.key, self.shape[1])), self.shape) @ matrix
 
 
+def _unseen(residual: Array, expected: Array, leverage: Array) -> Array:
+    """The relative error to assume in each part's level, as far as the fit follows that part whole.
+
+    A part with an effect to itself has no residual. It is taken to stray as the others do.
+    """
+    blind = np.clip((leverage - MOST_LEVERAGE) / (1 - MOST_LEVERAGE), 0.0, 1.0)
+    seen = blind == 0
+    dispersion = np.sum(residual[seen] ** 2) / max(float(expected[seen] @ (1 - leverage[seen])), 1e-100)
+    return np.sqrt(blind * max(dispersion, 1.0) / expected)
+
+
 class Influences:
     """Of the parts of some spells, which are kept as their pieces."""
 
@@ -104,12 +115,13 @@ class Influences:
         independent = short.T @ information @ short + between + between.T
         independent += long.T @ banded.times(band.reshape(len(band), -1), long)
         observed, expected = self._sums(system.point, short, long)
-        influence, pull, size = (observed - expected)[:, :-1], expected[:, :-1], expected[:, -1]
-        if levered:
-            length = np.maximum(np.einsum("gd,gd->g", pull, pull), 1e-100)
-            leverage = length / np.maximum(size * self.parts.copies, 1e-100)
-            mean = np.average(leverage, weights=self.parts.copies)
-            leverage = np.minimum(leverage, min(MOST_OVER_THE_MEAN * mean, MOST_LEVERAGE))
-            hidden = np.einsum("gd,gd->g", influence, pull) / length * (1 / np.sqrt(1 - leverage) - 1)
-            influence += hidden[:, None] * pull
-        return self.parts.centred(influence), independent[:-1, :-1]
+        scores, pull, size = observed - expected, expected[:, :-1], np.maximum(expected[:, -1], 1e-100)
+        if not levered:
+            return self.parts.centred(scores[:, :-1]), independent[:-1, :-1]
+        length = np.maximum(np.einsum("gd,gd->g", pull, pull), 1e-100)
+        leverage = length / (size * self.parts.copies)
+        most = min(MOST_OVER_THE_MEAN * np.average(leverage, weights=self.parts.copies), MOST_LEVERAGE)
+        along = np.einsum("gd,gd->g", scores[:, :-1], pull) / length
+        hidden = along * (1 / np.sqrt(1 - np.minimum(leverage, most)) - 1)
+        influence = self.parts.centred(scores[:, :-1] + hidden[:, None] * pull)
+        return influence + _unseen(scores[:, -1], size, leverage)[:, None] * pull, independent[:-1, :-1]

@@ -196,6 +196,7 @@ class Dispersion:
     parts: int
     level: float
     arrival: float
+    freedom: float  # of a typical effect's variance
 
 
 @dataclass(frozen=True)

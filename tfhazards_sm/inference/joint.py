@@ -1,0 +1,47 @@
+"""Tests of several effects at once, whose covariance rests on the independent parts."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.inference.analytic import posterior_of
+from tfhazards_sm.inference.bands import critical_value
+from tfhazards_sm.solvers.sample import Solution
+
+POOLING = 5  # degrees of freedom that each further contrast uses up
+
+
+def _covariances(solution: Solution, contrasts: Array) -> tuple[Array, Array]:
+    """Of some contrasts of the effects: as the fit has it, and if rows were independent."""
+    posterior = posterior_of(solution)
+    independent = replace(posterior, parts=tuple(replace(part, stretch=None) for part in posterior.parts))
+    return contrasts @ posterior.effects_cov @ contrasts.T, contrasts @ independent.effects_cov @ contrasts.T
+
+
+def dispersions(solution: Solution, contrasts: Array) -> Array:
+    """Rao and Scott's: the eigenvalues of the one covariance over the other."""
+    return linalg.eigvalsh(*_covariances(solution, contrasts))
+
+
+def pooled_covariance(fit: Fit, contrasts: Array) -> Array | None:
+    """That of the contrasts, with its dispersions drawn toward their mean; None if there is no need.
+
+    Wald's test inverts the covariance, and so trusts most the directions that noise has made too small.
+    """
+    measured, others = fit.solution.dispersion, len(contrasts) - 1
+    if measured is None or not fit.settings.widening or np.linalg.matrix_rank(contrasts) <= max(others, 1):
+        return None
+    found = dispersions(fit.solution, contrasts)
+    share = min(POOLING * others / measured.freedom - 0.1, 1.0)
+    if share <= 0 or found[-1] < 1.5 * found[0]:
+        return None
+    # The mean of several variances needs less of the widening that each was given.
+    widened = critical_value(0.05, max(measured.freedom, measured.parts / 4)) / critical_value(0.05, None)
+    mean = max(found.mean() / widened ** (2 * others / len(found)), found[0])
+    own, independent = _covariances(fit.solution, contrasts)
+    return own + share * (mean * independent - own)
