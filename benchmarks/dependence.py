@@ -167,6 +167,6 @@ def study(design: Design, samples: int) -> pd.Series:
 
 if __name__ == "__main__":
     common.show_machine()
-    samples, names = int(sys.argv[1]) if sys.argv[1:] else 2000, sys.argv[2:] or list(DESIGNS)
+    samples, names = int(sys.argv[1]) if sys.argv[1:] else 1000, sys.argv[2:] or list(DESIGNS)
     table = pd.DataFrame({name: study(DESIGNS[name], samples) for name in names})
     common.show(f"Percent of {samples:,} samples", table, 1)

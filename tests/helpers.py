@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import tfhazards_sm as tfh
 
@@ -13,6 +14,13 @@ ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 SHARED = Path(os.environ.get("TFHAZARDS_SHARED", ROOT.parent / "shared"))
 MONTHS = ["simulated", "01", "05", "06", "10"]
+# One month is tried in every run, and the others with the slow tests.
+FIRST = "01" if SHARED.is_dir() else "simulated"
+EACH_MONTH = pytest.mark.parametrize(
+    "month",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name != FIRST)) for name in MONTHS],
+    indirect=True,
+)
 GRID = 'tod(arrival, 1h, start="08:00", stop="16:00") * dur(2s, stop=60s)'
 SMALL = f"Surv(wait, event) ~ {GRID}"
 PAPER = "Surv(wait, event) ~ tod(arrival, 15min) * dur(1s, start=1s, stop=300s)"

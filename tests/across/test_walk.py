@@ -17,7 +17,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import MONTHS, PLAIN, ROOT, SHARED
+from helpers import EACH_MONTH, PLAIN, ROOT
 from statsmodels.iolib.summary import Summary
 
 import tfhazards_sm as tfh
@@ -270,15 +270,7 @@ def walk_files(walk, res, calls, folder):
         walk.members(bare, "predict bootstrap resid_martingale", refused="needs the rows")
 
 
-# One month is walked in every run, and the others with the slow tests.
-FIRST = "01" if SHARED.is_dir() else "simulated"
-
-
-@pytest.mark.parametrize(
-    "month",
-    [pytest.param(name, marks=[pytest.mark.slow] * (name != FIRST)) for name in MONTHS],
-    indirect=True,
-)
+@EACH_MONTH
 @pytest.mark.parametrize("cause", ["abandoned", "answered"])
 def test_the_plain_formula_goes_through_everything(month, cause, tmp_path):
     walk = Walk()

@@ -5,7 +5,7 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import JANUARY, PLAIN, model
+from helpers import EACH_MONTH, JANUARY, PLAIN, model
 
 import tfhazards_sm as tfh
 from tfhazards_sm.cli import main
@@ -23,6 +23,7 @@ def staff(calls, folder, *flags):
     )
 
 
+@EACH_MONTH
 def test_the_plain_formula_gives_the_plan_of_the_stated_hours(month, tmp_path, capsys):
     service = month.service_time[month.service_time > 0].mean()
     plain, stated = (
@@ -75,6 +76,7 @@ def test_the_command_counts_agent_hours_over_the_days_that_were_seen(evenings, t
 
 
 @pytest.mark.parametrize("kept", [[6, 0, 1, 2, 3], [0]], ids=["Sunday to Thursday", "Mondays"])
+@EACH_MONTH
 def test_a_call_after_midnight_does_not_open_the_closed_day_before_it(month, kept, tmp_path, capsys):
     calls = month[month.arrival.dt.dayofweek.isin(kept)]
     dates = calls.arrival.dt.normalize().drop_duplicates()

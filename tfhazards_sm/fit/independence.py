@@ -50,7 +50,7 @@ def _parts(spells: Spells, days: Parts | None) -> Parts:
     return days or Parts.of(spells, "row" if spells.subject is None else "subject")
 
 
-def subjects_span_days(spells: Spells) -> bool:
+def _subjects_span_days(spells: Spells) -> bool:
     if spells.subject is None or spells.day is None:
         return False
     day = np.empty(spells.subject.max() + 1, spells.day.dtype)
@@ -61,7 +61,7 @@ def subjects_span_days(spells: Spells) -> bool:
 def _days(data: GriddedData, spells: Spells) -> Parts | None:
     """A call center's days share a queue. A cohort's must not cut its subjects apart."""
     of_calls = isinstance(data.table.grid.arrival, ClockAxis)
-    if spells.day is None or (not of_calls and subjects_span_days(spells)):
+    if spells.day is None or (not of_calls and _subjects_span_days(spells)):
         return None
     return Parts.of(spells, "day")
 
@@ -79,9 +79,11 @@ def for_the_bootstrap(data: GriddedData) -> Parts:
 
 def for_folds(data: GriddedData) -> Parts:
     spells = data.spells_for("Cross-validation")
-    days, clusters = _days(data, spells), data.census and data.census.clusters
-    if clusters and (clusters < FEWEST_FOR_FOLDS or (days and np.array_equal(spells.cluster, spells.day))):  # type: ignore[arg-type]
-        spells = replace(spells, cluster=None)
+    days = _days(data, spells)
+    if spells.cluster is not None:
+        are_the_days = spells.day is not None and np.array_equal(spells.cluster, spells.day)
+        if (days and are_the_days) or len(np.unique(spells.cluster)) < FEWEST_FOR_FOLDS:
+            spells = replace(spells, cluster=None)
     return _parts(spells, days if days and days.count >= FEWEST_FOR_FOLDS else None)
 
 
@@ -90,11 +92,11 @@ def with_shared_parts(models: list[GriddedData]) -> list[GriddedData]:
     pairs = [(data, data.spells) for data in models if data.spells is not None]
     if len(pairs) < len(models) or any(not np.array_equal(own.cell, pairs[0][1].cell) for _, own in pairs):
         return models
-    first, shared = max(pairs, key=lambda pair: (pair[1].cluster is not None, pair[1].subject is not None))
+    shared = max(
+        (own for _, own in pairs), key=lambda own: (own.cluster is not None, own.subject is not None)
+    )
     return [
-        replace(
-            data, spells=replace(own, cluster=shared.cluster, subject=shared.subject), census=first.census
-        )
+        replace(data, spells=replace(own, cluster=shared.cluster, subject=shared.subject))
         for data, own in pairs
     ]
 
