@@ -142,11 +142,12 @@ def test_weights_that_are_nearly_equal_leave_the_errors_of_days_alone(days):
     )
 
 
-def test_clusters_that_differ_in_level_do_not_flatten_a_curve_within_them():
+@pytest.mark.parametrize("width", [3, 6])
+def test_clusters_that_differ_in_level_do_not_flatten_a_curve_within_them(width):
     rng = np.random.default_rng(0)
     rows = in_parts(rng, 40, 500, 0.5, 0.0).assign(year=rng.uniform(0, 30, 20_000))
     rows["t"] *= np.exp(0.3 * np.sin(rows.year / 2))
-    formula = "Surv(t, e) ~ cohort(year, 1) * dur(6, stop=6)"
+    formula = f"Surv(t, e) ~ cohort(year, 1) * dur({width}, stop=6)"
     clustered, plain = (model(formula + term, rows).fit() for term in (" + cluster(part)", ""))
     assert clustered.edf == pytest.approx(plain.edf, rel=0.15)
 

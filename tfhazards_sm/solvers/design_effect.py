@@ -33,6 +33,8 @@ def _repetition(spells: Spells, parts: Parts) -> float:
     events, pieces, ratios, noise = pooled.events()[0], pooled.pieces, [], []
     rate = events / np.maximum(pooled.exposure()[0], 1e-300)
     by_part = parts.totals(spells.counts * spells.event) / parts.copies
+    if np.count_nonzero(events) < 2:  # there is no shape to smooth
+        return 1.0
     for probe in _probes(events, by_part @ by_part / by_part.sum()):
         residual = pieces.event * probe[pieces.cell] - pieces.integrate((probe * rate)[None])
         score = spells.weights * spells.mean_by_spell(residual)
