@@ -259,4 +259,4 @@ class TFHazards(LikelihoodModel):
 
     def plot_histograms(self, ax: Panels = None) -> Figure:
         """Draw the histograms of waits and of arrivals, on two axes; returns the figure."""
-        return histograms(self.table, ax)
+        return histograms(self.table, bool(self.record.census and self.record.census.weighted), ax)

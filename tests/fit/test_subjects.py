@@ -1,5 +1,7 @@
 """id=, weights= and cluster(): which parts are independent, and what follows from that."""
 
+import re
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -281,3 +283,9 @@ def test_fits_with_and_without_clusters_share_their_folds():
     with pytest.warns(tfh.TFHazardsWarning, match="only 2"):
         by_shift = model(SMALL + " + cluster(shift)", calls).fit()
     assert tfh.compare(by_shift, data=calls).folds == "5 folds by day"
+
+
+def test_histograms_say_that_their_rows_are_weighted(rotterdam):
+    left, right = model("Surv(days, ended) ~ dur(120)", rotterdam, weights="w").plot_histograms().axes
+    assert right.get_ylabel() == "Weighted rows per bin"
+    assert re.fullmatch(r"Durations \(\d+ longer ones not shown\)", left.get_title("left"))

@@ -220,12 +220,12 @@ def slices(drawing: Drawing, rows: list[int] | None, given: Panels) -> Figure:
     return figure
 
 
-def histograms(table: EventTable, ax: Panels) -> Figure:
+def histograms(table: EventTable, weighted: bool, ax: Panels) -> Figure:
     if table.endings is None or table.arrivals is None:
         raise NotAvailableError("Histograms need rows, and this model was made from a table.")
     figure, (left, right) = canvas.panels(ax, 1, 2, (9.5, 3.4))
     grid, ended, calls = table.grid, table.endings.copy(), isinstance(table.grid.arrival, ClockAxis)
-    noun = "calls" if calls else "rows"
+    noun = "weighted " * weighted + ("calls" if calls else "rows")
     ended[-1] -= table.censored_at_stop
     left.stairs(ended, grid.duration.edges, fill=True, color="#bbbbbb", label=f"All {noun}")
     left.stairs(
@@ -236,7 +236,7 @@ def histograms(table: EventTable, ax: Panels) -> Figure:
         table.counts.sum(axis=1), grid.arrival.edges, fill=True, color=canvas.color(0), label="Events"
     )
     canvas.legend(left)
-    longer = f" ({table.censored_at_stop:,} longer ones not shown)" if table.censored_at_stop else ""
+    longer = f" ({table.censored_at_stop:,.0f} longer ones not shown)" if table.censored_at_stop else ""
     for panel, axis, title in (
         (left, grid.duration, ("Waits" if calls else "Durations") + longer),
         (right, grid.arrival, "Arrivals, with or without a wait" if calls else "Cohorts"),
