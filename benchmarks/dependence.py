@@ -9,6 +9,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -135,9 +136,10 @@ def one_sample(design: Design, truth: np.ndarray, seed: int) -> dict[str, float]
     pvalues |= {f"proportional, {term}": proportional[term] for term in ("of_row", "of_part", "GLOBAL")}
     one = design.model(rows, "of_part").fit()
     pvalues |= {"LR, of_part": one.compare_lr_test(plain)[1], "LR, all five": full.compare_lr_test(plain)[1]}
-    levels = design.model(rows, "C(level_of_row)", "C(weekday)").fit().wald_test_terms().table.pvalue
+    with suppress(tfh.DataError):  # in a rare sample a level has no events, and the fit is refused
+        levels = design.model(rows, "C(level_of_row)", "C(weekday)").fit().wald_test_terms().table.pvalue
+        pvalues |= {f"Wald, {term}": p for term, p in levels.items()}
     varying = design.model(rows, "tv(of_row)", "tv(of_part)").fit().test_proportional().pvalue
-    pvalues |= {f"Wald, {term}": p for term, p in levels.items()}
     pvalues |= {f"proportional, tv, {term}": varying[term] for term in ("tv(of_part)", "GLOBAL")}
     if design.formula != BY_DAY:
         two_way = design.model(rows, axes=f"cohort(year, 1) * {DURATION}").fit()
@@ -159,14 +161,14 @@ def some_samples(design: Design, truth: np.ndarray, seeds: np.ndarray) -> list[d
         return [one_sample(design, truth, seed) for seed in seeds]
 
 
-def study(design: Design, samples: int) -> pd.Series:
+def study(design: Design, samples: int) -> pd.DataFrame:
     truth, batches = design.true_hazard(), np.array_split(np.arange(samples), 8)
     found = Parallel(-1)(delayed(some_samples)(design, truth, seeds) for seeds in batches)
-    return 100 * pd.DataFrame([row for batch in found for row in batch]).mean()
+    results = pd.DataFrame([row for batch in found for row in batch])
+    return pd.DataFrame({"percent": 100 * results.mean(), "samples": results.count()})
 
 
 if __name__ == "__main__":
     common.show_machine()
-    samples, names = int(sys.argv[1]) if sys.argv[1:] else 1000, sys.argv[2:] or list(DESIGNS)
-    table = pd.DataFrame({name: study(DESIGNS[name], samples) for name in names})
-    common.show(f"Percent of {samples:,} samples", table, 1)
+    for name in sys.argv[2:] or DESIGNS:
+        common.show(name, study(DESIGNS[name], int(sys.argv[1]) if sys.argv[1:] else 1000), 1)
