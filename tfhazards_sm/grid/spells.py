@@ -91,7 +91,7 @@ class Spells:
         found = ((field.name, getattr(self, field.name)) for field in fields(self) if field.name != "curves")
         return {name: value for name, value in found if isinstance(value, np.ndarray)}
 
-    def take(self, which: Array) -> Spells:
+    def take(self, which: Array | slice) -> Spells:
         chosen: dict[str, Any] = {name: value[which] for name, value in self.columns().items()}
         return replace(self, **chosen)
 

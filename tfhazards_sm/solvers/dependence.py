@@ -19,6 +19,7 @@ from tfhazards_sm.solvers.scoring import Point, System
 
 WAVES = (24, 72, 216)  # of the duration curves: more are tried while the parts differ in the fastest
 MANY_DAYS = 20
+FAINT = 0.2  # a share of a gap that chance often gives, and that is not worth carrying
 
 
 def _averages(point: Point, count: int) -> Array:
@@ -101,12 +102,14 @@ class Dependence:
         own, expected = np.maximum(observed.diagonal(), 1e-100), np.maximum(independent.diagonal(), 1e-100)
         freedom = self._freedom(influence)
         believed = _believed((own / expected - 1) ** 2, 2 / freedom)
+        believed *= (own > expected) | (self.least < 1)
         clearest = (gap**2 / noise * (1 - np.eye(len(gap)))).max(axis=1)
         believed = np.maximum(believed, _believed(clearest, 4 + 2 * np.log(len(gap))))
         for block in blocks:
             gaps, spread = gap[block, block], (expected / np.sqrt(freedom))[block]
             of_block = _believed(np.vdot(gaps, gaps), spread.sum() ** 2 + spread @ spread)
             believed[block] = np.maximum(believed[block], of_block)
+        believed[believed < FAINT] = 0.0
         believed[sure] = 1.0
         wider = 1 + self.settings.widening * believed * (
             _t_over_z(np.maximum(freedom, (parts.worth - 1) / 4), together) - 1

@@ -11,22 +11,9 @@ from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers import banded
 from tfhazards_sm.solvers.scoring import Point, System
 
+BATCH = 1 << 14  # spells at a time, so that temporaries stay in the cache
 MOST_LEVERAGE = 0.75
 MOST_OVER_THE_MEAN = 3  # leverage: so that a rare covariate's error stays near the plain sandwich
-
-
-class _Lookup:
-    """Each part's sum of `weight * matrix[place]` over some spells, without forming that for each."""
-
-    def __init__(self, label: Array, place: Array, shape: tuple[int, int]) -> None:
-        self.key, self.shape = label * shape[1] + place, shape
-
-    def __call__(self, weight: Array | None, matrix: Array) -> Array:
-        if (cells := self.shape[0] * self.shape[1]) <= 4 * len(self.key):
-            return np.bincount(self.key, weight, cells).reshape(self.shape) @ matrix
-        from scipy import sparse  # slow to import, and the bootstrap's workers never need it
-
-        return sparse.coo_array((weight, np.divmod(self.key, self.shape[1])), self.shape) @ matrix
 
 
 def _unseen(residual: Array, expected: Array, leverage: Array) -> Array:
@@ -44,19 +31,17 @@ class Influences:
     """Of the parts of some spells, which are kept as their pieces."""
 
     def __init__(self, spells: Spells, parts: Parts) -> None:
-        self.spells = spells = spells.pieces
-        self.parts = parts = parts.of_pieces(spells)
-        (m, p), label, count = spells.shape, parts.label, len(parts.copies)
-        self.row = spells.cell // p
-        self.by_row = _Lookup(label, self.row, (count, m))
-        self.by_exit = _Lookup(label, spells.cell - self.row * p, (count, p))
-        self.by_entry = (
-            None if spells.entry_cell is None else _Lookup(label, spells.entry_cell % p, (count, p))
-        )
-        self.hits = np.flatnonzero(spells.event)
-        row, column = np.divmod(spells.cell[self.hits], p)
-        self.hit_rows = _Lookup(label[self.hits], row, (count, m))
-        self.hit_columns = _Lookup(label[self.hits], column, (count, p))
+        self.spells = spells.pieces
+        self.parts, self.hits = parts.of_pieces(self.spells), np.flatnonzero(self.spells.event)
+
+    def _looked_up(self, which: Array | slice, place: Array, weight: Array, matrix: Array) -> Array:
+        """Each part's sum of `weight * matrix[place]` over some spells, without forming that for each."""
+        label, shape = self.parts.label[which], (len(self.parts.copies), len(matrix))
+        if (cells := shape[0] * shape[1]) <= 4 * len(self.spells):
+            return np.bincount(label * shape[1] + place, weight, cells).reshape(shape) @ matrix
+        from scipy import sparse  # slow to import, and the bootstrap's workers never need it
+
+        return sparse.coo_array((weight, (label, place)), shape) @ matrix
 
     def _by_part(self, values: Array, which: Array | slice = slice(None)) -> Array:
         weight = self.spells.weights[which]
@@ -64,38 +49,52 @@ class Influences:
 
     def _expected(self, risk: Risk | None, u: Array, v: Array, on_a: Array, on_b: Array) -> Array:
         """Each part's expected events in the layer u v', weighted by on_a[row] + on_b[column]."""
-        spells = self.spells
+        p, curves = len(v), np.column_stack([v, v[:, None] * on_b])
         if risk is not None and risk.tilted.any():
-            each = risk.integrals(np.outer(u, v), np.column_stack([np.ones(len(v)), on_b]))
-            return self.by_row(spells.weights * each[:, 0], on_a) + self._by_part(each[:, 1:])
-        weight = spells.weight if risk is None else spells.weights * risk.factor
-        each = spells.integrate(np.outer(u, v))
-        found = self.by_row(each if weight is None else each * weight, on_a)
-        weight, curves = u[self.row] if weight is None else u[self.row] * weight, v[:, None] * on_b
-        before = np.cumsum(curves, axis=0) - curves
-        found += self.by_exit(weight, before) + self.by_exit(weight * spells.fraction, curves)
-        if self.by_entry is not None:
-            found -= self.by_entry(weight, before) + self.by_entry(weight * spells.entry_fraction, curves)
+            each = risk.integrals(np.broadcast_to(u[:, None], self.spells.shape), curves)
+            by_row = self._looked_up(
+                slice(None), self.spells.cell // p, self.spells.weights * each[:, 0], on_a
+            )
+            return by_row + self._by_part(each[:, 1:])
+        before, found = np.cumsum(curves, axis=0) - curves, np.zeros((len(self.parts.copies), on_a.shape[1]))
+        step = max(BATCH, 2 * len(found) * p)
+        for batch in (slice(first, first + step) for first in range(0, len(self.spells), step)):
+            spells = self.spells.take(batch)
+            row = spells.cell // p
+            weight = u[row] if spells.weight is None else u[row] * spells.weight
+            weight = weight if risk is None else weight * risk.factor[batch]
+            for sign, cell, fraction in (
+                (1, spells.cell, spells.fraction),
+                (-1, spells.entry_cell, spells.entry_fraction),
+            ):
+                if cell is None or fraction is None:
+                    continue
+                column, in_part = cell - row * p, weight * fraction
+                until = weight * before[:, 0][column] + in_part * v[column]
+                found += sign * self._looked_up(batch, row, until, on_a)
+                found += sign * self._looked_up(batch, column, weight, before[:, 1:])
+                found += sign * self._looked_up(batch, column, in_part, curves[:, 1:])
         return found
 
     def _sums(self, point: Point, short: Array, long: Array) -> tuple[Array, Array]:
         """Each part's observed and expected sums along some directions, which are columns in the blocks."""
         spells, problem, hits, q = self.spells, point.problem, self.hits, len(point.gamma)
         effects, cell = problem.sample.effects, spells.cell[hits]
+        row, column = np.divmod(cell, spells.shape[1])
         observed, expected = np.zeros((2, len(self.parts.copies), short.shape[1]))
         risk = None if spells.offset is None else Risk(spells, point.gamma)
         if effects is not None:
             risk = Risk(spells, point.gamma, effects.standardized(spells))
             scores = np.column_stack([*map(self.parts.totals, risk.scores(point.hazard * problem.unit))])
-            curves = 1 if spells.curves is None else spells.curves[cell % spells.shape[1]]
+            curves = 1 if spells.curves is None else spells.curves[column]
             observed += self._by_part(risk.x[hits] * curves, hits) @ short[:q]
             expected += observed - scores @ short[:q]
         for layer, on_alpha in enumerate(np.split(short[q:], problem.rank)):
             u, v = point.left[:, layer], point.right[:, layer]
             on_a, on_b = problem.basis @ on_alpha, long[layer :: problem.rank]
-            events = (np.outer(u, v) / point.hazard).ravel()[cell]
+            events = u[row] * v[column] / point.hazard.ravel()[cell]
             events = events if spells.weight is None else events * spells.weight[hits]
-            observed += self.hit_rows(events, on_a) + self.hit_columns(events, on_b)
+            observed += self._looked_up(hits, row, events, on_a) + self._looked_up(hits, column, events, on_b)
             expected += self._expected(risk, u * problem.unit, v, on_a, on_b)
         return observed, expected
 

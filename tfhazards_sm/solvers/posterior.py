@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+from scipy.linalg import blas
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.solvers import banded
@@ -69,7 +70,10 @@ class Posterior:
         if self.stretch is not None and self.axes is not None:
             along = self.axes.T @ noise[k:]
             moved = self.stretch @ np.vstack([noise[:k], along])
-            long = banded.solve_transposed(self.factor, noise[k:] + self.axes @ (moved[k:] - along))
+            white = noise[k:]
+            if len(along):
+                white = blas.dgemm(1.0, self.axes, moved[k:] - along, 1.0, white)  # adds, in one pass
+            long = banded.solve_transposed(self.factor, white)
             return self.expand(np.linalg.cholesky(self.short_cov) @ moved[:k], long)
         scale = np.sqrt(np.diag(self.short_cov))
         values, vectors = np.linalg.eigh(self.short_cov / np.outer(scale, scale))
