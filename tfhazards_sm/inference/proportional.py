@@ -75,7 +75,7 @@ def _score_tests(fit: Fit, tested: Array) -> Callable[[Array], tuple[float, int]
     at_means = (given_the_rest @ means).T
     residuals = spells.event[:, None] * at_means[spells.cell % len(g)] - risk.integrals(hazard, at_means)
     totals = np.column_stack([parts.totals(each) for each in risk.scores(hazard)]) @ given_the_rest.T
-    totals -= np.column_stack([parts.totals(spells.weights * each) for each in residuals.T])
+    totals -= dependence.influences.by_part(residuals)
     return lambda own: _quadratic(score[own], dependence.covariance(totals[:, own], cov[np.ix_(own, own)]))
 
 

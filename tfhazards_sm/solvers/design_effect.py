@@ -29,13 +29,13 @@ def _repetition(spells: Spells, parts: Parts) -> float:
     """
     # One life may be held in several rows. It has at most one event.
     lives = Parts.of(spells, "row" if spells.subject is None or spells.has_repeated_events else "subject")
-    pooled = spells.pooled()
-    events, pieces, ratios, noise = pooled.events()[0], pooled.pieces, [], []
-    rate = events / np.maximum(pooled.exposure()[0], 1e-300)
-    by_part = parts.totals(spells.counts * spells.event) / parts.copies
+    pieces = spells.pooled().pieces
+    events, ratios, noise = pieces.events()[0], [], []
     if np.count_nonzero(events) < 2:  # there is no shape to smooth
         return 1.0
-    for probe in _probes(events, by_part @ by_part / by_part.sum()):
+    rate = events / np.maximum(pieces.exposure()[0], 1e-300)
+    own_events = parts.totals(spells.counts * spells.event) / parts.copies
+    for probe in _probes(events, own_events @ own_events / own_events.sum()):
         residual = pieces.event * probe[pieces.cell] - pieces.integrate((probe * rate)[None])
         score = spells.weights * spells.mean_by_spell(residual)
         by_part = parts.totals(score) ** 2 / parts.copies

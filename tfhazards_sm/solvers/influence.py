@@ -43,7 +43,8 @@ class Influences:
 
         return sparse.coo_array((weight, (label, place)), shape) @ matrix
 
-    def _by_part(self, values: Array, which: Array | slice = slice(None)) -> Array:
+    def by_part(self, values: Array, which: Array | slice = slice(None)) -> Array:
+        """Each part's weighted sum of each column, which has a value for these spells."""
         weight = self.spells.weights[which]
         return np.column_stack([self.parts.totals(weight * column, which) for column in values.T])
 
@@ -55,7 +56,7 @@ class Influences:
             by_row = self._looked_up(
                 slice(None), self.spells.cell // p, self.spells.weights * each[:, 0], on_a
             )
-            return by_row + self._by_part(each[:, 1:])
+            return by_row + self.by_part(each[:, 1:])
         before, found = np.cumsum(curves, axis=0) - curves, np.zeros((len(self.parts.copies), on_a.shape[1]))
         step = max(BATCH, 2 * len(found) * p)
         for batch in (slice(first, first + step) for first in range(0, len(self.spells), step)):
@@ -87,7 +88,7 @@ class Influences:
             risk = Risk(spells, point.gamma, effects.standardized(spells))
             scores = np.column_stack([*map(self.parts.totals, risk.scores(point.hazard * problem.unit))])
             curves = 1 if spells.curves is None else spells.curves[column]
-            observed += self._by_part(risk.x[hits] * curves, hits) @ short[:q]
+            observed += self.by_part(risk.x[hits] * curves, hits) @ short[:q]
             expected += observed - scores @ short[:q]
         for layer, on_alpha in enumerate(np.split(short[q:], problem.rank)):
             u, v = point.left[:, layer], point.right[:, layer]

@@ -31,7 +31,7 @@ class Effects:
         spells = replace(spells.pieces.ungrouped(), count=None)
         self.spells = spells.collapsed() if few_patterns else spells
         self.weight = self.spells.weights
-        calls = self.weight if self.spells.continued is None else self.weight * ~self.spells.continued
+        calls = self.weight if self.spells.calls is None else self.spells.calls
         self.center = calls @ self.spells.x / calls.sum()
         self.z = np.asfortranarray(self.spells.x - self.center)
         self.scale = np.sqrt(np.einsum("i,ij,ij->j", self.weight, self.z, self.z) / self.weight.sum())
