@@ -30,6 +30,7 @@ class Fit:
     options: dict = field(default_factory=dict)
     late: bool = False
     rounded: object = None
+    fit_options: dict = field(default_factory=dict)
 
 
 FITS = {
@@ -41,7 +42,23 @@ FITS = {
     "rounded down": Fit('dur(2s, rounded="down", unit=UNIT)', rounded=np.floor, late=True),
     "clusters": Fit("cohort(year, 1) * dur(3s, unit=UNIT)", f"{TERMS} + cluster(centre)"),
     "weights": Fit(options={"weights": "w"}),
+    "use_t": Fit(terms=f"{TERMS} + cluster(centre)", fit_options={"use_t": True}),
+    "recurrent": Fit(options={"id": "person"}, late=True),
+    "recurrent and rounded": Fit(
+        'dur(1s, rounded="nearest", unit=UNIT)', TERMS, {"id": "person"}, True, np.round
+    ),
+    "admm": Fit(f"{CLOCK} * dur(3s, stop=60s, unit=UNIT)", fit_options={"method": "admm"}),
 }
+IN_EVERY_RUN = ("plain", "rank 2", "tv", "late entry", "rounded")
+
+
+def in_threes(rows):
+    """Each three rows become one subject's, end to end. The first of them decides how often it occurs."""
+    person = rows.index // 3
+    ends = (rows.wait // 3 + 1).groupby(person).cumsum()
+    entry = ends.groupby(person).shift(fill_value=0)
+    times = rows.times.groupby(person).transform("first")
+    return rows.assign(person=person, entry=entry, wait=ends, cut=entry + rows.cut // 3, times=times)
 
 
 @cache
@@ -60,8 +77,13 @@ def subjects(name):
         entry=np.floor(rows.wait * rng.uniform(-1, 0.9, 900)).clip(lower=0) * fit.late,
         cut=np.ceil(rows.wait * rng.uniform(0, 1.5, 900)),
         wait=fit.rounded(rows.wait) if fit.rounded else rows.wait,
+        times=rng.integers(1, 4, 900),
     )
-    return rows.loc[rows.index.repeat(rng.integers(1, 4, 900))].reset_index(drop=True)
+    rows = in_threes(rows) if "id" in fit.options else rows
+    rows = rows.loc[rows.index.repeat(rows.times)].reset_index(drop=True)
+    if "id" in fit.options:
+        rows["person"] = 3 * rows.person + rows.groupby("who").cumcount()
+    return rows
 
 
 @dataclass(frozen=True)
@@ -83,9 +105,13 @@ class Held:
         axes = self.fit.axes.replace("UNIT", '"s"' if self.seconds == 1 else '"min"')
         return f"Surv({entry}wait, {status}) ~ {axes} + {terms or self.fit.terms}"
 
+    @property
+    def all_fit_options(self):
+        return self.fit.fit_options | self.fit_options
+
     def fitted(self, **parts):
         built = model(self.formula(**parts), self.frame(self.rows), **(self.fit.options | self.options))
-        return self.kept(built.fit(**self.fit_options))
+        return self.kept(built.fit(**self.all_fit_options))
 
     @cached_property
     def res(self):
@@ -101,13 +127,14 @@ class Held:
         after = "entry" if self.fit.late or self.has_entries else None
         own = self.res.predict(which="cumhazard", conditional_after=after)
         if self.as_newdata:
-            early = own.index[self.rows.wait[own.index] < self.res.hazard.columns[-1] - 1]
+            last = self.rows.wait.groupby(self.rows.get("person", self.rows.index)).transform("max")
+            early = own.index[last[own.index] < self.res.hazard.columns[-1] - 1]
             own[early] = self.res.predict(self.rows.loc[early], "cumhazard", conditional_after=after)
         return self.by_subject(own)
 
 
 def split(held):
-    rows = held.rows.assign(person=held.rows.index)
+    rows = held.rows.assign(person=held.rows.get("person", held.rows.index))
     long = rows[(rows.entry < rows.cut) & (rows.cut < rows.wait)]
     pieces = [rows.drop(long.index), long.assign(wait=long.cut, event=False), long.assign(entry=long.cut)]
     return replace(
@@ -161,12 +188,12 @@ def of_events(held):
     return held.res.model.table.counts.sum() * np.log(held.seconds)
 
 
-def bands(held, source):
+def bands(held, source, **kind):
     rates = {"arrival": 1, "duration": held.seconds, "hazard": held.seconds}
     rates |= {"tv(x)": 1} if "tv" in held.fit.terms else {}
     first_layer = slice(None, None, held.res.rank)  # later ones have no scale of their own
     return [
-        source.conf_band(what, **options)[slice(None) if what == "hazard" else first_layer] / unit
+        source.conf_band(what, **kind, **options)[slice(None) if what == "hazard" else first_layer] / unit
         for what, unit in rates.items()
         for options in ({}, {"as_drawn": True})
     ]
@@ -189,12 +216,12 @@ def incidence(held):
 
 
 def by_group(held):
-    options = held.fit.options | held.options | held.fit_options
+    options = held.fit.options | held.options | held.all_fit_options
     formula = held.formula(held.fit.terms.replace("C(level) + ", ""))
     groups = tfh.fit_groups(formula, held.frame(held.rows), "level", **options)
     return [
         groups.table[["calls", "events", "edf"]],
-        *(effects(held, res.bse)[:2] for res in groups.values()),
+        *(effects(held, getattr(res, "bse", res.params))[:2] for res in groups.values()),
     ]
 
 
@@ -241,7 +268,8 @@ OUTPUTS = {
     "table": lambda h: [h.res.model.table.events, h.res.model.table.exposure * h.seconds],
     COUNTS: attributes(COUNTS),
     CELLS: attributes(CELLS),
-    "params bse tvalues pvalues": of_effects("params bse tvalues pvalues"),
+    "params": of_effects("params"),
+    "bse tvalues pvalues": of_effects("bse tvalues pvalues"),
     "cov_type n_groups": lambda h: [len(h.res.cov_type), h.res.n_groups or 0],
     "llf aic bic": lambda h: [h.res.llf - of_events(h), *np.add([h.res.aic, h.res.bic], 2 * of_events(h))],
     "smoothing": lambda h: [np.log(h.res.smoothing[0][0]), np.log(h.res.smoothing[0][1])],
@@ -277,14 +305,16 @@ OUTPUTS = {
 }
 PLOTS = "plot plot_surface plot_slices plot_component plot_effects plot_diagnostics plot_histograms"
 SLOW_OUTPUTS = {
+    "simultaneous": lambda h: bands(h, h.res, simultaneous=True),
     "bootstrap": resampled,
-    "select_rank": lambda h: deviance(h, h.res.model.select_rank(2, **h.fit_options).table),
+    "select_rank": lambda h: deviance(h, h.res.model.select_rank(2, **h.all_fit_options).table),
     "compare": lambda h: deviance(h, tfh.compare(h.res).table),
     **{
         name: lambda h, name=name: drawn(getattr(h.res, name)(*["duration"] * (name == "plot_component")))
         for name in PLOTS.split()
     },
 }
+# The command's drawn_* columns are conf_band's as_drawn numbers, as tests/plots/test_support.py shows.
 NOT_IN_THE_TABLE = {
     "it scores the fit, and a score takes each row on its own": "evaluate plot_calibration",
     "it repeats an argument, or tells how the solver got there": "method rank scale use_t k_constant history "
@@ -295,21 +325,27 @@ NOT_IN_THE_TABLE = {
 
 REFUSED, APART = "refused", "apart"
 NEED_ROWS = "predict, resid_martingale, test_proportional, compare_lr_test, log_additive, bootstrap, compare"
-FOLDS = "select_rank, compare"
+NEED_A_COVARIANCE = (
+    "bse tvalues pvalues, conf_int cov_params, t_test wald_test f_test, wald_test_terms t_test_pairwise, "
+    "conf_band, simultaneous, get_prediction, compare_lr_test"
+)
+FOLDS, RECURRENT = "select_rank, compare", "recurrent, recurrent and rounded"
 # The ways, the outputs and the fits of some cells (None for all); whether they are refused, or are apart,
 # or agree only within a share; and why.
 EXCEPTIONS = [
+    (None, NEED_A_COVARIANCE, "admm", REFUSED, "ADMM has no analytic covariance"),
+    (None, "cumulative_incidence", RECURRENT, REFUSED, "an event that ends nothing does not compete"),
     ("loaded", NEED_ROWS + ", select_rank", None, REFUSED, "a saved fit holds no rows"),
     ("dask", "predict, resid_martingale", None, REFUSED, "a Dask frame is reduced to tables"),
-    ("dask", None, "tv, clusters, weights", REFUSED, "these need single rows"),
+    ("dask", None, f"tv, clusters, weights, use_t, {RECURRENT}", REFUSED, "these need single rows"),
     ("dask", "fit_groups", None, REFUSED, "it would pass over the frame for each group"),
-    ("minutes", None, "rounded, rounded down", REFUSED, "rounded= says that waits are whole in their unit"),
+    ("minutes", None, "rounded, rounded down, recurrent and rounded", REFUSED, "waits must be whole units"),
     ("minutes", "plot, plot_surface, plot_slices, plot_component", None, APART, "hazards are in the unit"),
     ("split, split and counted, dask", "bootstrap", None, 0.35, "the same seed draws other subjects"),
     (
         "shuffled, split, counted, split and counted, dask",
         FOLDS,
-        "tv, late entry, rounded, rounded down, weights",
+        f"tv, late entry, rounded, rounded down, weights, {RECURRENT}",
         0.02,
         "random folds hold other subjects",
     ),
@@ -367,7 +403,13 @@ def faults(name, way, outputs):
 
 
 CELLS_TO_TRY = pytest.mark.parametrize(
-    ("name", "way"), [(name, way) for name in FITS for way in WAYS if way != "cov_kwds" or name == "clusters"]
+    ("name", "way"),
+    [
+        pytest.param(name, way, marks=[pytest.mark.slow] * (name not in IN_EVERY_RUN))
+        for name, fit in FITS.items()
+        for way in WAYS
+        if way != "cov_kwds" or "cluster" in fit.terms
+    ],
 )
 
 
@@ -392,4 +434,4 @@ def test_the_table_sees_rows_taken_for_subjects():
     found = {
         output for output in OUTPUTS if output != "scree" and fault("weights", "split", without_id, output)
     }
-    assert {COUNTS, "params bse tvalues pvalues", "get_prediction"} <= found
+    assert {COUNTS, "bse tvalues pvalues", "get_prediction"} <= found

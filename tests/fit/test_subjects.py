@@ -49,6 +49,22 @@ def test_recurrent_events_agree_with_r(cgd, term, options):
     assert count.se == pytest.approx([0.168, 0.073], rel=0.15)
 
 
+def test_recurrent_events_are_no_competing_cause_until_cut_at_the_first(cgd):
+    def causes(rows):
+        left = (rows.status == 0) & (rows.id % 2 == 0)
+        events = {"infected": rows.status, "left": left}
+        formula = "Surv(tstart, tstop, e) ~ dur(10)"
+        return {name: model(formula, rows.assign(e=e), id="id").fit() for name, e in events.items()}
+
+    fits = causes(cgd)
+    for order in (fits, dict(reversed(fits.items()))):
+        with pytest.raises(tfh.DataError, match="go on after an event"):
+            tfh.cumulative_incidence(**order)
+    first = cgd[cgd.tstart == 0]
+    infected = tfh.cumulative_incidence(**causes(first))["infected"].iloc[0]
+    assert infected[150] == pytest.approx((first.status * (first.tstop <= 150)).mean(), abs=0.03)
+
+
 def test_the_summary_counts_subjects_and_rows(cgd):
     res = model(RECURRENT, cgd, id="id").fit()
     assert res.nobs == 128

@@ -52,6 +52,24 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
         return plots.incidence(self._support, self._causes, self.waiting, row, ax)
 
 
+def _check_that_they_compete(causes: list[GriddedData]) -> None:
+    """Each wait ends once, by one cause at most."""
+    with_ids = [data.table.endings for data in causes if data.census and data.census.subjects]
+    ends = [endings.sum() for endings in with_ids if endings is not None]
+    if not np.allclose(ends, ends[:1], rtol=1e-9):  # an event is an ending even if a later row follows it
+        raise DataError(
+            "Some subjects go on after an event, as with recurrent events, so the causes do not compete. "
+            "For the chance of each as the first, fit the rows up to each subject's first event."
+        )
+    table, counts = causes[0].table, np.array([data.table.counts for data in causes])
+    too_many = table.endings is not None and counts.sum(axis=(0, 1)) > table.endings * (1 + 1e-9)
+    if (
+        len(np.unique(counts, axis=0)) < len(counts)
+        or (too_many & table.grid.duration.before_the_last_unit).any()
+    ):
+        raise DataError("The causes overlap: some calls are events in more than one of the fits.")
+
+
 def cumulative_incidence(
     *, covariates: Data | None = None, **causes: TFHazardsResults
 ) -> CumulativeIncidence:
@@ -77,13 +95,9 @@ def cumulative_incidence(
             "Give a fit for each cause, as in cumulative_incidence(abandoned=res1, answered=res2)."
         )
     check_same_calls(causes, same_events=False)
+    _check_that_they_compete([res.record.data for res in causes.values()])
     first = next(iter(causes.values()))
-    grid, endings = first.record.grid, first.model.table.endings
-    tables = np.array([res.model.table.counts for res in causes.values()])
-    too_many = endings is not None and tables.sum(axis=(0, 1)) > endings * (1 + 1e-9)
-    if len(np.unique(tables, axis=0)) < len(tables) or (too_many & grid.duration.before_the_last_unit).any():
-        raise DataError("The causes overlap: some calls are events in more than one of the fits.")
-
+    grid = first.record.grid
     widths = np.diff(grid.duration.edges) / grid.duration.width
     hazards = {
         cause: res.record.solution.hazard
