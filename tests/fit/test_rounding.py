@@ -131,19 +131,54 @@ def test_how_splits_are_read_is_settled_once_and_not_by_one_row(how):
     np.testing.assert_allclose(found, own[alone.index])
 
 
+def poisson_rows(how, rate, end):
+    """A row up to each event of 4,000 Poisson processes, and one to the end."""
+    rng, end = np.random.default_rng(0), np.broadcast_to(end, 4000)
+    who = np.repeat(np.arange(4000), rng.poisson(rate * end))
+    events = pd.DataFrame({"who": who, "t": rng.uniform(0, end[who]), "e": True})
+    rows = pd.concat([events, pd.DataFrame({"who": np.arange(4000), "t": end, "e": False})])
+    rows = rows.sort_values(["who", "t"], ignore_index=True).assign(t=lambda d: ROUNDERS[how](d.t))
+    return rows.assign(a=rows.groupby("who").t.shift(fill_value=0.0), x=rows.who % 2)
+
+
+@WAYS
+def test_events_in_one_unit_invent_no_effect_of_earlier_ones_in_any_order(how):
+    rows = poisson_rows(how, 1.0, np.linspace(2, 20, 4000).clip(max=10))
+    rows["earlier"] = rows.duplicated("who") * 1
+    formula = f'Surv(a, t, e) ~ dur(1, stop=9, rounded="{how}") + earlier'
+    res, reverse = (model(formula, each, id="who").fit() for each in (rows, rows[::-1]))
+    assert abs(res.tvalues["earlier"]) < 2.5
+    np.testing.assert_allclose(reverse.model.table.exposure, res.model.table.exposure)
+    np.testing.assert_allclose(reverse.params, res.params, rtol=1e-5)
+
+
+@WAYS
+def test_a_fixed_end_of_follow_up_leaves_the_last_bins_level(how):
+    death = np.random.default_rng(0).exponential(10, 40_000)
+    rows = pd.DataFrame({"t": ROUNDERS[how](death.clip(max=10)), "e": death < 10})
+    res = model(f'Surv(t, e) ~ dur(1, rounded="{how}")', rows).fit()
+    np.testing.assert_allclose(res.hazard.iloc[0, -3:], 0.1, rtol=0.06)
+
+
+@pytest.mark.parametrize("frame", [lambda rows: rows, lambda rows: dd.from_pandas(rows, 3)])
+def test_an_end_of_follow_up_that_was_rounded_down_is_named(frame):
+    death = np.sort(np.random.default_rng(0).exponential(10, 2000))
+    rows = pd.DataFrame({"t": np.floor(death.clip(max=10.6)), "e": death < 10.6})
+    counts = f"{(rows.e & (rows.t == 10)).sum()} events and {(~rows.e).sum()} censored.*stop=10 "
+    with pytest.warns(tfh.TFHazardsWarning, match=counts):
+        model('Surv(t, e) ~ dur(1, rounded="down")', frame(rows))
+    res = model('Surv(t, e) ~ dur(1, stop=10, rounded="down")', frame(rows)).fit()
+    np.testing.assert_allclose(res.hazard, 0.1, rtol=0.15)
+
+
 @pytest.mark.parametrize("width", [1, 0.5])
 @WAYS
 def test_recurrent_events_that_are_rounded_are_all_kept_and_in_their_place(how, width):
     """At 0.45 and 0.9 a unit, many fall in the unit of the last."""
-    rng = np.random.default_rng(0)
-    who = np.repeat(np.arange(4000), rng.poisson(0.45 * 12 * (1 + np.arange(4000) % 2)))
-    events = pd.DataFrame({"who": who, "t": ROUNDERS[how](rng.uniform(0, 12, len(who))), "e": True})
-    rows = pd.concat([events, pd.DataFrame({"who": np.arange(4000), "t": 12.0, "e": False})])
-    rows = rows.sort_values(["who", "t"], kind="stable", ignore_index=True)
-    rows = rows.assign(a=rows.groupby("who").t.shift(fill_value=0.0), x=rows.who % 2)
+    rows = poisson_rows(how, 0.45 * (1 + np.arange(4000) % 2), 12.0)
     res = model(f'Surv(a, t, e) ~ dur({width}, stop=11, rounded="{how}") + x', rows, id="who").fit()
     table, census = res.model.table, res.model.record.census
-    assert census.events + census.events_past_stop == len(events)
+    assert census.events + census.events_past_stop == rows.e.sum()
     np.testing.assert_allclose(table.exposure, 4000 * width)
     assert res.params["x"] == pytest.approx(np.log(2), abs=0.035)
     np.testing.assert_allclose(table.rates.iloc[0, 1:], 0.675, rtol=0.08)

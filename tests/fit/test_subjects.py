@@ -305,3 +305,10 @@ def test_histograms_say_that_their_rows_are_weighted(rotterdam):
     left, right = model("Surv(days, ended) ~ dur(120)", rotterdam, weights="w").plot_histograms().axes
     assert right.get_ylabel() == "Weighted rows per bin"
     assert re.fullmatch(r"Durations \(\d+ longer ones not shown\)", left.get_title("left"))
+
+
+def test_doubled_events_do_not_pass_for_separate_lives(cgd):
+    for rows in (cgd, cgd[cgd.tstop == cgd.groupby("id").tstop.transform("max")]):
+        with pytest.warns(tfh.TFHazardsWarning, match="20 rows overlap.*doubled"):
+            model(RECURRENT, pd.concat([rows, rows[:20]]), id="id")
+    assert model("Surv(tstop - tstart, status) ~ dur(10)", cgd, id="id").nobs == len(cgd)

@@ -18,7 +18,12 @@ from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.expressions.transforms import Transforms
 from tfhazards_sm.expressions.vocabulary import DEFAULTS
 from tfhazards_sm.fit.census import Census
-from tfhazards_sm.fit.doubts import doubt_the_rounding, doubt_the_subjects, doubt_the_unit
+from tfhazards_sm.fit.doubts import (
+    doubt_the_last_unit,
+    doubt_the_rounding,
+    doubt_the_subjects,
+    doubt_the_unit,
+)
 from tfhazards_sm.fit.estimability import level_without_events, uses_the_wait
 from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import GriddedData, SourceRows
@@ -126,6 +131,8 @@ class ModelSpec:
         code = event_code(self.formula.status, meanings, self.event_code)
         for message in doubts.warnings(code) if doubts else ():
             warn(message)
+        if self.event_code is None:
+            doubt_the_last_unit(self.options.duration, found, grid.duration.stop, code)
         return grid, code
 
     def unrounded(self, rows: Rows, grid: Grid, code: int) -> Rows:

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
+from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import warn
 from tfhazards_sm.formula.options import DurationOptions, Options
 from tfhazards_sm.formula.rows import Rows, calls_of
 from tfhazards_sm.formula.subjects import overlapping_rows
 from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.grid.survey import Survey
 from tfhazards_sm.grid.table import EventTable
 
 
@@ -56,12 +59,39 @@ def doubt_the_rounding(options: DurationOptions, table: EventTable, step: int | 
     )
 
 
+def doubt_the_last_unit(options: DurationOptions, found: Survey, stop: float, event_code: int) -> None:
+    """Warn when events show that follow-up went on into the last unit, but nothing shows how far."""
+    censored, events = found.at_longest[event_code - 1 : event_code + 1]
+    if options.rounded == "down" and stop > found.longest and 5 <= events <= 2 * censored:
+        warn(
+            f"The longest wait, {found.longest:g}, has {events:,.0f} events and {censored:,.0f} censored "
+            "rows. It was rounded down, so how long those rows were at risk in that unit is unknown, and "
+            f"the hazard there will be too high. Leave it out with stop={found.longest:g} in dur()."
+        )
+
+
+def _have_several_lives(stretches: dict[str, Array], is_event: Array) -> bool:
+    """Whether a subject has two events. Among rows that enter late, doubled ones are no sign of that."""
+    if np.bincount(stretches["subject"], is_event).max() <= 1:
+        return False
+    first = ~pd.DataFrame(stretches).duplicated().to_numpy()
+    once = {name: column[first] for name, column in stretches.items()}
+    return not stretches["entry"].any() or len(overlapping_rows(**once)) > 0
+
+
 def doubt_the_subjects(rows: Rows, options: Options, event_code: int) -> None:
-    """Warn of a subject at risk twice at once, unless several events show that it has several lives."""
-    if rows.subject is None or (np.bincount(rows.subject, rows.status == event_code) > 1).any():
+    """Warn of a subject at risk twice at once, unless it seems to have several lives."""
+    if rows.subject is None:
         return
-    entry = np.zeros(len(rows.wait)) if rows.entry is None else rows.entry
-    if len(twice := overlapping_rows(rows.subject, entry, rows.wait, calls_of(rows.arrival, options))):
+    zeros, call = np.zeros(len(rows.wait)), calls_of(rows.arrival, options)
+    stretches = {
+        "subject": rows.subject,
+        "entry": zeros if rows.entry is None else rows.entry,
+        "wait": rows.wait,
+        "call": zeros if call is None else call,
+    }
+    twice = overlapping_rows(**stretches)
+    if len(twice) and not _have_several_lives(stretches, rows.status == event_code):
         cause = (
             "they need their entries, as in Surv(start, stop, event)"
             if rows.entry is None

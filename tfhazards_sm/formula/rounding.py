@@ -35,6 +35,10 @@ def _points(options: DurationOptions) -> int:
     return 1 if aligned else math.ceil(max(1 / options.width, 2) / 2 - 1e-9) * 2
 
 
+def _evenly(count: int) -> Array:
+    return (np.arange(count) + 0.5) / count
+
+
 def split_lag(rows: Rows, options: DurationOptions, event_code: int) -> float:
     """How long after its recorded time a split takes effect.
 
@@ -82,6 +86,34 @@ def middles(
     return entry, (low + high) / 2
 
 
+def _places_in_the_unit(tied: Array, following: Array, count: int) -> tuple[Array, Array]:
+    """Each row's points, as shares of its unit; and the first row of its subject that ends in that unit.
+
+    The `tied` rows end in the same unit as their `following` one. Of k such, the jth is at j / (k + 1).
+    """
+    first, before, place = np.arange(len(following)), np.arange(len(following)), np.ones(len(following))
+    before[following[tied]] = tied
+    moving = following[tied]
+    while len(moving):
+        first[moving] = before[first[moving]]
+        place[moving] += 1
+        moving = moving[before[first[moving]] != first[moving]]
+    together = np.bincount(first)[first]
+    return (place / (together + 1))[:, None] + np.outer(1 / together, _evenly(count) - 0.5), first
+
+
+def _end_to_end(entry: Array, exits: Array, following: Array) -> tuple[Array, Array]:
+    """The entries and exits at each point, such that a row begins where the one that it follows ends."""
+    entries, earlier = np.repeat(entry[:, None], exits.shape[1], axis=1), np.flatnonzero(following != NO_ROW)
+    while len(earlier):
+        later = following[earlier]
+        entries[later] = exits[earlier]
+        moved = later[(exits[later] < entries[later]).any(axis=1)]
+        exits[moved] = np.maximum(exits[moved], entries[moved])
+        earlier = moved[following[moved] != NO_ROW]
+    return entries, exits
+
+
 def unrounded(
     rows: Rows, options: DurationOptions, event_code: int, longest: float | None, lag: float
 ) -> Rows:
@@ -99,14 +131,19 @@ def unrounded(
         recurring = np.flatnonzero(splits != rows.following)
         after, entry = rows.following[recurring], entry.astype(float)
         entry[after] = 0.0  # for now: such an entry is no limit on its exit's unit
-    exact = (rows.wait == longest) & ~is_event
-    entry, low, high = _limits(entry, rows.wait, splits, exact, headroom(options), lag)
-    exits = low[:, None] + np.outer(high - low, (np.arange(count) + 0.5) / count)
-    entries = None
-    if entry is not None and rows.following is not None:
-        entries = np.repeat(entry[:, None], count, axis=1)
-        entries[after] = exits[recurring]
-        entry, exits = entries[:, 0], np.maximum(exits, entries)
+    is_last = rows.wait == longest
+    entry, low, high = _limits(entry, rows.wait, splits, is_last & ~is_event, headroom(options), lag)
+    if options.rounded == "nearest":  # nobody was seen in the second half of the last unit
+        high = np.where(is_last, np.maximum(rows.wait, low), high)
+    exits, entries = low[:, None] + np.outer(high - low, _evenly(count)), None
+    if len(after):
+        assert entry is not None
+        assert rows.following is not None
+        tied = recurring[(rows.wait[after] == rows.wait[recurring]) & (low[after] < high[after])]
+        shares, first = _places_in_the_unit(tied, rows.following, count)
+        exits = low[first, None] + (high - low[first])[:, None] * shares
+        entries, exits = _end_to_end(entry, exits, rows.following)
+        entry = entries[:, 0]
     if count == 1:
         return replace(rows, entry=entry, wait=exits[:, 0])
-    return replace(rows, entry=entry, wait=exits[:, -1], exits=exits, entries=entries if len(after) else None)
+    return replace(rows, entry=entry, wait=exits[:, -1], exits=exits, entries=entries)

@@ -201,10 +201,11 @@ def following_of(
     wait: Array,
     arrival: Instants | Array | None,
     options: Options,
+    status: Array | None = None,
 ) -> Array | None:
     if subject is None or entry is None:
         return None
-    return following_rows(subject, entry, wait, calls_of(arrival, options))
+    return following_rows(subject, entry, wait, calls_of(arrival, options), status)
 
 
 def _drop_by_structure(selection: Selection, given: dict[str, pd.Series]) -> None:
@@ -244,7 +245,7 @@ def read_rows(
     subject, cluster = (
         numbered(given[name][selection.kept]) if name in given else None for name in ("id", "cluster")
     )
-    following = following_of(subject, entry, wait, arrival, options)
+    following = following_of(subject, entry, wait, arrival, options, status)
     if duration.rounded:
         odd = (np.abs(wait - np.round(wait)) > 1e-9) & (following is None or following == NO_ROW)
         if odd.any():

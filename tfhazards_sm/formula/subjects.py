@@ -73,10 +73,9 @@ def _moments(subject: Array, entry: Array, wait: Array) -> Array:
     return moments.reshape(2, -1)
 
 
-def overlapping_rows(subject: Array, entry: Array, wait: Array, call: Array | None = None) -> Array:
+def overlapping_rows(subject: Array, entry: Array, wait: Array, call: Array) -> Array:
     """The rows that begin before an earlier one of their subject and call has ended."""
     begins, ends = _moments(subject, entry, wait)
-    call = np.zeros(len(wait)) if call is None else call
     order = np.lexsort([ends, begins, call, subject])
     earlier, later = order[:-1], order[1:]
     return later[
@@ -86,13 +85,16 @@ def overlapping_rows(subject: Array, entry: Array, wait: Array, call: Array | No
     ]
 
 
-def following_rows(subject: Array, entry: Array, wait: Array, call: Array | None = None) -> Array:
+def following_rows(
+    subject: Array, entry: Array, wait: Array, call: Array | None, status: Array | None
+) -> Array:
     """For each row, the one of its subject that begins where it ends, or `NO_ROW`.
 
-    Where a subject may wait several times, `call` tells those apart.
+    Where a subject may wait several times, `call` tells those apart. Of rows with the same times, events
+    come first.
     """
     begins, ends = _moments(subject, entry, wait)
-    order = np.lexsort([ends, begins])
+    order = np.lexsort([ends, begins] if status is None else [-status.astype(float), ends, begins])
     rows = pd.DataFrame({"subject": subject[order], "call": 0 if call is None else call[order]})
     rows["place"] = rows.index
     earlier = rows.assign(time=ends[order])

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from tfhazards_sm.errors import DataError
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
 from tfhazards_sm.formula.rounding import whole_step
 from tfhazards_sm.formula.rows import Rows
+from tfhazards_sm.formula.status import UNKNOWN_STATUS
 from tfhazards_sm.formula.subjects import NO_ROW
 from tfhazards_sm.grid import axes
 from tfhazards_sm.grid.axes import SNAP, ClockAxis, CohortAxis, DurationAxis, Grid, bins_in
@@ -55,7 +56,8 @@ def check_stated_size(options: Options) -> None:
 @dataclass(frozen=True)
 class Survey:
     """`waits` counts the positive waits by bin (0: up to the start); `clock` counts calls by bin
-    of the whole day; `lowest` and `highest` bound a cohort. `step` divides every wait, if they are whole."""
+    of the whole day; `lowest` and `highest` bound a cohort. `step` divides every wait, if they are whole.
+    Of rounded waits, `at_longest` counts the `longest` by status code."""
 
     rows: int
     meanings: dict[Hashable, float]
@@ -68,6 +70,7 @@ class Survey:
     longest: float = 0.0
     step: int | None = None
     whole_weights: bool = True
+    at_longest: Array = field(default_factory=lambda: np.zeros(UNKNOWN_STATUS))
 
     def __add__(self, other: Survey) -> Survey:
         return Survey(
@@ -82,6 +85,8 @@ class Survey:
             max(self.longest, other.longest),
             None if self.step is None or other.step is None else math.gcd(self.step, other.step),
             self.whole_weights and other.whole_weights,
+            self.at_longest * (self.longest >= other.longest)
+            + other.at_longest * (other.longest >= self.longest),
         )
 
     def grid(self, options: Options) -> Grid:
@@ -192,6 +197,8 @@ def survey(rows: Rows, options: Options) -> Survey:
         lowest, highest = float(values.min()), float(values.max())
     # Whole seconds and their parts are too short for rounding to matter, unless the bins are finer still.
     exact = duration.unit in ("s", "ms", "us", "ns") and duration.width >= 1
+    longest = float(rows.wait.max(initial=0)) if duration.rounded else 0.0
+    last = np.flatnonzero(rows.wait == longest) if duration.rounded else np.zeros(0, np.intp)
     return Survey(
         len(rows.wait),
         rows.meanings,
@@ -203,7 +210,8 @@ def survey(rows: Rows, options: Options) -> Survey:
         0.0
         if rows.entry is None
         else float(rows.entry[rows.entry < rows.wait + beyond].astype(float).min(initial=math.inf)),
-        float(rows.wait.max(initial=0)) if duration.rounded else 0.0,
+        longest,
         None if exact else whole_step(rows.last_waits),
         rows.weight is None or whole_step(rows.weight) is not None,
+        np.bincount(rows.status[last], None if rows.weight is None else rows.weight[last], UNKNOWN_STATUS),
     )
