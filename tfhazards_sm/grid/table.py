@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import datetime as dt
-import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,21 +11,11 @@ from numpy.typing import ArrayLike
 from tfhazards_sm._typing import (
     Array,
 )
-from tfhazards_sm.errors import DataError, listing, warn
-from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, CohortAxis, DurationAxis, Grid
+from tfhazards_sm.errors import DataError
+from tfhazards_sm.grid.axes import Grid
+from tfhazards_sm.grid.labels import axis_of_labels, duration_axis_of
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.tally import Daily, Tally
-from tfhazards_sm.text.clock import clock_seconds
-from tfhazards_sm.text.spans import DAY
-
-_NUMBER = r"\d+\.?\d*"
-_BAND = re.compile(
-    rf"""\D*?((<|under|below)\s*(?P<under>{_NUMBER})
-       | (>=?|\u2265|over)\s*(?P<over>{_NUMBER})
-       | (?P<from>{_NUMBER})\s*[a-z]*?\s*
-         (\+|(and|or)\s|([-,\u2013\u2014]|to)[\s<=]*(under\s)?(?P<to>{_NUMBER})?))\D*""",
-    re.VERBOSE | re.IGNORECASE,
-)
 
 
 def whole(count: float) -> float:
@@ -114,7 +102,7 @@ class EventTable:
                 f"The cell in row {impossible[0, 0]}, column {impossible[0, 1]} has events but no exposure."
             )
         frame = frames[0] if frames else pd.DataFrame(counts)
-        grid = Grid(axis_of_labels(frame.index), _duration_axis(frame.columns, labels))
+        grid = Grid(axis_of_labels(frame.index), duration_axis_of(frame.columns, labels))
         return cls(grid, counts, time / grid.duration.width, whole(counts.sum()))
 
 
@@ -138,103 +126,3 @@ def _checked(name: str, table: ArrayLike) -> Array:
             "it must be finite and not negative."
         )
     return values
-
-
-def _even_step(steps: Array) -> float | None:
-    return (
-        float(f"{steps[0]:.12g}")
-        if len(steps) and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-6, atol=0)
-        else None
-    )
-
-
-def _bands(index: pd.Index) -> pd.IntervalIndex | None:
-    return pd.IntervalIndex(list(index)) if all(isinstance(label, pd.Interval) for label in index) else None
-
-
-def axis_of_labels(index: pd.Index) -> ArrivalAxis:
-    if (
-        (bands := _bands(index)) is not None
-        and isinstance(axis := axis_of_labels(bands.left), CohortAxis)
-        and not axis.names
-    ):
-        return axis
-    if all(isinstance(label, dt.time) for label in index):
-        seconds = np.array([clock_seconds(label) for label in index], dtype=float)
-        if width := _even_step(np.diff(seconds) % DAY):
-            length = min(width * len(index), DAY)
-            return ClockAxis(width, float(seconds[0]), float(seconds[0]) + length, cyclic=length == DAY)
-    elif index.dtype.kind in "iufM":
-        dates = index.dtype.kind == "M"
-        values = np.array(
-            [label.tz_localize(None).timestamp() for label in index] if dates else index, dtype=float
-        )
-        if width := _even_step(np.diff(values)):
-            return CohortAxis(width, float(values[0]), float(values[-1]) + width, dates)
-    return CohortAxis(1.0, 0.0, float(len(index)), names=tuple(map(str, index)))
-
-
-def _from_left(left: Array, last: float = np.inf) -> DurationAxis:
-    """Bins from their left edges. The `last` right edge may be short of a whole bin, or open."""
-    width = _even_step(
-        np.diff(left) if len(left) > 1 else np.array([last - left[0] if last < np.inf else 1.0])
-    )
-    if width is None or left[0] < 0 or width * (1 + 1e-6) < last - left[-1] < np.inf:
-        raise DataError(
-            "The columns must be equally wide duration bins, from 0 or later. To treat other bins as equally "
-            "spaced, pass arrays in place of frames."
-        )
-    return DurationAxis(width, float(left[0]), float(f"{min(left[-1] + width, last):.12g}"))
-
-
-def _from_text(bands: list[str]) -> DurationAxis:
-    """From such as "<5", "5-9" and "10+". A band may name its right edge, or the last value before it."""
-    found = [_BAND.fullmatch(band) for band in bands]
-    if odd := [band for band, match in zip(bands, found, strict=True) if not match]:
-        raise DataError(f"The columns are bands such as '50-54' or '85+', but {odd[0]!r} is not one.")
-    left = np.array([float(match["from"] or match["over"] or 0) for match in found if match])
-    right = np.array([float(match["to"] or match["under"] or np.inf) for match in found if match])
-    closed = np.array([bool(match["to"]) for match in found if match])
-    gaps = left[1:] - right[:-1]
-    gap = gaps[closed[:-1]].min(initial=1.0) if closed[:-1].any() else 0.0
-    if gap < 0 or not np.allclose(gaps, gap * closed[:-1]):
-        raise DataError(f"The columns' bands must each begin where the last ends: {listing(bands)}.")
-    return _from_left(left, right[-1] + gap * closed[-1])
-
-
-def _duration_axis(columns: pd.Index, labels: str) -> DurationAxis:
-    if (bands := _bands(columns)) is not None:
-        left, right = (np.array(pd.to_numeric(side), dtype=float) for side in (bands.left, bands.right))
-        if bands.left.dtype.kind not in "iuf" or not np.allclose(left[1:], right[:-1]):
-            raise DataError("The columns' intervals must be of numbers, each beginning where the last ends.")
-        if len(left) > 1 and 0 < (2 * right[0] - right[1]) - left[0] <= 0.002 * max(left[-1], 1) + 1e-9:
-            # pd.cut moves the first edge a little, to take in the lowest value.
-            left[0] = round(2 * right[0] - right[1], 12)
-        return _from_left(left, right[-1])
-    if any(_BAND.fullmatch(str(column).strip()) for column in columns) and columns.dtype.kind not in "iuf":
-        return _from_text([str(column).strip() for column in columns])
-    edges = np.asarray(pd.to_numeric(columns, errors="coerce"), dtype=float)
-    positions = columns.dtype.kind != "f" and np.array_equal(edges, np.arange(len(edges)))
-    if positions or np.isnan(edges).all():
-        return DurationAxis(1.0, 0.0, float(len(columns)))
-    if labels == "left":
-        return _from_left(edges)
-    if edges[0] == 0 and columns.name != "duration":
-        warn(
-            "The columns are read as right edges, so the first, labelled 0, is a bin for durations of "
-            'exactly 0. If they are left edges, give labels="left".'
-        )
-    steps = np.diff(edges) if len(edges) > 1 else edges
-    width = _even_step(steps[:-1] if len(steps) > 1 else steps)
-    if (
-        width is None
-        or not 0 < steps[-1] <= width * (1 + 1e-6)
-        or not (edges[0] == 0 or edges[0] >= width * (1 - 1e-6))
-    ):
-        raise DataError(
-            "The columns must be the right edges of equally wide duration bins. To treat other bins as "
-            "equally spaced, pass arrays in place of frames."
-        )
-    return DurationAxis(
-        width, max(float(f"{edges[0] - width:.12g}"), 0.0), float(edges[-1]), zero_bin=bool(edges[0] == 0)
-    )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from tfhazards_sm._typing import Panels
 from tfhazards_sm.grid.axes import ArrivalAxis
-from tfhazards_sm.grid.table import axis_of_labels
+from tfhazards_sm.grid.labels import axis_of_labels
 from tfhazards_sm.plots import canvas
 
 if TYPE_CHECKING:
