@@ -182,11 +182,18 @@ def test_a_number_that_is_no_label_is_not_taken_for_a_place():
         (["0-<5", "5 to <10", "10 to under 15"], [5, 10, 15]),
         (["age 50-54", "age 55-59", "age 60+"], [55, 60, 65]),
         (["0s-30s", "30s-60s", "60s-90s"], [30, 60, 90]),
+        (["(0,1e+03]", "(1e+03,2e+03]", "(2e+03,3e+03]"], [1000, 2000, 3000]),
+        (["50-", "55-", "60-"], [55, 60, 65]),
+        (["0-4", "5-9", ">9"], [5, 10, 15]),
+        (["0-5", "5-10", ">10"], [5, 10, 15]),
+        (["<=4", "5-9", "10 plus"], [5, 10, 15]),
         (["first", "second", "third"], [1, 2, 3]),
+        (["Year 1", "Year 2", "Year 3"], [1, 2, 3]),
         (["50-54", "55-59", "60-79"], None),
         (["50-54", "60-64", "70-74"], None),
         (["50-54", "55-64", "65-69"], None),
         (["50-54", "55-59", "total"], None),
+        (["50+", "55+", "60+"], None),
     ],
 )
 def test_bands_give_their_edges_or_are_refused(bands, edges):
@@ -195,3 +202,17 @@ def test_bands_give_their_edges_or_are_refused(bands, edges):
             rate_table(range(4), bands)
     else:
         assert rate_table(range(4), bands).table.events.columns.tolist() == edges
+
+
+@pytest.mark.parametrize(
+    "columns", [["0_9", "10_19", "20_29"], ["5 d", "10 d", "15 d"], ["0:30", "1:00", "1:30"]]
+)
+def test_columns_whose_numbers_are_not_read_are_named(columns):
+    with pytest.warns(tfh.TFHazardsWarning, match="bin of width 1"):
+        rate_table(range(4), columns)
+
+
+def test_rows_of_bands_that_are_sorted_as_text_are_named():
+    with pytest.warns(tfh.TFHazardsWarning, match="'5-9' comes after '15-19'"):
+        rate_table(["0-4", "10-14", "15-19", "5-9"])
+    assert rate_table(["22-23", "23-24", "0-1", "1-2"]).table.events.index[2] == "0-1"

@@ -14,12 +14,13 @@ from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, CohortAxis, DurationA
 from tfhazards_sm.text.clock import clock_seconds
 from tfhazards_sm.text.spans import DAY
 
-_NUMBER = r"\d+\.?\d*"
+_NUMBER = r"\d+\.?\d*(?:e[+-]\d+)?"
 _BAND = re.compile(
     rf"""\D*?((<|under|below)\s*(?P<under>{_NUMBER})
+       | (<=|\u2264)\s*(?P<up_to>{_NUMBER})
        | (>=?|\u2265|over)\s*(?P<over>{_NUMBER})
        | (?P<from>{_NUMBER})\s*[a-z]*?\s*
-         (\+|(and|or)\s|([-,\u2013\u2014]|to)[\s<=]*(under\s)?(?P<to>{_NUMBER})?))\D*""",
+         (\+|plus|(and|or)\s|([-,\u2013\u2014]|to)[\s<=]*(under\s)?(?P<to>{_NUMBER})?))\D*""",
     re.VERBOSE | re.IGNORECASE,
 )
 
@@ -34,6 +35,24 @@ def _even_step(steps: Array) -> float | None:
 
 def _bands(index: pd.Index) -> pd.IntervalIndex | None:
     return pd.IntervalIndex(list(index)) if all(isinstance(label, pd.Interval) for label in index) else None
+
+
+def _first_numbers(labels: list[str]) -> Array:
+    """The first in each label; none unless all have one."""
+    found = [re.search(_NUMBER, label) for label in labels]
+    return np.array([float(match[0]) for match in found if match and all(found)])
+
+
+def doubt_the_order(index: pd.Index) -> None:
+    """Warn of bands that are sorted as text, as pivot_table leaves them, and so out of order."""
+    labels = [str(label).strip() for label in index]
+    if labels != sorted(labels) or not all(_BAND.fullmatch(label) or label.isdigit() for label in labels):
+        return
+    if len(back := np.flatnonzero(np.diff(_first_numbers(labels)) < 0)):
+        warn(
+            f"The rows are sorted as text, so {labels[back[0] + 1]!r} comes after {labels[back[0]]!r}. "
+            "Neighbouring rows are smoothed together: put them in order, as with .loc[[...]]."
+        )
 
 
 def axis_of_labels(index: pd.Index) -> ArrivalAxis:
@@ -71,19 +90,37 @@ def _from_left(left: Array, last: float = np.inf) -> DurationAxis:
     return DurationAxis(width, float(left[0]), float(f"{min(left[-1] + width, last):.12g}"))
 
 
+def _limits(band: str) -> tuple[float, float, bool]:
+    """Its left edge, its top, and whether that may be the last value in it. NaN is the next band's edge."""
+    match = _BAND.fullmatch(band)
+    if match is None:
+        raise DataError(f"The columns are bands such as '50-54' or '85+', but {band!r} is not one.")
+    top = match["to"] or match["up_to"]
+    unstated = np.nan if band.endswith(("-", "\u2013")) else np.inf
+    return float(match["from"] or match["over"] or 0), float(top or match["under"] or unstated), bool(top)
+
+
 def _from_text(bands: list[str]) -> DurationAxis:
     """From such as "<5", "5-9" and "10+". A band may name its right edge, or the last value before it."""
-    found = [_BAND.fullmatch(band) for band in bands]
-    if odd := [band for band, match in zip(bands, found, strict=True) if not match]:
-        raise DataError(f"The columns are bands such as '50-54' or '85+', but {odd[0]!r} is not one.")
-    left = np.array([float(match["from"] or match["over"] or 0) for match in found if match])
-    right = np.array([float(match["to"] or match["under"] or np.inf) for match in found if match])
-    closed = np.array([bool(match["to"]) for match in found if match])
+    left, right, closed = map(np.array, zip(*map(_limits, bands), strict=True))
+    right = np.where(np.isnan(right), np.r_[left[1:], np.inf], right)
+    if len(left) > 2 and right[-1] == np.inf and left[-1] == right[-2]:  # as in "5-9", "10-14", ">14"
+        left[-1] += left[-2] - right[-3]
     gaps = left[1:] - right[:-1]
     gap = gaps[closed[:-1]].min(initial=1.0) if closed[:-1].any() else 0.0
     if gap < 0 or not np.allclose(gaps, gap * closed[:-1]):
         raise DataError(f"The columns' bands must each begin where the last ends: {listing(bands)}.")
     return _from_left(left, right[-1] + gap * closed[-1])
+
+
+def _doubt_unit_bins(labels: list[str]) -> None:
+    """Warn if labels that could not be read hold numbers that do not simply count the columns."""
+    numbers = _first_numbers(labels)
+    if len(numbers) > 1 and (np.diff(numbers) != 1).any():
+        warn(
+            f"The columns {listing(labels)} are neither numbers nor bands such as '50-54', so each is taken "
+            "as a bin of width 1. If times or hazards by time matter, label them with their right edges."
+        )
 
 
 def duration_axis_of(columns: pd.Index, labels: str) -> DurationAxis:
@@ -100,6 +137,7 @@ def duration_axis_of(columns: pd.Index, labels: str) -> DurationAxis:
     edges = np.asarray(pd.to_numeric(columns, errors="coerce"), dtype=float)
     positions = columns.dtype.kind != "f" and np.array_equal(edges, np.arange(len(edges)))
     if positions or np.isnan(edges).all():
+        _doubt_unit_bins([str(column) for column in columns])
         return DurationAxis(1.0, 0.0, float(len(columns)))
     if labels == "left":
         return _from_left(edges)

@@ -13,7 +13,7 @@ from tfhazards_sm._typing import (
 )
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.grid.axes import Grid
-from tfhazards_sm.grid.labels import axis_of_labels, duration_axis_of
+from tfhazards_sm.grid.labels import axis_of_labels, doubt_the_order, duration_axis_of
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.tally import Daily, Tally
 
@@ -102,6 +102,7 @@ class EventTable:
                 f"The cell in row {impossible[0, 0]}, column {impossible[0, 1]} has events but no exposure."
             )
         frame = frames[0] if frames else pd.DataFrame(counts)
+        doubt_the_order(frame.index)
         grid = Grid(axis_of_labels(frame.index), duration_axis_of(frame.columns, labels))
         return cls(grid, counts, time / grid.duration.width, whole(counts.sum()))
 
