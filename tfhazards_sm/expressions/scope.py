@@ -215,13 +215,14 @@ class Scope:
     def labels(self, code: str) -> pd.Series:
         """As `column`, for labels that may be marked as categories, as by C(g)."""
         value = self.columns[code] if code in self.columns else self.evaluate(code)
-        if hasattr(value, "contrast") and not hasattr(value, "dtype"):
-            return per_row(value.data, self.index, code)
-        return self.column(code)
+        is_marked = hasattr(value, "contrast") and not hasattr(value, "dtype")
+        return self._for_each_row(value.data if is_marked else value, code)
 
     def column(self, code: str) -> pd.Series:
         """An expression's value for each row, named after it."""
-        value = self.columns[code] if code in self.columns else self.evaluate(code)
+        return self._for_each_row(self.columns[code] if code in self.columns else self.evaluate(code), code)
+
+    def _for_each_row(self, value: Any, code: str) -> pd.Series:
         with self.blaming(code):
             if np.ndim(value) == 0:
                 # A literal, as in Surv(wait, 1), is meant; a variable named as a lost column is not.
