@@ -113,9 +113,14 @@ def test_intervals_cover_the_effects():
 
 
 def test_wald_tests_and_summary_col(res_x):
-    beta, cov = res_x.params[NAMES[:2]], res_x.cov_params().loc[NAMES[:2], NAMES[:2]]
+    independent = res_x.model.fit(cov_type="nonrobust")
+    for res, found in (
+        (independent, independent.wald_test_terms().table.statistic["C(group)"]),
+        (res_x, res_x.wald_test(np.eye(2, len(res_x.params)), cov_p=res_x.cov_params()).statistic),
+    ):
+        beta, cov = res.params[NAMES[:2]], res.cov_params().loc[NAMES[:2], NAMES[:2]]
+        assert found == pytest.approx(beta @ np.linalg.solve(cov, beta))
     terms = res_x.wald_test_terms().table
-    assert terms.loc["C(group)", "statistic"] == pytest.approx(beta @ np.linalg.solve(cov, beta))
     assert terms.loc["C(group)", "statistic"] == pytest.approx(
         res_x.wald_test("C(group)[T.b] = 0, C(group)[T.c] = 0").statistic
     )

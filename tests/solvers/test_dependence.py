@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import model
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import tfhazards_sm as tfh
 
@@ -192,3 +193,61 @@ def test_the_scree_warns_of_sampling_weights():
     with pytest.warns(tfh.TFHazardsWarning) as caught:
         res.scree(1)
     assert "uneven sampling weights" in str(caught[0].message)
+
+
+def kinds_that_stray_by_day(rng, days, size):
+    """Kind a is rare. Each kind's log hazard has a standard deviation of 0.3 between days."""
+    rows = in_parts(rng, days, size, 0.0, 0.0)
+    kind = rng.choice(3, len(rows), p=[0.005, 0.3, 0.695])
+    rows["t"] *= np.exp(rng.normal(0, 0.3, (days, 3))[rows.part, kind])
+    return rows.assign(kind=np.array(list("abc"))[kind], b=1 * (kind == 1), c=1 * (kind == 2))
+
+
+@pytest.mark.parametrize("axes", [f"tod(arrival, 1h) * {DURATION}", f"{DURATION} + cluster(part)"])
+def test_no_error_or_test_depends_on_how_the_covariates_are_coded(axes):
+    rows = kinds_that_stray_by_day(np.random.default_rng(0), 30, 300)
+    small = model(f"Surv(t, e) ~ {axes}", rows).fit()
+    b_and_c, found = (
+        pd.DataFrame({"kind": ["b", "c"], "b": [1, 0], "c": [0, 1], "x": 1, "arrival": "10:00"}),
+        [],
+    )
+    for terms in ("C(kind) * x", "C(kind, Treatment('c')) * x", "C(kind, Sum) * I(5 - 9 * x)", "(b + c) * x"):
+        res = model(f"Surv(t, e) ~ {axes} + {terms}", rows).fit()
+        found.append(
+            [
+                *res.get_prediction(b_and_c, "cumhazard", [4]).summary_frame().mean_se,
+                res.wald_test(np.eye(5, len(res.params))).statistic,
+                res.compare_lr_test(small)[0],
+                res.test_proportional().statistic["GLOBAL"],
+            ]
+        )
+    np.testing.assert_allclose(found[1:], found[:1] * 3, rtol=1e-3)
+
+
+def test_a_rare_reference_level_does_not_hide_how_days_differ():
+    rows = kinds_that_stray_by_day(np.random.default_rng(0), 100, 300)
+    res = model(f"Surv(t, e) ~ tod(arrival, 3h) * {DURATION} + b + c", rows).fit()
+    events = rows[rows.t < STOP].kind.value_counts()
+    truth = np.sqrt(2 * 0.3**2 / 100 + 1 / events["b"] + 1 / events["c"])
+    assert res.t_test("b = c").sd.item() == pytest.approx(truth, rel=0.25)
+
+
+@pytest.mark.parametrize("term", ["I((part == 0) * z)", "I((part == 0) * (z > 0))", "C(part) * z"])
+def test_an_effect_within_one_cluster_has_at_least_the_error_of_independent_rows(term):
+    rng = np.random.default_rng(0)
+    rows = in_parts(rng, 12, 60, 0.0, 0.0).assign(z=rng.normal(size=720))
+    built = model(f"Surv(t, e) ~ {DURATION} + {term} + cluster(part)", rows)
+    ratio = (built.fit().bse / built.fit(cov_type="nonrobust").bse).filter(like="z")
+    assert ratio.between(0.9, 1.5).all()
+
+
+def test_a_constraint_that_repeats_the_others_changes_no_test():
+    rows = in_parts(np.random.default_rng(0), 12, 60, 0.5, 0.0).assign(z=lambda d: d.index % 3)
+    res = model(f"Surv(t, e) ~ {DURATION} + x + C(z) + cluster(part)", rows).fit()
+    three = np.eye(3, len(res.params))
+    with pytest.warns(ValueWarning, match="full rank"):
+        four = res.wald_test(np.vstack([three, three[0] - three[1]]))
+    assert four.pvalue == pytest.approx(res.wald_test(three).pvalue)
+    assert four.pvalue != pytest.approx(res.wald_test(three, cov_p=res.cov_params()).pvalue, rel=0.05)
+    with pytest.raises(tfh.TFHazardsError, match="'age', which is in none of"):
+        res.wald_test_terms(combine_terms=["age"])

@@ -16,32 +16,35 @@ from tfhazards_sm.solvers.sample import Solution
 POOLING = 5  # degrees of freedom that each further contrast uses up
 
 
-def _covariances(solution: Solution, contrasts: Array) -> tuple[Array, Array]:
-    """Of some contrasts of the effects: as the fit has it, and if rows were independent."""
+def _covariances(solution: Solution) -> tuple[Array, Array]:
+    """Of the effects: as the fit has it, and if rows were independent."""
     posterior = posterior_of(solution)
     independent = replace(posterior, parts=tuple(replace(part, stretch=None) for part in posterior.parts))
-    return contrasts @ posterior.effects_cov @ contrasts.T, contrasts @ independent.effects_cov @ contrasts.T
+    return posterior.effects_cov, independent.effects_cov
 
 
 def dispersions(solution: Solution, contrasts: Array) -> Array:
     """Rao and Scott's: the eigenvalues of the one covariance over the other."""
-    return linalg.eigvalsh(*_covariances(solution, contrasts))
+    return linalg.eigvalsh(*(contrasts @ cov @ contrasts.T for cov in _covariances(solution)))
 
 
 def pooled_covariance(fit: Fit, contrasts: Array) -> Array | None:
-    """That of the contrasts, with its dispersions drawn toward their mean; None if there is no need.
+    """That of the effects, with the contrasts' dispersions drawn toward their mean; None if not needed.
 
     Wald's test inverts the covariance, and so trusts most the directions that noise has made too small.
     """
-    measured, others = fit.solution.dispersion, len(contrasts) - 1
-    if measured is None or not fit.settings.widening or np.linalg.matrix_rank(contrasts) <= max(others, 1):
+    measured = fit.solution.dispersion
+    if measured is None or not fit.settings.widening or len(contrasts) < 2 or not contrasts.any():
         return None
-    found = dispersions(fit.solution, contrasts)
+    own, independent = _covariances(fit.solution)
+    scale = np.sqrt(independent.diagonal())
+    basis = linalg.orth((contrasts * scale).T).T / scale  # without any that repeat the others
+    others = len(basis) - 1
+    found = linalg.eigvalsh(basis @ own @ basis.T, basis @ independent @ basis.T)
     share = min(POOLING * others / measured.freedom - 0.1, 1.0)
     if share <= 0 or found[-1] < 1.5 * found[0]:
         return None
     # The mean of several variances needs less of the widening that each was given.
     widened = critical_value(0.05, max(measured.freedom, measured.parts / 4)) / critical_value(0.05, None)
     mean = max(found.mean() / widened ** (2 * others / len(found)), found[0])
-    own, independent = _covariances(fit.solution, contrasts)
     return own + share * (mean * independent - own)

@@ -135,7 +135,8 @@ class ParameterResults(LikelihoodModelResults):
         if cov_p is None and invcov is None and self.record.solution.dispersion is not None:
             contrasts = patsy.DesignInfo(list(self.params.index)).linear_constraint(r_matrix).coefs
             pooled = None if contrasts[:, q:].any() else pooled_covariance(self.record, contrasts[:, :q])
-            invcov = None if pooled is None else np.linalg.inv(pooled * self.scale)
+            if pooled is not None:
+                base.normalized_cov_params[:q, :q] = pooled * self.scale  # in a copy
         return base.wald_test(r_matrix, None, invcov, use_f, df_constraints, scalar)
 
     def wald_test_terms(
@@ -153,7 +154,12 @@ class ParameterResults(LikelihoodModelResults):
         rows = np.eye(len(owners), len(self.params))
         tests = [(term, rows[owners == term]) for term in dict.fromkeys(owners)]
         tests = [(term, matrix) for term, matrix in tests if len(matrix) > 1 or not skip_single]
-        tests += [(part, rows[[part in owner for owner in owners]]) for part in combine_terms or ()]
+        for part in combine_terms or ():
+            if not any(named := [part in owner for owner in owners]):
+                raise TFHazardsError(
+                    f"combine_terms has {part!r}, which is in none of {listing(dict.fromkeys(owners))}."
+                )
+            tests.append((part, rows[named]))
         tests += list(extra_constraints or ())
         results = [self.wald_test(matrix, scalar=scalar) for _, matrix in tests]
         found = [[r.statistic, float(r.pvalue), int(r.df_num if self.use_t else r.df_denom)] for r in results]

@@ -33,8 +33,9 @@ def constancy(fit: Fit, curves: list[list[int]]) -> tuple[float, int]:
     """Wald's test that each of these tv() curves, given by its columns, is level."""
     identity = np.eye(len(fit.solution.effects))
     steps = np.vstack([np.diff(identity[columns], axis=0) for columns in curves])
-    own, pooled = steps @ posterior_of(fit.solution).effects_cov @ steps.T, pooled_covariance(fit, steps)
-    return _quadratic(steps @ fit.solution.effects, own if pooled is None else pooled)
+    pooled = pooled_covariance(fit, steps)
+    cov = posterior_of(fit.solution).effects_cov if pooled is None else pooled
+    return _quadratic(steps @ fit.solution.effects, steps @ cov @ steps.T)
 
 
 def _with_trends(spells: Spells, z: Array, gamma: Array, tested: Array, trend: Array) -> Risk:

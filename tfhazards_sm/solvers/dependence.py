@@ -13,7 +13,7 @@ from tfhazards_sm._typing import Array
 from tfhazards_sm.grid.parts import Parts
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers import banded
-from tfhazards_sm.solvers.influence import Influences
+from tfhazards_sm.solvers.influence import Influences, Measured
 from tfhazards_sm.solvers.sample import Dispersion, Sample, Settings
 from tfhazards_sm.solvers.scoring import Point, System
 
@@ -50,10 +50,34 @@ def _t_over_z(freedom: Array, together: int) -> Array:
     return np.sqrt(hotelling / special.chdtri(together, 0.05))
 
 
+def _floored(matrix: Array, least: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, least) @ vectors.T
+
+
 def _stretched(excess: Array, least: float) -> Array:
     """The identity with an excess added, as a covariance with no variance under the `least`."""
-    values, vectors = np.linalg.eigh(excess)
-    return vectors * np.maximum(1 + values, max(least, 1e-9)) @ vectors.T
+    return _floored(np.eye(len(excess)) + excess, max(least, 1e-9))
+
+
+def _principal(influence: Array) -> Array:
+    """The directions, as columns, along which the parts' influences are uncorrelated."""
+    return np.linalg.eigh(influence.T @ influence)[1]
+
+
+def _own_directions(found: Measured) -> tuple[Array, Array]:
+    """A rotation of the white noise that no coding of the covariates changes; and for each direction, how
+    many it was picked among.
+
+    Effects within parts are kept apart from those between them, whose noise is often far greater.
+    """
+    q, size = len(found.between), len(found.independent)
+    shares, directions = np.linalg.eigh(found.between)
+    rotation, rivals = np.eye(size), np.ones(size)
+    for kind in (np.flatnonzero(shares < 0.5), np.flatnonzero(shares >= 0.5)):
+        span = directions[:, kind]
+        rotation[:q, kind], rivals[kind] = span @ _principal(found.influence[:, :q] @ span), len(kind)
+    return rotation, rivals
 
 
 def _least(spells: Spells, parts: Parts) -> float:
@@ -89,19 +113,26 @@ class Dependence:
         return np.minimum(2 / np.clip(noise - 1 / parts.count, 1e-100, 2 / 3), max(parts.worth - 1, 1.0))
 
     def _excess(
-        self, influence: Array, independent: Array, blocks: list[slice], sure: list[int], together: int = 1
+        self,
+        influence: Array,
+        independent: Array,
+        blocks: list[slice],
+        sure: list[int],
+        rivals: Array | int = 1,
+        together: int = 1,
     ) -> Array:
         """What to add to the `independent` covariance of some estimates, given the parts' influences.
 
         An estimate's gap is believed on the evidence of its variance, of one of its covariances, or of its
-        block; those that are `sure` are believed whole. The sandwich may rest on few parts, so it is
-        widened as a test of so many estimates `together` needs.
+        block; those that are `sure` are believed whole. One that was picked among `rivals` needs more
+        evidence. The sandwich may rest on few parts, so it is widened as a test of so many estimates
+        `together` needs.
         """
         parts, observed, squares = self.parts, influence.T @ influence, influence**2
         gap, noise = observed - independent, np.maximum(squares.T / parts.copies @ squares, 1e-200)
         own, expected = np.maximum(observed.diagonal(), 1e-100), np.maximum(independent.diagonal(), 1e-100)
         freedom = self._freedom(influence)
-        believed = _believed((own / expected - 1) ** 2, 2 / freedom)
+        believed = _believed((own / expected - 1) ** 2, (rivals + 1) / freedom)
         believed *= (own > expected) | (self.least < 1)
         clearest = (gap**2 / noise * (1 - np.eye(len(gap)))).max(axis=1)
         believed = np.maximum(believed, _believed(clearest, 4 + 2 * np.log(len(gap))))
@@ -116,11 +147,11 @@ class Dependence:
         )
         return (observed * np.outer(wider, wider) - independent) * np.sqrt(np.outer(believed, believed))
 
-    def _dispersion(self, influence: Array, independent: Array, block: slice) -> tuple[float, float]:
+    def _dispersion(self, found: Measured, block: slice) -> tuple[float, float]:
         """Of a block of estimates: as measured, and with only what is believed of its excess."""
-        if (edf := float(independent.diagonal()[block].sum())) < 1e-6:
+        if (edf := float(found.independent.diagonal()[block].sum())) < 1e-6:
             return 1.0, 1.0
-        measured = float((influence[:, block] ** 2).sum() / edf)
+        measured = float((found.influence[:, block] ** 2).sum() / edf)
         # Only what the design effect took from the likelihood can be given back.
         over = max(measured, self.least, min(1 / self.settings.design_effect, 1.0)) - 1
         noise = 2 / (max(self.parts.worth - 1, 1.0) * max(edf, 1.0))
@@ -129,7 +160,7 @@ class Dependence:
     def arrival_dispersion(self, system: System) -> float:
         """What the likelihood is divided by when the arrival smoothing is chosen."""
         found = self.influences.on(system, np.zeros((len(system.coupling), 0)), levered=False)
-        return self._dispersion(*found, slice(len(system.point.gamma), None))[1]
+        return self._dispersion(found, slice(len(system.point.gamma), None))[1]
 
     def allowance(self, systems: list[System]) -> tuple[Array, list[Array], Dispersion]:
         """The `stretch` of the posteriors and each one's `axes`, as measured on the first."""
@@ -138,31 +169,35 @@ class Dependence:
         useful = min(int(2 * first.layer_edf()[:, 1].max()) + 2, p)
         for count in sorted({min(most, useful) for most in WAVES}):
             axes = _axes(first, averages := _averages(first.point, count))
-            influence, independent = self.influences.on(first, axes, levered=self.settings.widening > 0)
-            if self._dispersion(influence, independent, slice(k + count * rank // 2, None))[1] < 1.2:
+            found = self.influences.on(first, axes, levered=self.settings.widening > 0)
+            if self._dispersion(found, slice(k + count * rank // 2, None))[1] < 1.2:
                 break
-        level, _ = self._dispersion(influence, independent, slice(k, k + 1))
-        arrival, believed = self._dispersion(influence, independent, slice(q, k))
-        own = np.eye(len(independent))  # each effect is judged as it stands, and not given the others
-        own[:q, :q] = np.linalg.cholesky(first.short_cov[:q, :q])
+        level, _ = self._dispersion(found, slice(k, k + 1))
+        arrival, believed = self._dispersion(found, slice(q, k))
+        rotation, rivals = _own_directions(found)
+        influence, independent = found.influence @ rotation, rotation.T @ found.independent @ rotation
         blocks, sure = [slice(q, k), slice(k + 1, None)], [] if self.least else [*range(q), k]
-        excess = self._excess(influence @ own.T, own @ independent @ own.T, blocks, sure)
-        excess = np.linalg.solve(own, np.linalg.solve(own, excess).T)
+        excess = rotation @ self._excess(influence, independent, blocks, sure, rivals) @ rotation.T
+        if self.settings.widening and self.least < 1:
+            shortfall = self.influences.within_one_part(first) - np.eye(q) - excess[:q, :q]
+            excess[:q, :q] += _floored(shortfall, 0.0)
         # The arrival smoothing was chosen for its dispersion, so the prior's share grows by that too.
         excess[q:k, q:k] += (believed - 1) * (np.eye(k - q) - independent[q:k, q:k])
         moved = np.flatnonzero(excess[k:].any(axis=1))
         kept, averages = np.r_[:k, k + moved], averages[:, : moved.max(initial=0) + 1]
         stretch = np.linalg.cholesky(_stretched(excess[np.ix_(kept, kept)], self.least))
         all_axes = [each[:, moved] for each in (axes, *(_axes(other, averages) for other in systems[1:]))]
-        freedom = float(np.median(self._freedom(influence[:, :q] @ own[:q, :q].T))) if q else 1.0
+        freedom = float(np.median(self._freedom(influence[:, :q]))) if q else 1.0
         return stretch, all_axes, Dispersion(self.parts.count, level, arrival, freedom)
 
     def covariance(self, totals: Array, independent: Array) -> Array:
         """For a joint test of a score, from each part's, and the covariance for independent rows."""
-        size, scale = len(independent), np.sqrt(np.maximum(independent.diagonal(), 1e-100))
-        influence, correlation = self.parts.centred(totals) / scale, independent / np.outer(scale, scale)
-        excess = self._excess(influence, correlation, [slice(None)], [], together=size)
-        values, vectors = np.linalg.eigh(correlation)
-        root = (vectors * np.sqrt(np.maximum(values, 0.0)))[:, values > 1e-9]
-        inverse, few = np.linalg.pinv(root), self.parts.worth < max(4 * size, 10)
-        return root @ _stretched(inverse @ excess @ inverse.T, float(few)) @ root.T * np.outer(scale, scale)
+        scale = np.sqrt(np.maximum(independent.diagonal(), 1e-100))
+        values, vectors = np.linalg.eigh(independent / np.outer(scale, scale))
+        values, vectors = values[values > 1e-9], vectors[:, values > 1e-9]
+        white, size = self.parts.centred(totals) / scale @ (vectors / np.sqrt(values)), len(values)
+        rotation = _principal(white)
+        # A gap that is shrunk is less noisy, so half the widening of a joint test is enough.
+        excess = self._excess(white @ rotation, np.eye(size), [slice(None)], [], together=(size + 1) // 2)
+        root = scale[:, None] * (vectors * np.sqrt(values)) @ rotation
+        return root @ _stretched(excess, float(self.parts.worth < max(4 * size, 10))) @ root.T

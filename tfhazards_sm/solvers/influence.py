@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from tfhazards_sm._typing import Array
@@ -16,12 +18,28 @@ MOST_LEVERAGE = 0.75
 MOST_OVER_THE_MEAN = 3  # leverage: so that a rare covariate's error stays near the plain sandwich
 
 
+class Measured(NamedTuple):
+    """Each part's `influence` on some estimates, and the covariance of their sums if rows were `independent`.
+
+    `between` is the share of the effects' information that lies between the parts, and not within them.
+    """
+
+    influence: Array
+    independent: Array
+    between: Array
+
+
+def _blindness(leverage: Array) -> Array:
+    """How far the fit is taken to follow a part whole, from 0 to 1."""
+    return np.clip((leverage - MOST_LEVERAGE) / (1 - MOST_LEVERAGE), 0.0, 1.0)
+
+
 def _unseen(residual: Array, expected: Array, leverage: Array) -> Array:
     """The relative error to assume in each part's level, as far as the fit follows that part whole.
 
     A part with an effect to itself has no residual. It is taken to stray as the others do.
     """
-    blind = np.clip((leverage - MOST_LEVERAGE) / (1 - MOST_LEVERAGE), 0.0, 1.0)
+    blind = _blindness(leverage)
     seen = blind == 0
     dispersion = np.sum(residual[seen] ** 2) / max(float(expected[seen] @ (1 - leverage[seen])), 1e-100)
     return np.sqrt(blind * max(dispersion, 1.0) / expected)
@@ -99,9 +117,8 @@ class Influences:
             expected += self._expected(risk, u * problem.unit, v, on_a, on_b)
         return observed, expected
 
-    def on(self, system: System, axes: Array, levered: bool) -> tuple[Array, Array]:
-        """On the white noise of the short block, and on that of the long block along some axes. Also the
-        covariance that their sums would have if rows were independent.
+    def on(self, system: System, axes: Array, levered: bool) -> Measured:
+        """On the white noise of the short block, and on that of the long block along some axes.
 
         The fit follows a part that has much leverage, and so hides some of its influence. If `levered`,
         that is put back, as by Kauermann and Carroll.
@@ -116,12 +133,36 @@ class Influences:
         independent += long.T @ banded.times(band.reshape(len(band), -1), long)
         observed, expected = self._sums(system.point, short, long)
         scores, pull, size = observed - expected, expected[:, :-1], np.maximum(expected[:, -1], 1e-100)
+        on_effects = pull[:, : len(system.point.gamma)]
+        rest = independent[:-1, :-1], on_effects.T / size @ on_effects
         if not levered:
-            return self.parts.centred(scores[:, :-1]), independent[:-1, :-1]
+            return Measured(self.parts.centred(scores[:, :-1]), *rest)
         length = np.maximum(np.einsum("gd,gd->g", pull, pull), 1e-100)
         leverage = length / (size * self.parts.copies)
         most = min(MOST_OVER_THE_MEAN * np.average(leverage, weights=self.parts.copies), MOST_LEVERAGE)
         along = np.einsum("gd,gd->g", scores[:, :-1], pull) / length
         hidden = along * (1 / np.sqrt(1 - np.minimum(leverage, most)) - 1)
         influence = self.parts.centred(scores[:, :-1] + hidden[:, None] * pull)
-        return influence + _unseen(scores[:, -1], size, leverage)[:, None] * pull, independent[:-1, :-1]
+        return Measured(influence + _unseen(scores[:, -1], size, leverage)[:, None] * pull, *rest)
+
+    def within_one_part(self, system: System) -> Array:
+        """The projection of the effects' white noise on what single parts decide, as far as they do.
+
+        A covariate that varies in one part alone leaves no residual for the sandwich to measure.
+        """
+        spells, hits, q = self.spells, self.hits, len(system.point.gamma)
+        effects, found = system.point.problem.sample.effects, np.zeros((q, q))
+        if effects is None:
+            return found
+        x, weight = effects.standardized(spells.take(hits)), spells.weights[hits]
+        x = x if spells.curves is None else x * spells.curves[spells.cell[hits] % spells.shape[1]]
+        x = (x - np.average(x, axis=0, weights=weight)) * np.sqrt(weight)[:, None]
+        x = x @ np.linalg.cholesky(system.short_cov[:q, :q])
+        sizes, directions = np.linalg.eigh(x.T @ x)
+        x = x @ (directions / np.sqrt(np.maximum(sizes, 1e-9)) @ directions.T)
+        leverage = self.parts.totals(np.einsum("nd,nd->n", x, x), hits) / self.parts.copies
+        for part in np.flatnonzero(leverage > MOST_LEVERAGE):
+            own = x[self.parts.label[hits] == part]
+            leverages, directions = np.linalg.eigh(own.T @ own / self.parts.copies[part])
+            found += directions * _blindness(leverages) @ directions.T
+        return found
