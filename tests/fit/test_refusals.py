@@ -184,6 +184,9 @@ def test_a_number_that_is_no_label_is_not_taken_for_a_place():
         (["0s-30s", "30s-60s", "60s-90s"], [30, 60, 90]),
         (["(0,1e+03]", "(1e+03,2e+03]", "(2e+03,3e+03]"], [1000, 2000, 3000]),
         (["50-", "55-", "60-"], [55, 60, 65]),
+        (["0-30", "31-60", "61-90"], [30, 60, 90]),
+        (["<=30", "31-60", ">60"], [30, 60, 90]),
+        (pd.to_timedelta([5, 10, 15], "s").as_unit("ns"), [5, 10, 15]),
         (["0-4", "5-9", ">9"], [5, 10, 15]),
         (["0-5", "5-10", ">10"], [5, 10, 15]),
         (["<=4", "5-9", "10 plus"], [5, 10, 15]),
@@ -205,7 +208,8 @@ def test_bands_give_their_edges_or_are_refused(bands, edges):
 
 
 @pytest.mark.parametrize(
-    "columns", [["0_9", "10_19", "20_29"], ["5 d", "10 d", "15 d"], ["0:30", "1:00", "1:30"]]
+    "columns",
+    [["0_9", "10_19", "20_29"], ["50y", "51y", "52y"], ["5 d", "10 d", "15 d"], ["0:30", "1:00", "1:30"]],
 )
 def test_columns_whose_numbers_are_not_read_are_named(columns):
     with pytest.warns(tfh.TFHazardsWarning, match="bin of width 1"):
@@ -215,4 +219,7 @@ def test_columns_whose_numbers_are_not_read_are_named(columns):
 def test_rows_of_bands_that_are_sorted_as_text_are_named():
     with pytest.warns(tfh.TFHazardsWarning, match="'5-9' comes after '15-19'"):
         rate_table(["0-4", "10-14", "15-19", "5-9"])
+    with pytest.warns(tfh.TFHazardsWarning, match="'8:00' comes after '11:00'"):
+        rate_table(["10:00", "11:00", "8:00", "9:00"])
+    assert rate_table(["11am", "12pm", "1pm", "2pm"]).table.events.index[2] == "1pm"
     assert rate_table(["22-23", "23-24", "0-1", "1-2"]).table.events.index[2] == "0-1"

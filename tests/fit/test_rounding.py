@@ -137,7 +137,8 @@ def poisson_rows(how, rate, end):
     who = np.repeat(np.arange(4000), rng.poisson(rate * end))
     events = pd.DataFrame({"who": who, "t": rng.uniform(0, end[who]), "e": True})
     rows = pd.concat([events, pd.DataFrame({"who": np.arange(4000), "t": end, "e": False})])
-    rows = rows.sort_values(["who", "t"], ignore_index=True).assign(t=lambda d: ROUNDERS[how](d.t))
+    rows = rows.sort_values(["who", "t"], ignore_index=True)
+    rows["t"] = rows.t if how == "exact" else ROUNDERS[how](rows.t)
     return rows.assign(a=rows.groupby("who").t.shift(fill_value=0.0), x=rows.who % 2)
 
 
@@ -191,3 +192,8 @@ def test_a_few_split_rows_in_no_order_are_named_too(sign):
     rows, term = (rows, "") if sign == "index" else (rows.reset_index(drop=True), " + later")
     with pytest.warns(tfh.TFHazardsWarning, match="id=data.index" if sign == "index" else "continue others"):
         model('Surv(a, t, e) ~ dur(1, rounded="up")' + term, rows)
+
+
+def test_a_common_end_of_follow_up_does_not_make_recurrent_events_seem_rounded():
+    rows = poisson_rows("exact", 0.2, 12.0)
+    assert model("Surv(a, t, e) ~ dur(0.5)", rows, id="who").table.counts.sum() == rows.e.sum()

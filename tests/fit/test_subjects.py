@@ -56,8 +56,8 @@ def test_recurrent_events_are_no_competing_cause_until_cut_at_the_first(cgd):
         formula = "Surv(tstart, tstop, e) ~ dur(10)"
         return {name: model(formula, rows.assign(e=e), id="id").fit() for name, e in events.items()}
 
-    fits = causes(cgd)
-    for order in (fits, dict(reversed(fits.items()))):
+    fits, with_gaps = causes(cgd), causes(cgd.assign(tstart=cgd.tstart + 0.5 * (cgd.tstart > 0)))
+    for order in (fits, dict(reversed(fits.items())), with_gaps):
         with pytest.raises(tfh.DataError, match="go on after an event"):
             tfh.cumulative_incidence(**order)
     first = cgd[cgd.tstart == 0]

@@ -251,3 +251,24 @@ def test_a_constraint_that_repeats_the_others_changes_no_test():
     assert four.pvalue != pytest.approx(res.wald_test(three, cov_p=res.cov_params()).pvalue, rel=0.05)
     with pytest.raises(tfh.TFHazardsError, match="'age', which is in none of"):
         res.wald_test_terms(combine_terms=["age"])
+
+
+@pytest.mark.parametrize("weight", [0.1, 10])
+def test_the_weight_of_a_cluster_does_not_move_the_error_of_an_effect_within_it(weight):
+    rng = np.random.default_rng(0)
+    rows = in_parts(rng, 30, 60, 0.0, 0.0).assign(z=lambda d: (d.part == 0) * rng.normal(size=1800))
+    formula = f"Surv(t, e) ~ {DURATION} + z + cluster(part)"
+    weighted = model(formula, rows, weights=np.where(rows.part, 1, weight)).fit()
+    assert weighted.bse["z"] == pytest.approx(model(formula, rows).fit().bse["z"], rel=0.1)
+
+
+@pytest.mark.parametrize(("days", "count"), [(5, 6), (5, 10), (10, 25), (30, 10)])
+def test_independent_days_pay_little_however_many_the_covariates(days, count):
+    names, ratios = [f"z{index}" for index in range(count)], []
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        rows = in_parts(rng, days, 300, 0.0, 0.0)
+        rows[names] = rng.normal(size=(len(rows), count))
+        built = model(f"Surv(t, e) ~ tod(arrival, 1h) * {DURATION} + {' + '.join(names)}", rows)
+        ratios.append(built.fit().bse[names] / built.fit(cov_type="nonrobust").bse[names])
+    assert np.mean(ratios) < 1.15

@@ -12,6 +12,7 @@ from tfhazards_sm._typing import Data, Moment, Panels
 from tfhazards_sm.comparison.compare import check_same_calls
 from tfhazards_sm.errors import DataError, TFHazardsError
 from tfhazards_sm.fit.records import GriddedData
+from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.inference.drawing import support_of
 from tfhazards_sm.plots import comparison as plots
 from tfhazards_sm.results import TFHazardsResults
@@ -52,11 +53,18 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
         return plots.incidence(self._support, self._causes, self.waiting, row, ax)
 
 
+def _recurs_within_a_wait(data: GriddedData) -> bool:
+    """Rows with no entries, or with times of arrival, may be the separate waits of one caller."""
+    of_calls = isinstance(data.table.grid.arrival, ClockAxis)
+    return bool(data.census and data.census.recurrent and data.formula.entry and not of_calls)
+
+
 def _check_that_they_compete(causes: list[GriddedData]) -> None:
     """Each wait ends once, by one cause at most."""
     with_ids = [data.table.endings for data in causes if data.census and data.census.subjects]
     ends = [endings.sum() for endings in with_ids if endings is not None]
-    if not np.allclose(ends, ends[:1], rtol=1e-9):  # an event is an ending even if a later row follows it
+    # An event is an ending even if a later row follows it, so the causes' endings then differ.
+    if not np.allclose(ends, ends[:1], rtol=1e-9) or any(map(_recurs_within_a_wait, causes)):
         raise DataError(
             "Some subjects go on after an event, as with recurrent events, so the causes do not compete. "
             "For the chance of each as the first, fit the rows up to each subject's first event."

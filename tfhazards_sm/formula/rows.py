@@ -183,9 +183,11 @@ class Rows:
     entries: Array | None = None
 
     @property
-    def last_waits(self) -> Array:
-        """Those of the rows that no other continues."""
-        return self.wait if self.following is None else self.wait[self.following == NO_ROW]
+    def observed_waits(self) -> Array:
+        """Those that end in an event, which has the higher code, or that no other row continues."""
+        if self.following is None:
+            return self.wait
+        return self.wait[(self.following == NO_ROW) | (self.status == self.status.max(initial=0))]
 
 
 def calls_of(arrival: Instants | Array | None, options: Options) -> Array | None:

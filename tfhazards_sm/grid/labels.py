@@ -44,9 +44,10 @@ def _first_numbers(labels: list[str]) -> Array:
 
 
 def doubt_the_order(index: pd.Index) -> None:
-    """Warn of bands that are sorted as text, as pivot_table leaves them, and so out of order."""
+    """Warn of bands or numbered labels that are out of order, as pivot_table sorts them as text."""
     labels = [str(label).strip() for label in index]
-    if labels != sorted(labels) or not all(_BAND.fullmatch(label) or label.isdigit() for label in labels):
+    alike = len({re.sub(_NUMBER, "", label) for label in labels}) == 1
+    if labels != sorted(labels) or not (alike or all(map(_BAND.fullmatch, labels))):
         return
     if len(back := np.flatnonzero(np.diff(_first_numbers(labels)) < 0)):
         warn(
@@ -110,13 +111,15 @@ def _from_text(bands: list[str]) -> DurationAxis:
     gap = gaps[closed[:-1]].min(initial=1.0) if closed[:-1].any() else 0.0
     if gap < 0 or not np.allclose(gaps, gap * closed[:-1]):
         raise DataError(f"The columns' bands must each begin where the last ends: {listing(bands)}.")
+    if len(left) > 1 and left[0] == 0 and np.isclose(right[1], 2 * right[0]):  # as in "0-30", "31-60"
+        return _from_left(np.r_[0.0, right[:-1]], right[-1])
     return _from_left(left, right[-1] + gap * closed[-1])
 
 
 def _doubt_unit_bins(labels: list[str]) -> None:
     """Warn if labels that could not be read hold numbers that do not simply count the columns."""
     numbers = _first_numbers(labels)
-    if len(numbers) > 1 and (np.diff(numbers) != 1).any():
+    if len(numbers) > 1 and (numbers[0] > 1 or (np.diff(numbers) != 1).any()):
         warn(
             f"The columns {listing(labels)} are neither numbers nor bands such as '50-54', so each is taken "
             "as a bin of width 1. If times or hazards by time matter, label them with their right edges."
@@ -124,6 +127,8 @@ def _doubt_unit_bins(labels: list[str]) -> None:
 
 
 def duration_axis_of(columns: pd.Index, labels: str) -> DurationAxis:
+    if isinstance(columns, pd.TimedeltaIndex):
+        columns = columns.total_seconds()
     if (bands := _bands(columns)) is not None:
         left, right = (np.array(pd.to_numeric(side), dtype=float) for side in (bands.left, bands.right))
         if bands.left.dtype.kind not in "iuf" or not np.allclose(left[1:], right[:-1]):

@@ -211,7 +211,7 @@ def survey(rows: Rows, options: Options) -> Survey:
         if rows.entry is None
         else float(rows.entry[rows.entry < rows.wait + beyond].astype(float).min(initial=math.inf)),
         longest,
-        None if exact else whole_step(rows.last_waits),
+        None if exact else whole_step(rows.observed_waits),
         rows.weight is None or whole_step(rows.weight) is not None,
         np.bincount(rows.status[last], None if rows.weight is None else rows.weight[last], UNKNOWN_STATUS),
     )

@@ -129,11 +129,13 @@ class Dependence:
         `together` needs.
         """
         parts, observed, squares = self.parts, influence.T @ influence, influence**2
-        gap, noise = observed - independent, np.maximum(squares.T / parts.copies @ squares, 1e-200)
+        gap, freedom = observed - independent, self._freedom(influence)
         own, expected = np.maximum(observed.diagonal(), 1e-100), np.maximum(independent.diagonal(), 1e-100)
-        freedom = self._freedom(influence)
-        believed = _believed((own / expected - 1) ** 2, (rivals + 1) / freedom)
+        picking = (rivals - 1) / freedom  # chance spreads the eigenvalues of a covariance by this ratio
+        believed = _believed((own / expected - 1) ** 2, 2 / freedom + picking * (1 + np.sqrt(picking)) ** 2)
         believed *= (own > expected) | (self.least < 1)
+        # A direction along which no part strays shows no noise, but its covariances are no surer for that.
+        noise = np.maximum(squares.T / parts.copies @ squares, np.outer(expected, expected) / parts.count)
         clearest = (gap**2 / noise * (1 - np.eye(len(gap)))).max(axis=1)
         believed = np.maximum(believed, _believed(clearest, 4 + 2 * np.log(len(gap))))
         for block in blocks:

@@ -15,6 +15,7 @@ from tfhazards_sm.solvers.scoring import Point, System
 
 BATCH = 1 << 14  # spells at a time, so that temporaries stay in the cache
 MOST_LEVERAGE = 0.75
+DECIDING = (0.6, 0.85)  # the leverages over which one part comes to decide an effect
 MOST_OVER_THE_MEAN = 3  # leverage: so that a rare covariate's error stays near the plain sandwich
 
 
@@ -29,17 +30,12 @@ class Measured(NamedTuple):
     between: Array
 
 
-def _blindness(leverage: Array) -> Array:
-    """How far the fit is taken to follow a part whole, from 0 to 1."""
-    return np.clip((leverage - MOST_LEVERAGE) / (1 - MOST_LEVERAGE), 0.0, 1.0)
-
-
 def _unseen(residual: Array, expected: Array, leverage: Array) -> Array:
     """The relative error to assume in each part's level, as far as the fit follows that part whole.
 
     A part with an effect to itself has no residual. It is taken to stray as the others do.
     """
-    blind = _blindness(leverage)
+    blind = np.clip((leverage - MOST_LEVERAGE) / (1 - MOST_LEVERAGE), 0.0, 1.0)
     seen = blind == 0
     dispersion = np.sum(residual[seen] ** 2) / max(float(expected[seen] @ (1 - leverage[seen])), 1e-100)
     return np.sqrt(blind * max(dispersion, 1.0) / expected)
@@ -146,7 +142,7 @@ class Influences:
         return Measured(influence + _unseen(scores[:, -1], size, leverage)[:, None] * pull, *rest)
 
     def within_one_part(self, system: System) -> Array:
-        """The projection of the effects' white noise on what single parts decide, as far as they do.
+        """The covariance of the effects' white noise for independent rows, in what single parts decide.
 
         A covariate that varies in one part alone leaves no residual for the sandwich to measure.
         """
@@ -161,8 +157,13 @@ class Influences:
         sizes, directions = np.linalg.eigh(x.T @ x)
         x = x @ (directions / np.sqrt(np.maximum(sizes, 1e-9)) @ directions.T)
         leverage = self.parts.totals(np.einsum("nd,nd->n", x, x), hits) / self.parts.copies
-        for part in np.flatnonzero(leverage > MOST_LEVERAGE):
-            own = x[self.parts.label[hits] == part]
-            leverages, directions = np.linalg.eigh(own.T @ own / self.parts.copies[part])
-            found += directions * _blindness(leverages) @ directions.T
+        sampling = weight / spells.counts[hits]
+        sampling /= np.average(sampling, weights=weight)  # which the design effect allows for
+        for part in np.flatnonzero(leverage > DECIDING[0]):
+            inside = self.parts.label[hits] == part
+            own = x[inside] / np.sqrt(self.parts.copies[part])
+            leverages, directions = np.linalg.eigh(own.T @ own)
+            raised = np.interp(leverages, DECIDING, (0.0, 1.0)) / np.maximum(leverages, DECIDING[0])
+            unseen = own @ (directions * np.sqrt(raised)) @ directions.T
+            found += unseen.T * sampling[inside] @ unseen
         return found
