@@ -140,7 +140,7 @@ def one_sample(design: Design, truth: np.ndarray, seed: int) -> dict[str, float]
         levels = design.model(rows, "C(level_of_row)", "C(weekday)").fit().wald_test_terms().table.pvalue
         pvalues |= {f"Wald, {term}": p for term, p in levels.items()}
     varying = design.model(rows, "tv(of_row)", "tv(of_part)").fit().test_proportional().pvalue
-    pvalues |= {f"proportional, tv, {term}": varying[term] for term in ("tv(of_part)", "GLOBAL")}
+    pvalues |= {f"proportional, tv, {term}": varying[term] for term in varying.index}
     if design.formula != BY_DAY:
         two_way = design.model(rows, axes=f"cohort(year, 1) * {DURATION}").fit()
         pvalues["LR, a second time scale"] = two_way.compare_lr_test(plain)[1]

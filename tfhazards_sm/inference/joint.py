@@ -41,10 +41,13 @@ def pooled_covariance(fit: Fit, contrasts: Array) -> Array | None:
     basis = linalg.orth((contrasts * scale).T).T / scale  # without any that repeat the others
     others = len(basis) - 1
     found = linalg.eigvalsh(basis @ own @ basis.T, basis @ independent @ basis.T)
-    share = min(POOLING * others / measured.freedom - 0.1, 1.0)
+    # The ends of a tv() curve rest on few events, and the same parts sway all its contrasts.
+    of_curves = any(contrasts[:, columns].any() for columns, _ in fit.data.reader.design.varying.values())
+    share = min(POOLING * (2 if of_curves else 1) * others / measured.freedom - 0.1, 1.0)
     if share <= 0 or found[-1] < 1.5 * found[0]:
         return None
-    # The mean of several variances needs less of the widening that each was given.
-    widened = critical_value(0.05, max(measured.freedom, measured.parts / 4)) / critical_value(0.05, None)
-    mean = max(found.mean() / widened ** (2 * others / len(found)), found[0])
+    mean = found.mean()
+    if not of_curves:  # the mean of several variances needs less of the widening that each was given
+        widened = critical_value(0.05, max(measured.freedom, measured.parts / 4)) / critical_value(0.05, None)
+        mean = max(mean / widened ** (2 * others / len(found)), found[0])
     return own + share * (mean * independent - own)
