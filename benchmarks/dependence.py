@@ -171,4 +171,4 @@ def study(design: Design, samples: int) -> pd.DataFrame:
 if __name__ == "__main__":
     common.show_machine()
     for name in sys.argv[2:] or DESIGNS:
-        common.show(name, study(DESIGNS[name], int(sys.argv[1]) if sys.argv[1:] else 1000), 1)
+        common.show(name, study(DESIGNS[name], int(sys.argv[1]) if sys.argv[1:] else 1200), 1)

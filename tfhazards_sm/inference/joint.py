@@ -5,12 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.inference.analytic import posterior_of
-from tfhazards_sm.inference.bands import critical_value
 from tfhazards_sm.solvers.sample import Solution
 
 POOLING = 5  # degrees of freedom that each further contrast uses up
@@ -26,6 +25,11 @@ def _covariances(solution: Solution) -> tuple[Array, Array]:
 def dispersions(solution: Solution, contrasts: Array) -> Array:
     """Rao and Scott's: the eigenvalues of the one covariance over the other."""
     return linalg.eigvalsh(*(contrasts @ cov @ contrasts.T for cov in _covariances(solution)))
+
+
+def _f_over_chi2(count: int, freedom: float) -> float:
+    """The ratio of their critical values at 5%, for so many contrasts."""
+    return float(count * special.fdtri(count, freedom, 0.95) / special.chdtri(count, 0.05))
 
 
 def pooled_covariance(fit: Fit, contrasts: Array) -> Array | None:
@@ -47,7 +51,8 @@ def pooled_covariance(fit: Fit, contrasts: Array) -> Array | None:
     if share <= 0 or found[-1] < 1.5 * found[0]:
         return None
     mean = found.mean()
-    if not of_curves:  # the mean of several variances needs less of the widening that each was given
-        widened = critical_value(0.05, max(measured.freedom, measured.parts / 4)) / critical_value(0.05, None)
-        mean = max(mean / widened ** (2 * others / len(found)), found[0])
+    if not of_curves:  # each variance was widened as by t, but their mean needs only the widening of F
+        freedom = max(measured.freedom, measured.parts / 4)
+        given, needed = _f_over_chi2(1, freedom), _f_over_chi2(len(found), len(found) * freedom)
+        mean = max(mean * needed / given, found[0])
     return own + share * (mean * independent - own)
