@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -45,21 +46,28 @@ class Resampler:
     @one_blas_thread()
     def run(self, seeds: list[np.random.SeedSequence]) -> list[Replicate | str]:
         """One replicate a seed, or the reason why it failed."""
-        copies, label = self.parts.copies, self.parts.label
-        count, each = max(round(copies.sum()), 1), self.spells.counts / copies[label]
+        return [self._fit(Sample.of(self.spells.recounted(counts))) for counts in self._counts(seeds)]
+
+    def _counts(self, seeds: list[np.random.SeedSequence]) -> Iterator[Array]:
+        """How many calls each spell stands for, in each replicate."""
+        copies, label, by_row = self.parts.copies, self.parts.label, self.parts.kind == "row"
+        count, each = max(round(copies.sum()), 1), 1.0 if by_row else self.spells.counts / copies[label]
         # Drawing one by one beats a multinomial unless the parts stand for many copies each.
         one_by_one = count < 8 * len(copies) and not (copies % 1).any()
-        owner = np.repeat(np.arange(len(copies)), copies.astype(int)) if one_by_one else None
-        results = []
+        owner = (
+            np.repeat(np.arange(len(copies)), copies.astype(int))
+            if one_by_one and count > len(copies)
+            else None
+        )
+
+        def draw(rng: np.random.Generator) -> Array:
+            if not one_by_one:
+                return rng.multinomial(count, copies / copies.sum())
+            chosen = rng.integers(count, size=count)
+            return np.bincount(chosen if owner is None else owner[chosen], minlength=len(copies))
+
         for rng in map(np.random.default_rng, seeds):
-            if owner is not None:
-                chosen = rng.integers(count, size=count)
-                drawn = np.bincount(chosen if count == len(copies) else owner[chosen], minlength=len(copies))
-            else:
-                drawn = rng.multinomial(count, copies / copies.sum())
-            counts = drawn.astype(float) if self.parts.kind == "row" else each * drawn[label]
-            results.append(self._fit(Sample.of(self.spells.recounted(counts))))
-        return results
+            yield each * (draw(rng) if by_row else draw(rng)[label])
 
     def _fit(self, sample: Sample) -> Replicate | str:
         if not sample.events.any():
