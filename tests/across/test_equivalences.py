@@ -211,7 +211,9 @@ def restricted(held):
 
 
 def incidence(held):
-    other = held.fitted(status=f"~event & (wait < cut / {held.seconds})")
+    with warnings.catch_warnings():  # this made-up cause has events at the very end of follow-up
+        warnings.filterwarnings("ignore", "The longest wait, 60, has")
+        other = held.fitted(status=f"~event & (wait < cut / {held.seconds})")
     return list(tfh.cumulative_incidence(one=held.res, other=other, covariates=WHO).values())
 
 
