@@ -74,9 +74,11 @@ def _have_several_lives(stretches: dict[str, Array], is_event: Array) -> bool:
     """Whether a subject has two events. Among rows that enter late, doubled ones are no sign of that."""
     if np.bincount(stretches["subject"], is_event).max() <= 1:
         return False
+    if not stretches["entry"].any():
+        return True
     first = ~pd.DataFrame(stretches).duplicated().to_numpy()
     once = {name: column[first] for name, column in stretches.items()}
-    return not stretches["entry"].any() or len(overlapping_rows(**once)) > 0
+    return len(overlapping_rows(**once)) > 0
 
 
 def doubt_the_subjects(rows: Rows, options: Options, event_code: int) -> None:

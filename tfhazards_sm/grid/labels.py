@@ -40,7 +40,7 @@ def _bands(index: pd.Index) -> pd.IntervalIndex | None:
 def _first_numbers(labels: list[str]) -> Array:
     """The first in each label; none unless all have one."""
     found = [re.search(_NUMBER, label) for label in labels]
-    return np.array([float(match[0]) for match in found if match and all(found)])
+    return np.array([float(match[0]) for match in found if match] if all(found) else [])
 
 
 def doubt_the_order(index: pd.Index) -> None:

@@ -118,6 +118,10 @@ class Spells:
             weight=each.weights / points,
         )
 
+    def at_exits(self, x: Array, which: Array | slice = slice(None)) -> Array:
+        """These spells' covariates, with any whose effect varies times its curve where the spell ends."""
+        return x if self.curves is None else x * self.curves[self.cell[which] % self.shape[1]]
+
     def mean_by_spell(self, by_piece: Array) -> Array:
         return by_piece if self.exits is None else by_piece.reshape(self.exits.shape).mean(axis=1)
 

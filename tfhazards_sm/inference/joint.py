@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.inference.analytic import posterior_of
+from tfhazards_sm.solvers.dependence import f_over_chi2
 from tfhazards_sm.solvers.sample import Solution
 
 POOLING = 5  # degrees of freedom that each further contrast uses up
@@ -25,11 +26,6 @@ def _covariances(solution: Solution) -> tuple[Array, Array]:
 def dispersions(solution: Solution, contrasts: Array) -> Array:
     """Rao and Scott's: the eigenvalues of the one covariance over the other."""
     return linalg.eigvalsh(*(contrasts @ cov @ contrasts.T for cov in _covariances(solution)))
-
-
-def _f_over_chi2(count: int, freedom: float) -> float:
-    """The ratio of their critical values at 5%, for so many contrasts."""
-    return float(count * special.fdtri(count, freedom, 0.95) / special.chdtri(count, 0.05))
 
 
 def pooled_covariance(fit: Fit, contrasts: Array) -> Array | None:
@@ -53,6 +49,6 @@ def pooled_covariance(fit: Fit, contrasts: Array) -> Array | None:
     mean = found.mean()
     if not of_curves:  # each variance was widened as by t, but their mean needs only the widening of F
         freedom = max(measured.freedom, measured.parts / 4)
-        given, needed = _f_over_chi2(1, freedom), _f_over_chi2(len(found), len(found) * freedom)
+        given, needed = f_over_chi2(1, freedom), f_over_chi2(len(found), len(found) * freedom)
         mean = max(mean * needed / given, found[0])
     return own + share * (mean * independent - own)

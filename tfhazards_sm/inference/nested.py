@@ -110,11 +110,11 @@ def _as_waves(spells: Spells, cyclic: bool) -> Spells:
 def _tested(one: Spells, other: Spells) -> Array:
     """Contrasts of the full fit's effects, which are 0 in the restricted fit."""
 
-    def at_exits(spells: Spells) -> Array:
-        x = spells.x if spells.curves is None else spells.x * spells.curves[spells.cell % spells.shape[1]]
+    def centred(spells: Spells) -> Array:
+        x = spells.at_exits(spells.x)
         return x - x.mean(axis=0)
 
-    full, small = at_exits(one), at_exits(other)
+    full, small = centred(one), centred(other)
     scale = np.maximum(full.std(axis=0), 1e-300)
     allowed = np.linalg.lstsq(full / scale, small / np.maximum(small.std(axis=0), 1e-300), rcond=None)[0]
     return np.linalg.svd(allowed)[0][:, small.shape[1] :].T * scale

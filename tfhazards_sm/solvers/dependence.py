@@ -43,11 +43,15 @@ def _believed(squared_gap: Array | float, noise: Array | float) -> Array:
     return np.maximum(1 - noise / np.maximum(squared_gap, 1e-100), 0.0)
 
 
+def f_over_chi2(count: int, freedom: Array | float) -> Array:
+    """The ratio of their critical values at 5%, for a test of so many estimates."""
+    return count * special.fdtri(count, freedom, 0.95) / special.chdtri(count, 0.05)
+
+
 def _t_over_z(freedom: Array, together: int) -> Array:
     """How much Student's t widens a 95% interval, or Hotelling's a region for several estimates."""
     left = np.maximum(freedom - together + 1, np.minimum(freedom, 4.0))
-    hotelling = special.fdtri(together, left, 0.95) * together * (left + together - 1) / left
-    return np.sqrt(hotelling / special.chdtri(together, 0.05))
+    return np.sqrt(f_over_chi2(together, left) * (left + together - 1) / left)
 
 
 def _floored(matrix: Array, least: float) -> Array:

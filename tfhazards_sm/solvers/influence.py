@@ -101,8 +101,7 @@ class Influences:
         if effects is not None:
             risk = Risk(spells, point.gamma, effects.standardized(spells))
             scores = np.column_stack([*map(self.parts.totals, risk.scores(point.hazard * problem.unit))])
-            curves = 1 if spells.curves is None else spells.curves[column]
-            observed += self.by_part(risk.x[hits] * curves, hits) @ short[:q]
+            observed += self.by_part(spells.at_exits(risk.x[hits], hits), hits) @ short[:q]
             expected += observed - scores @ short[:q]
         for layer, on_alpha in enumerate(np.split(short[q:], problem.rank)):
             u, v = point.left[:, layer], point.right[:, layer]
@@ -150,8 +149,7 @@ class Influences:
         effects, found = system.point.problem.sample.effects, np.zeros((q, q))
         if effects is None:
             return found
-        x, weight = effects.standardized(spells.take(hits)), spells.weights[hits]
-        x = x if spells.curves is None else x * spells.curves[spells.cell[hits] % spells.shape[1]]
+        x, weight = spells.at_exits(effects.standardized(spells.take(hits)), hits), spells.weights[hits]
         x = (x - np.average(x, axis=0, weights=weight)) * np.sqrt(weight)[:, None]
         x = x @ np.linalg.cholesky(system.short_cov[:q, :q])
         sizes, directions = np.linalg.eigh(x.T @ x)
