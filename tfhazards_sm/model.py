@@ -33,9 +33,9 @@ from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.fit.solving import check_rank, fit_data, settings_for
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.inference.contract import statsmodels_keywords
-from tfhazards_sm.inference.crossval import Folds
 from tfhazards_sm.inference.rank import RankSelection, possible_ranks, select_rank
 from tfhazards_sm.plots.fit import histograms
+from tfhazards_sm.scoring.deviance import Folds
 from tfhazards_sm.solvers.threads import one_blas_thread
 
 if TYPE_CHECKING:

@@ -23,7 +23,7 @@ from tfhazards_sm.errors import TFHazardsError
 from tfhazards_sm.fit.distribution import WaitDistribution, distributions
 from tfhazards_sm.fit.predict import After, Prediction, holdout_loglike
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.inference import analytic, evaluation, residuals
+from tfhazards_sm.inference import analytic, residuals
 from tfhazards_sm.inference.bands import layer_index
 from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap
 from tfhazards_sm.inference.contract import optional_attribute, statsmodels_keywords
@@ -34,6 +34,7 @@ from tfhazards_sm.inference.proportional import proportionality
 from tfhazards_sm.inference.scree import Scree, scree
 from tfhazards_sm.inference.summary import summarize
 from tfhazards_sm.prediction import PredictionResults
+from tfhazards_sm.scoring import evaluation
 from tfhazards_sm.solvers.smoothing import LayerSmoothing
 from tfhazards_sm.solvers.threads import one_blas_thread
 from tfhazards_sm.tables.report import Report

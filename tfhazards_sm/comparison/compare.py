@@ -24,10 +24,10 @@ from tfhazards_sm.errors import DataError, TFHazardsError
 from tfhazards_sm.fit.independence import with_shared_parts
 from tfhazards_sm.fit.records import lost_to_blanks
 from tfhazards_sm.fit.solving import sample_of
-from tfhazards_sm.inference.crossval import Folds, Refit
 from tfhazards_sm.inference.drawing import support_of
 from tfhazards_sm.plots import comparison as plots
 from tfhazards_sm.results import TFHazardsResults
+from tfhazards_sm.scoring.deviance import Folds, Refit
 from tfhazards_sm.solvers.kernel import aggregated_hazard
 from tfhazards_sm.solvers.sample import Sample
 from tfhazards_sm.solvers.solve import solve

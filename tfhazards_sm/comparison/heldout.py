@@ -15,14 +15,14 @@ from scipy import special
 
 from tfhazards_sm._typing import Array, Data, Panels, PerRow, Seed, Times
 from tfhazards_sm.columns.frames import as_frame, is_missing, per_row
-from tfhazards_sm.comparison.adapter import MOST_CUMULATIVE, Adapter
 from tfhazards_sm.comparison.kinds import NO_MODEL, adapt
 from tfhazards_sm.errors import DataError, check_count, suggest, warn
-from tfhazards_sm.inference.crossval import MOST_FOLDS, fold_of
-from tfhazards_sm.inference.evaluation import Common, as_times, in_common, left_out_text
-from tfhazards_sm.inference.scores import LEAST_CHANCE, Scorecard
 from tfhazards_sm.plots import scores as plots
 from tfhazards_sm.results import TFHazardsResults
+from tfhazards_sm.scoring.adapters.base import MOST_CUMULATIVE, Adapter
+from tfhazards_sm.scoring.deviance import MOST_FOLDS, fold_of
+from tfhazards_sm.scoring.evaluation import Common, as_times, in_common, left_out_text
+from tfhazards_sm.scoring.scores import LEAST_CHANCE, Scorecard
 from tfhazards_sm.tables.report import Block, Report, wrapped
 
 if TYPE_CHECKING:

@@ -9,16 +9,16 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.comparison.adapter import Adapter, Predictor, from_survival
-from tfhazards_sm.comparison.peers import regression, univariate
 from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, warn
 from tfhazards_sm.fit.independence import for_folds
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.formula.rows import NOT_IN_SUBSET
 from tfhazards_sm.formula.subjects import Structure, numbered
-from tfhazards_sm.inference.evaluation import Reading, cumulative_hazards, read_by
-from tfhazards_sm.inference.scores import Outcomes
 from tfhazards_sm.results import TFHazardsResults
+from tfhazards_sm.scoring.adapters.base import Adapter, Predictor, from_survival
+from tfhazards_sm.scoring.adapters.from_lifelines import regression, univariate
+from tfhazards_sm.scoring.evaluation import Reading, cumulative_hazards, read_by
+from tfhazards_sm.scoring.scores import Outcomes
 from tfhazards_sm.solvers.sample import Sample
 from tfhazards_sm.solvers.solve import solve
 from tfhazards_sm.solvers.threads import one_blas_thread

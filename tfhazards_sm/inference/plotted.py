@@ -14,7 +14,7 @@ from tfhazards_sm._typing import (
     Span,
 )
 from tfhazards_sm.errors import NotAvailableError, check_choice
-from tfhazards_sm.inference import evaluation, residuals
+from tfhazards_sm.inference import residuals
 from tfhazards_sm.inference.bands import COMPONENTS, Band
 from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap_bands
 from tfhazards_sm.inference.drawing import BandSource, analytic_bands, band_words, drawing
@@ -22,6 +22,7 @@ from tfhazards_sm.inference.parameters import ParameterResults
 from tfhazards_sm.plots import fit as plots
 from tfhazards_sm.plots import scores as score_plots
 from tfhazards_sm.plots.effects import effects as draw_effects
+from tfhazards_sm.scoring import evaluation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,8 +11,8 @@ from tfhazards_sm._typing import Panels
 from tfhazards_sm.errors import NotAvailableError, check_count
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.fit.solving import highest_rank
-from tfhazards_sm.inference.crossval import Folds, Refit
 from tfhazards_sm.plots.diagnostics import rank_selection
+from tfhazards_sm.scoring.deviance import Folds, Refit
 from tfhazards_sm.solvers.threads import one_blas_thread
 
 if TYPE_CHECKING:

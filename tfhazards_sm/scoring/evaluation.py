@@ -19,7 +19,7 @@ from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.formula.rounding import headroom
 from tfhazards_sm.formula.rows import MISSING
 from tfhazards_sm.grid.axes import axis_word
-from tfhazards_sm.inference.scores import Outcomes, Scorer
+from tfhazards_sm.scoring.scores import Outcomes, Scorer
 from tfhazards_sm.solvers.sample import Solution
 from tfhazards_sm.solvers.threads import one_blas_thread
 

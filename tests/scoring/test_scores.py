@@ -11,7 +11,7 @@ from lifelines.utils import concordance_index
 
 import tfhazards_sm as tfh
 from tfhazards_sm.comparison.kinds import adapt
-from tfhazards_sm.inference.scores import Outcomes, Scorer
+from tfhazards_sm.scoring.scores import Outcomes, Scorer
 
 PLAIN = "Surv(t, e) ~ dur(0.5)"
 

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.comparison.adapter import Adapter, Predictor, from_survival
 from tfhazards_sm.errors import DataError, suggest
 from tfhazards_sm.formula.rows import MISSING
-from tfhazards_sm.inference.evaluation import Reading
-from tfhazards_sm.inference.scores import Outcomes
+from tfhazards_sm.scoring.adapters.base import Adapter, Predictor, from_survival
+from tfhazards_sm.scoring.evaluation import Reading
+from tfhazards_sm.scoring.scores import Outcomes
 
 
 def _unfitted(model: Any) -> Any:

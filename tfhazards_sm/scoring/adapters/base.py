@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError
-from tfhazards_sm.inference.evaluation import Reading
-from tfhazards_sm.inference.scores import Outcomes
+from tfhazards_sm.scoring.evaluation import Reading
+from tfhazards_sm.scoring.scores import Outcomes
 
 MOST_CUMULATIVE = 700.0  # stands for a survival of 0
 Predictor = Callable[[pd.DataFrame, Array], Array]  # from rows and times to cumulative hazards

@@ -1,0 +1,1 @@
+"""Each library's fitted models, made to look alike."""
