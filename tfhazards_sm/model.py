@@ -28,7 +28,7 @@ from tfhazards_sm.fit import build
 from tfhazards_sm.fit.independence import with_stated_clusters
 from tfhazards_sm.fit.likelihood import Likelihood, unpack
 from tfhazards_sm.fit.partitions import from_partitions, is_dask
-from tfhazards_sm.fit.predict import Prediction
+from tfhazards_sm.fit.predict import Prediction, read_times
 from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.fit.solving import check_rank, fit_data, settings_for
 from tfhazards_sm.formula.subjects import Structure
@@ -165,9 +165,8 @@ class TFHazards(LikelihoodModel):
     ) -> pd.Series | pd.DataFrame:
         """As `TFHazardsResults.predict`, at any parameters."""
         beta, u, v = unpack(params, self.record, self.rank)
-        return Prediction(
-            self.record, u @ v.T * self.table.grid.duration.width, beta, newdata, which, times
-        ).predicted
+        hazard, at = u @ v.T * self.table.grid.duration.width, read_times(times, self.record)
+        return Prediction(self.record, hazard, beta, newdata, which, at).predicted
 
     @one_blas_thread()
     @statsmodels_keywords("start_params", "full_output", "fargs", "callback", "retall", "skip_hessian")

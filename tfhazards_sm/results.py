@@ -21,7 +21,7 @@ from tfhazards_sm.archive.file import File
 from tfhazards_sm.archive.schema import Inference
 from tfhazards_sm.errors import TFHazardsError
 from tfhazards_sm.fit.distribution import WaitDistribution, distributions
-from tfhazards_sm.fit.predict import After, Prediction, holdout_loglike
+from tfhazards_sm.fit.predict import After, Prediction, holdout_loglike, read_times
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.inference import analytic, residuals
 from tfhazards_sm.inference.bands import layer_index
@@ -143,8 +143,9 @@ class TFHazardsResults(PlottedResults):
         return summarize(self.record, alpha, title, self._freedom)
 
     def _prediction(self, newdata: Data | None, which: str, times: Times | None, after: After) -> Prediction:
-        solution = self.record.solution
-        return Prediction(self.record.data, solution.hazard, solution.effects, newdata, which, times, after)
+        data, solution = self.record.data, self.record.solution
+        at = read_times(times, data)
+        return Prediction(data, solution.hazard, solution.effects, newdata, which, at, after)
 
     @statsmodels_keywords("transform", exog="newdata")
     def predict(

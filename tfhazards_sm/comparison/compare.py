@@ -20,7 +20,7 @@ from tfhazards_sm._typing import (
     Times,
 )
 from tfhazards_sm.comparison.heldout import KAPLAN_MEIER, HeldOutScores, held_out
-from tfhazards_sm.errors import DataError, TFHazardsError
+from tfhazards_sm.errors import DataError, TFHazardsError, listing
 from tfhazards_sm.fit.independence import with_shared_parts
 from tfhazards_sm.fit.records import lost_to_blanks
 from tfhazards_sm.fit.solving import sample_of
@@ -135,41 +135,31 @@ def check_same_calls(results: dict[str, TFHazardsResults], same_events: bool, hi
             )
 
 
-def _names(results: tuple[TFHazardsResults, ...], names: list[str] | None) -> list[str]:
+def _usual_name(model: object, ranks_differ: bool) -> str:
+    if not isinstance(model, TFHazardsResults):
+        return getattr(model, "__name__", type(model).__name__.removesuffix("Fitter"))
+    details = [f"rank {model.rank}"] * (ranks_differ or model.rank > 1)
+    details += ["ADMM"] * (model.method == "admm")
+    details += ["additive"] * model.record.data.formula.additive
+    return "tF-Hazards" + (f" ({', '.join(details)})" if details else "")
+
+
+def _named(models: tuple[Any, ...], names: list[str] | None, taken: tuple[str, ...]) -> dict[str, Any]:
+    """The models by name. Those of the baselines are `taken`."""
     if names is None:
-        names = []
-        for res in results:
-            details = (
-                [f"rank {res.rank}"] if len({other.rank for other in results}) > 1 or res.rank > 1 else []
-            )
-            details += ["ADMM"] * (res.method == "admm") + [
-                "additive"
-            ] * res.record.data.reader.formula.additive
-            names.append("tF-Hazards" + (f" ({', '.join(details)})" if details else ""))
+        ranks = {model.rank for model in models if isinstance(model, TFHazardsResults)}
+        names = [_usual_name(model, len(ranks) > 1) for model in models]
         names = [f"{name} #{place}" if names.count(name) > 1 else name for place, name in enumerate(names, 1)]
-    if len(names) != len(results) or len({*names, LOG_ADDITIVE, AGGREGATED, RAW}) != len(results) + 3:
-        raise TFHazardsError(f"names must hold {len(results)} different names, none of them a baseline's.")
-    return list(names)
+    if len(names) != len(models) or len({*names, *taken}) != len(models) + len(taken):
+        raise TFHazardsError(
+            f"names must hold {len(models)} different names, none of them a baseline's: {listing(taken)}."
+        )
+    return dict(zip(names, models, strict=True))
 
 
 def _timed(call: Callable[..., object], *arguments: object) -> tuple[object, float]:
     started = time.perf_counter()
     return call(*arguments), time.perf_counter() - started
-
-
-def _mixed_names(models: tuple[object, ...], names: list[str] | None) -> list[str]:
-    if names is None:
-        ours = iter(_names(tuple(model for model in models if isinstance(model, TFHazardsResults)), None))
-        names = [
-            next(ours)
-            if isinstance(model, TFHazardsResults)
-            else getattr(model, "__name__", type(model).__name__.removesuffix("Fitter"))
-            for model in models
-        ]
-        names = [f"{name} #{place}" if names.count(name) > 1 else name for place, name in enumerate(names, 1)]
-    if len(names) != len(models) or len({*names, KAPLAN_MEIER}) != len(models) + 1:
-        raise TFHazardsError(f"names must hold {len(models)} different names, none of them {KAPLAN_MEIER!r}.")
-    return list(names)
 
 
 @overload
@@ -229,8 +219,7 @@ def compare(
     if not results:
         raise TFHazardsError("compare needs at least one fit.")
     if data is not None:
-        models = dict(zip(_mixed_names(results, names), results, strict=True))
-        return held_out(models, data, groups, times, folds, seed)
+        return held_out(_named(results, names, (KAPLAN_MEIER,)), data, groups, times, folds, seed)
     if groups is not None or times is not None:
         raise TFHazardsError("groups and times need the rows: give data= as well.")
     return _with_baselines(results, names, folds, seed)
@@ -244,7 +233,7 @@ def _with_baselines(
     check_same_calls({f"fit {place}": res for place, res in enumerate(results, 1)}, True, hint)
     import lifelines  # noqa: F401  (now, so that its import is not timed as part of a fit)
 
-    fits: dict[str, Any] = dict(zip(_names(results, names), results, strict=True))
+    fits = _named(results, names, (LOG_ADDITIVE, AGGREGATED, RAW))
     seed = np.random.default_rng(seed).integers(2**63)
     shared = with_shared_parts([res.record.data for res in results])
     splits = {name: Folds(data, folds, seed) for name, data in zip(fits, shared, strict=True)}

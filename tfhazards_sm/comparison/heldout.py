@@ -17,11 +17,12 @@ from tfhazards_sm._typing import Array, Data, Panels, PerRow, Seed, Times
 from tfhazards_sm.columns.frames import as_frame, is_missing, per_row
 from tfhazards_sm.comparison.kinds import NO_MODEL, adapt
 from tfhazards_sm.errors import DataError, check_count, suggest, warn
+from tfhazards_sm.fit.predict import read_times
 from tfhazards_sm.plots import scores as plots
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.scoring.adapters.base import MOST_CUMULATIVE, Adapter
 from tfhazards_sm.scoring.deviance import MOST_FOLDS, fold_of
-from tfhazards_sm.scoring.evaluation import Common, as_times, in_common, left_out_text
+from tfhazards_sm.scoring.evaluation import Common, in_common, left_out_text
 from tfhazards_sm.scoring.scores import LEAST_CHANCE, Scorecard
 from tfhazards_sm.tables.report import Block, Report, wrapped
 
@@ -193,7 +194,7 @@ def held_out(
     readings = {name: adapter.reading for name, adapter in adapters.items()}
     ours = [model.record.data for model in models.values() if isinstance(model, TFHazardsResults)]
     with_unit = next((one for one in ours if one.table.grid.duration.unit), None)
-    common = in_common(readings, len(frame), as_times(times, with_unit))
+    common = in_common(readings, len(frame), read_times(times, with_unit))
     day = next((reading.day for reading in readings.values() if reading.day is not None), None)
     own = {r.groups.name: r.groups for r in reversed(readings.values()) if r.groups is not None}
     if groups is None:
@@ -209,8 +210,7 @@ def held_out(
     margin = special.stdtrit(len(np.unique(part[common.scored])) - 1, 0.975) * table["log_score_se"]
     level = table["log_score_diff"][table["log_score_diff"] <= margin].sort_values(kind="stable")
     axis = (with_unit or ours[0]).table.grid.duration if ours else None
-    title = "Duration" if axis is None else axis.title + f" ({axis.unit})" * bool(axis.unit)
-    times_index = pd.Index(common.scorer.times, name=title)
+    times_index = pd.Index(common.scorer.times, name=axis.label if axis else "Duration")
     return HeldOutScores(
         table,
         pd.DataFrame({name: card.brier_by_time for name, card in cards.items()}, times_index),

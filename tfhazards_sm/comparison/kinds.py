@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, warn
@@ -17,11 +16,10 @@ from tfhazards_sm.formula.subjects import Structure, numbered
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.scoring.adapters.base import Adapter, Predictor, from_survival
 from tfhazards_sm.scoring.adapters.from_lifelines import regression, univariate
+from tfhazards_sm.scoring.deviance import Refit
 from tfhazards_sm.scoring.evaluation import Reading, cumulative_hazards, read_by
 from tfhazards_sm.scoring.scores import Outcomes
 from tfhazards_sm.solvers.sample import Sample
-from tfhazards_sm.solvers.solve import solve
-from tfhazards_sm.solvers.threads import one_blas_thread
 
 PURPOSE = "compare with data="
 
@@ -80,10 +78,9 @@ def _ours(fit: Fit, frame: pd.DataFrame) -> Adapter:
 
     def refit(train: pd.DataFrame, outcomes: Outcomes) -> Predictor:
         binned = data.reader.bin(train, Structure(**{name: v[outcomes.place] for name, v in given.items()}))
-        with one_blas_thread():
-            solution = solve(Sample.of(binned.spells), fit.settings)
-        if not solution.converged:
-            warn("it did not converge.", ConvergenceWarning)
+        again = Refit(fit.settings)
+        solution = again.solve(Sample.of(binned.spells))
+        again.report("it")
         return lambda test, times: cumulative_hazards(data, solution, test, times)
 
     return Adapter(reading, refit, takes_zeros=True)

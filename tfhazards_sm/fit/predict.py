@@ -52,6 +52,23 @@ def _as_waits(given: pd.Series, data: GriddedData) -> Array:
     return found
 
 
+def read_times(times: Times | None, data: GriddedData | None) -> Array | None:
+    """A user's numbers or spans, as numbers in the unit of this model's waits."""
+    if times is None:
+        return None
+    given = pd.Series(times if pd.api.types.is_list_like(times) else [times], name="times")
+    if data is None:
+        return waits(given, None)
+    axis = data.table.grid.duration
+    found = waits(given, axis.unit, data.reader.options.duration.format)
+    if axis.unit and given.dtype.kind in "iuf" and 0 < found.max(initial=0) < 1e-3 * axis.width:
+        warn(
+            f"times are in {axis.unit!r}, and these lie far inside the first bin of {axis.describe()}. "
+            'For another unit, give spans such as "5y".'
+        )
+    return found
+
+
 def _names_the_entry(after: After, data: GriddedData) -> bool:
     return isinstance(after, str) and after == unquoted(data.formula.entry or "")
 
@@ -99,7 +116,7 @@ class Prediction:
         beta: Array,
         newdata: Data | None,
         which: str,
-        times: Times | None,
+        times: Array | None,
         after: After = None,
     ) -> None:
         check_choice("which", which, ("hazard", "cumhazard", "survival", "linear"))
@@ -109,7 +126,7 @@ class Prediction:
         parts = ("arrival",) * (which != "linear") + ("wait",) * (times is None and not timeless)
         parts += ("entry",) * (_names_the_entry(after, data) and bool(data.reader.options.duration.rounded))
         self.rows = rows = _own_rows(data) if newdata is None else data.reader.locate(newdata, parts)
-        self.index, self.times = rows.index, None if times is None else self._times(times, data)
+        self.index, self.times = rows.index, None if times is None else pd.Index(times, name="duration")
         if self.times is not None:
             position = np.tile(axis.position(self.times.to_numpy(float)), (len(rows.row), 1))
         else:
@@ -141,19 +158,6 @@ class Prediction:
         self.value = np.concatenate(
             [np.zeros(0), *map(self._value, self._batches(bool(self.design.varying)))]
         )
-
-    def _times(self, times: Times, data: GriddedData) -> pd.Index:
-        axis, given = (
-            self.axis,
-            pd.Series(times if pd.api.types.is_list_like(times) else [times], name="times"),
-        )
-        found = waits(given, axis.unit, data.reader.options.duration.format)
-        if axis.unit and given.dtype.kind in "iuf" and 0 < found.max(initial=0) < 1e-3 * axis.width:
-            warn(
-                f"times are in {axis.unit!r}, and these lie far inside the first bin of {axis.describe()}. "
-                'For another unit, give spans such as "5y".'
-            )
-        return pd.Index(found, name="duration")
 
     def _warn(self, data: GriddedData, lacking: int) -> None:
         counts = {"off the grid": (~self.valid).sum() - lacking, "with missing values": lacking}

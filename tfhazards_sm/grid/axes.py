@@ -81,6 +81,10 @@ class DurationAxis:
     def suffix(self) -> str:
         return f" {self.unit}" if self.unit else ""
 
+    @property
+    def label(self) -> str:
+        return f"{self.title} ({self.unit})" if self.unit else self.title
+
     def position(self, waits: Array) -> Array:
         """Waits in bins from the start, not counting the bin of zeros."""
         return (waits - self.start) / self.width

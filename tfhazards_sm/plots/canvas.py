@@ -101,7 +101,7 @@ def caption(ax: Axes, text: str) -> None:
 
 
 def label_duration(line: Axis, axis: DurationAxis) -> None:
-    line.set_label_text(literal(axis.title) + (f" ({axis.unit})" if axis.unit else ""))
+    line.set_label_text(literal(axis.label))
 
 
 def label_arrival(line: Axis, axis: ArrivalAxis, most: int = 6, view: Limits | None = None) -> None:

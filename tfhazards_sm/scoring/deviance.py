@@ -16,7 +16,7 @@ from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.grid.parts import Parts
 from tfhazards_sm.grid.risk import Risk
 from tfhazards_sm.grid.spells import Spells
-from tfhazards_sm.solvers.sample import Sample, Settings
+from tfhazards_sm.solvers.sample import Sample, Settings, Solution
 from tfhazards_sm.solvers.solve import solve
 
 # From a training sample to the hazard per bin, and the effects of as many covariates as it uses.
@@ -142,9 +142,13 @@ class Refit:
     def __init__(self, settings: Settings) -> None:
         self.settings, self.unconverged = settings, 0
 
-    def __call__(self, sample: Sample) -> tuple[Array, Array]:
+    def solve(self, sample: Sample) -> Solution:
         solution = solve(sample, self.settings)
         self.unconverged += not solution.converged
+        return solution
+
+    def __call__(self, sample: Sample) -> tuple[Array, Array]:
+        solution = self.solve(sample)
         return solution.hazard, solution.effects
 
     def report(self, name: str) -> None:

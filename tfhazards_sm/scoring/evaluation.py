@@ -11,10 +11,9 @@ from scipy import special
 
 from tfhazards_sm._typing import Array, Data, Span, Times
 from tfhazards_sm.columns.frames import as_frame
-from tfhazards_sm.columns.times import waits
 from tfhazards_sm.errors import DataError, warn
 from tfhazards_sm.fit.build import no_rows
-from tfhazards_sm.fit.predict import Prediction
+from tfhazards_sm.fit.predict import Prediction, read_times
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.formula.rounding import headroom
 from tfhazards_sm.formula.rows import MISSING
@@ -86,14 +85,6 @@ def _agreed(readings: dict[str, Reading], what: str, usable: Array) -> Array | N
     return given[0][1] if given else None
 
 
-def as_times(times: Times | None, data: GriddedData | None) -> Array | None:
-    if times is None:
-        return None
-    given = pd.Series(times if pd.api.types.is_list_like(times) else [times], name="times")
-    unit = None if data is None else data.table.grid.duration.unit
-    return np.unique(waits(given, unit, None if data is None else data.reader.options.duration.format))
-
-
 def in_common(readings: dict[str, Reading], size: int, times: Array | None) -> Common:
     unusable = [item for reading in readings.values() for item in reading.unusable.items()]
     usable = ~np.any([np.zeros(size, bool), *(marked for _, marked in unusable)], axis=0)
@@ -115,8 +106,7 @@ def in_common(readings: dict[str, Reading], size: int, times: Array | None) -> C
     if not scored.any():
         raise no_rows(+left_out)
     rows = Outcomes(np.maximum(entry, start), time, event == 1, weight).take(scored)
-    if times is None:
-        times = rows.usual_times(stop)
+    times = rows.usual_times(stop) if times is None else np.unique(times)
     first, last = float(rows.entry.min()), min(stop, float(rows.time.max()))
     inside = (times > first) & (times <= last * (1 + 1e-12))
     if not inside.any():
@@ -130,14 +120,13 @@ def in_common(readings: dict[str, Reading], size: int, times: Array | None) -> C
 def cumulative_hazards(data: GriddedData, solution: Solution, frame: pd.DataFrame, times: Array) -> Array:
     """Of the durations as they are recorded: one rounded down passes t when the true one passes t + 1."""
     times = times + headroom(data.reader.options.duration)
-    # As objects, so that times of our own choosing are not taken for a slip in the unit.
-    found = Prediction(data, solution.hazard, solution.effects, frame, "cumhazard", times.astype(object))
+    found = Prediction(data, solution.hazard, solution.effects, frame, "cumhazard", times)
     return found.shaped(found.value)
 
 
 def _curves(fit: Fit, newdata: Data, times: Times | None) -> tuple[Scorer, Array]:
     frame = as_frame(newdata)
-    common = in_common({"fit": read_by(fit.data, frame)}, len(frame), as_times(times, fit.data))
+    common = in_common({"fit": read_by(fit.data, frame)}, len(frame), read_times(times, fit.data))
     data = fit.data
     is_its_frame = data.source_rows is not None and data.source_rows.index.equals(frame.index)
     if data.census and data.census.weighted and (is_its_frame or data.reader.weights in frame):
