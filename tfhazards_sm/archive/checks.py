@@ -104,6 +104,7 @@ _KEYS: dict[str, Any] = {
     "whole_weights": _FLAG,
     "id": _optional(_TEXT),
     "weights": _optional(_TEXT),
+    "freq_weights": _optional(_TEXT),
     "census": {
         "rows": _POSITIVE, "events": _SIZE, "censored_at_stop": _SIZE, "events_past_stop": _optional(_SIZE),
         "subjects": _optional(_COUNT), "clusters": _optional(_COUNT), "recurrent": _FLAG, "weighted": _FLAG,

@@ -111,6 +111,7 @@ def describe(fit: Fit, inference: Inference) -> Saved:
         "whole_column": reader.whole_column,
         "id": reader.id,
         "weights": reader.weights,
+        "freq_weights": reader.freq_weights,
         "census": CENSUS.write(fit.data.census),
         "whole_weights": fit.data.whole_weights,
         "design": (DESIGN.write(reader.design) or {}) | {"transforms": Typed(reader.design.transforms)},
@@ -159,7 +160,7 @@ def _from_version_2(saved: Saved) -> None:
     """It did not keep `use_t`, nor whether the weights were whole. It has no subjects, sampling weights or
     cluster(), and its only parts are days: clusters bore on the effects' covariance alone."""
     saved |= {"inference": {"use_t": False, "df": None, "scale": 1.0}, "whole_weights": True}
-    saved |= {"id": None, "weights": None}
+    saved |= {"id": None, "weights": None, "freq_weights": None}
     saved["shadowed"] = tuple(dict.fromkeys([*saved["shadowed"], "cluster"]))
     parts = "day" if saved["settings"].pop("by_day") else None
     saved["settings"] |= {"parts": parts, "design_effect": 1.0, "widening": 1.0}
@@ -216,6 +217,7 @@ def rebuild(saved: Saved, trusted: bool) -> tuple[Fit, Inference]:
         trusted,
         saved["id"],
         saved["weights"],
+        saved["freq_weights"],
     )
     table, settings = (
         TABLE.read(saved["table"], grid=grid, daily=saved["daily"] and DAILY.read(saved["daily"])),

@@ -218,8 +218,9 @@ class ModelSpec:
             frozen({name: value for name, value in scope.variables.items() if name in needed - {*holders}}),
             whole_column,
             [name for name, value in scope.variables.items() if value is not DEFAULTS.get(name, scope)],
-            id=self.structure.id if isinstance(self.structure.id, str) else None,
-            weights=self.structure.weights if isinstance(self.structure.weights, str) else None,
+            id=self.structure.name_of("id"),
+            weights=self.structure.name_of("weights"),
+            freq_weights=self.structure.name_of("freq_weights"),
         )
         reason = uses_the_wait(self.formula, list(scope.columns)) or level_without_events(values, spells)
         return GriddedData(reader, table, spells, None, reason, found.whole_weights, census)
@@ -296,6 +297,7 @@ def _source_rows(spec: ModelSpec, index: pd.Index, rows: Rows, used: Array, axis
 
 @one_blas_thread()
 def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
+    spec = replace(spec, structure=spec.structure.by_name(data))
     scope, recorded, found, grid, code = _read_frame(spec, data)
     rows = spec.unrounded(recorded, grid, code)
     binned, values, transforms, whole_column = spec.factor_values(rows, bin_rows(rows, grid, code))

@@ -72,8 +72,8 @@ class RowReader:
 
     `whole_column` lists expressions, such as `x - x.mean()`, that would mean something else
     on other rows. `own_names` are all that came from the caller, kept or not.
-    Unless `trusted`, an expression that may do more than compute is refused. `id` and `weights` name
-    their columns, if the fit was given them by name.
+    Unless `trusted`, an expression that may do more than compute is refused. `id`, `weights` and
+    `freq_weights` name their columns, if the fit was given columns.
     """
 
     formula: Formula
@@ -88,6 +88,7 @@ class RowReader:
     trusted: bool = True
     id: str | None = None
     weights: str | None = None
+    freq_weights: str | None = None
 
     def __getstate__(self) -> dict[str, object]:
         # Functions that pickle cannot find again are looked up where predict is called.

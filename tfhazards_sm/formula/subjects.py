@@ -32,6 +32,20 @@ class Structure:
                 found[name] = _as_weights(column) if name.endswith("weights") else column
         return found
 
+    def name_of(self, what: str) -> str | None:
+        given = getattr(self, what)
+        return given if isinstance(given, str) else None
+
+    def by_name(self, data: pd.DataFrame) -> Structure:
+        """With its name in place of each Series that is a column of the frame, as `data.w` is."""
+        return Structure(*(_name_or_values(getattr(self, field.name), data) for field in fields(self)))
+
+
+def _name_or_values(given: PerRow | None, data: pd.DataFrame) -> PerRow | None:
+    if isinstance(given, pd.Series) and isinstance(given.name, str) and given.equals(data.get(given.name)):
+        return given.name
+    return given
+
 
 def _column(given: PerRow, data: pd.DataFrame, name: str) -> pd.Series:
     if isinstance(given, str):
