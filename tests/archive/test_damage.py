@@ -187,7 +187,9 @@ def use(res):
 @pytest.mark.filterwarnings("ignore")
 def test_any_damage_gives_a_fit_that_works_or_our_error(seed, deeds, tmp_path):
     rng, files, outcomes = random.Random(seed), sorted(FIXTURES.glob("version-*/*.tfh")), Counter()
-    for _ in range(150):
+    for tried in range(600):
+        if tried >= 150 and outcomes[tfh.TFHazardsResults] >= 5:  # few damaged files still load
+            break
         file = damaged(rng.choice(files), rng)
         content = file.getvalue()
         outcome, peak = load_and_peak(file)
