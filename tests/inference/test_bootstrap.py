@@ -54,7 +54,7 @@ def test_january_offered_wait_needs_the_bootstrap_by_day(january):
 def test_only_a_long_run_shows_progress(res, capsys, monkeypatch):
     res.bootstrap(3, n_jobs=1)
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr("tfhazards_sm.inference.bootstrap.PROGRESS_AFTER", 0)
+    monkeypatch.setattr("tfhazards_sm.progress.SHOWN_AFTER", 0)
     res.bootstrap(3, n_jobs=1)
     assert "Bootstrap" in capsys.readouterr().err
 

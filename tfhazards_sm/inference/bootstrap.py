@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 import joblib
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from tfhazards_sm._typing import (
     Array,
@@ -32,6 +31,7 @@ from tfhazards_sm.inference.bands import (
 )
 from tfhazards_sm.inference.drawing import BandSource, band_words, drawing, over_calls, seen_at
 from tfhazards_sm.plots.fit import components
+from tfhazards_sm.progress import progress_bar
 from tfhazards_sm.solvers.factors import align
 from tfhazards_sm.solvers.resample import Replicate, Resampler
 from tfhazards_sm.tables.figures import effects_block
@@ -42,7 +42,6 @@ if TYPE_CHECKING:
 
 
 WORTH_PROCESSES = 0.8  # seconds of work, below which starting workers costs more than it saves
-PROGRESS_AFTER = 3.0
 MOST_REPLICATES = 100_000
 MOST_VALUES = 200_000_000  # replicates times parameters
 
@@ -267,9 +266,7 @@ def bootstrap(
     resampler = Resampler.of(spells, parts, fit.settings, fit.solution.state, fit.factors)
     seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2).tolist()).spawn(n_boot)
     replicates: list[Replicate | str] = []
-    with tqdm(
-        total=n_boot, desc="Bootstrap", unit="fit", delay=PROGRESS_AFTER, leave=False, disable=not progress
-    ) as bar:
+    with progress_bar("Bootstrap", n_boot, progress) as bar:
         for batch in _batches(resampler, seeds, n_jobs):
             replicates += batch
             bar.update(len(batch))
