@@ -23,6 +23,7 @@ from tfhazards_sm.errors import TFHazardsError
 from tfhazards_sm.fit.distribution import WaitDistribution, distributions
 from tfhazards_sm.fit.predict import After, Prediction, holdout_loglike, read_times
 from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.inference import analytic, residuals
 from tfhazards_sm.inference.bands import layer_index
 from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap
@@ -200,12 +201,22 @@ class TFHazardsResults(PlottedResults):
         """
         return holdout_loglike(self.record, newdata, freq_weights)
 
-    def evaluate(self, newdata: Data, times: Times | None = None) -> pd.Series:
-        """The `log_score`, `brier` and `concordance` of this fit on these rows, as in `tfh.compare`.
+    def evaluate(
+        self,
+        newdata: Data,
+        times: Times | None = None,
+        *,
+        id: PerRow | None = None,
+        weights: PerRow | None = None,
+        freq_weights: PerRow | None = None,
+    ) -> pd.Series:
+        """The `log_score`, `brier`, `concordance` and `auc` of this fit on these rows, as in `tfh.compare`.
 
         On the fit's own rows they flatter it. `times` are by default up to ten quantiles of the events.
+        `id`, `weights` and `freq_weights` are as in `from_formula`. By default they are the fit's own
+        columns, where these rows have them.
         """
-        return evaluation.evaluate(self.record, newdata, times)
+        return evaluation.evaluate(self.record, newdata, times, Structure(freq_weights, weights, id))
 
     def compare_lr_test(self, restricted: TFHazardsResults) -> tuple[float, float, int]:
         """The likelihood-ratio statistic, p-value and df, against a fit of the same rows with fewer terms.

@@ -183,7 +183,8 @@ def walk_other_rows(walk, res, calls, cause):
     pooled = tfh.TFHazards.from_formula(f"Surv(wait, {cause}) ~ dur(1s)", calls).fit()
     walk.call(res.compare_lr_test, pooled)
     scores = walk.step("compare", lambda: tfh.compare(res, pooled, data=calls))
-    walk.members(scores, "table brier level_with_best fits folds nobs left_out summary plot")
+    walk.members(scores, "table brier auc level_with_best fits folds nobs left_out summary plot")
+    walk.step("compare", lambda: tfh.compare(res, pooled, test=calls).table.drop(columns="fit_time"))
 
 
 def walk_comparisons(walk, res, calls, cause):

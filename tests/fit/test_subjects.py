@@ -275,7 +275,7 @@ def test_groups_count_their_events_without_the_weights():
     assert groups.table.events.tolist() == rows.groupby("g").e.sum().tolist()
 
 
-def test_weighted_fits_of_different_rows_are_scored_together_and_one_alone_warns():
+def test_weighted_fits_of_different_rows_are_scored_together():
     rows = weibull_cohort(400, 0).assign(
         w=lambda d: np.where(d.e, 1.0, 6.0), z=lambda d: d.x.where(d.index > 9)
     )
@@ -284,9 +284,6 @@ def test_weighted_fits_of_different_rows_are_scored_together_and_one_alone_warns
         fits = [model(f"Surv(t, e) ~ dur(1) + {x}", scaled, weights="w").fit() for x in ("x", "z")]
         tables.append(tfh.compare(*fits, data=scaled).table.drop(columns="fit_time"))
     pd.testing.assert_frame_equal(*tables, atol=1e-7)
-    with pytest.warns(tfh.TFHazardsWarning, match="scored without them"):
-        fits[0].evaluate(rows[:300])
-    assert fits[0].evaluate(rows[:300].drop(columns="w")).notna().all()
 
 
 def test_fits_with_and_without_clusters_share_their_folds():

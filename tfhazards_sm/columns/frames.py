@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from decimal import Decimal
 from typing import Any
 
@@ -41,6 +41,21 @@ def per_row(values: Any, index: pd.Index, name: str) -> pd.Series:
         got = f"{len(values):,}" if np.ndim(values) == 1 else f"a value of shape {np.shape(values)}"
         raise DataError(f"Expected one value of {name} for each of the {len(index):,} rows; got {got}.")
     return values if isinstance(values, pd.Series) else pd.Series(values, index=index)
+
+
+def name_or_values(given: Any, data: pd.DataFrame) -> Any:
+    """The name of a Series that is a column of the frame, as `data.w` is. Anything else stays."""
+    if isinstance(given, pd.Series) and isinstance(given.name, str) and given.equals(data.get(given.name)):
+        return given.name
+    return given
+
+
+def groups_in(columns: list[pd.Series]) -> tuple[Array, list[Hashable]]:
+    """Each row's group, or -1 if a value is missing; and the groups, which are tuples for several columns."""
+    labels = columns[0] if len(columns) == 1 else pd.Series(list(zip(*columns, strict=True)))
+    codes, groups = pd.factorize(labels)
+    codes[np.any([is_missing(column) for column in columns], axis=0)] = -1
+    return codes, groups.tolist()
 
 
 def _from_arrow(column: pd.Series) -> pd.Series:

@@ -20,12 +20,14 @@ from tfhazards_sm._typing import (
     Times,
 )
 from tfhazards_sm.comparison.heldout import KAPLAN_MEIER, HeldOutScores, held_out
+from tfhazards_sm.comparison.kinds import usual_name
 from tfhazards_sm.errors import DataError, TFHazardsError, listing
 from tfhazards_sm.fit.independence import with_shared_parts
 from tfhazards_sm.fit.records import lost_to_blanks
 from tfhazards_sm.fit.solving import sample_of
 from tfhazards_sm.inference.drawing import support_of
 from tfhazards_sm.plots import comparison as plots
+from tfhazards_sm.progress import progress_bar
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.scoring.deviance import Folds, Refit
 from tfhazards_sm.solvers.kernel import aggregated_hazard
@@ -137,7 +139,7 @@ def check_same_calls(results: dict[str, TFHazardsResults], same_events: bool, hi
 
 def _usual_name(model: object, ranks_differ: bool) -> str:
     if not isinstance(model, TFHazardsResults):
-        return getattr(model, "__name__", type(model).__name__.removesuffix("Fitter"))
+        return usual_name(model)
     details = [f"rank {model.rank}"] * (ranks_differ or model.rank > 1)
     details += ["ADMM"] * (model.method == "admm")
     details += ["additive"] * model.record.data.formula.additive
@@ -169,6 +171,7 @@ def compare(
     folds: int = ...,
     seed: Seed = ...,
     data: None = ...,
+    progress: bool = ...,
 ) -> Comparison: ...
 @overload
 def compare(
@@ -179,6 +182,19 @@ def compare(
     data: Data,
     groups: PerRow | None = ...,
     times: Times | None = ...,
+    test: Data | None = ...,
+    progress: bool = ...,
+) -> HeldOutScores: ...
+@overload
+def compare(
+    *results: object,
+    names: list[str] | None = ...,
+    folds: int = ...,
+    seed: Seed = ...,
+    groups: PerRow | None = ...,
+    times: Times | None = ...,
+    test: Data,
+    progress: bool = ...,
 ) -> HeldOutScores: ...
 def compare(
     *results: Any,
@@ -188,17 +204,21 @@ def compare(
     data: Data | None = None,
     groups: PerRow | None = None,
     times: Times | None = None,
+    test: Data | None = None,
+    progress: bool = True,
 ) -> Comparison | HeldOutScores:
-    """Compare models by how they predict rows held out. Each is fitted again in every fold.
+    """Compare models by how they predict rows that they have not seen.
 
-    With `data`, any mix of models is scored on the same rows at the same times. Without, fits on one
-    grid are set beside the log-additive baseline, lifelines' aggregated hazard and the raw MLE.
+    With `data`, any mix of models is fitted again in each fold, and scored on the same rows at the same
+    times. With `test`, they are scored as they are. With neither, fits on one grid are refitted beside the
+    log-additive baseline, lifelines' aggregated hazard and the raw MLE.
 
     Parameters
     ----------
     *results
-        TFHazards fits. With `data`, also lifelines' fitted Cox, parametric and univariate models, and
-        functions of `(train, test, times)` that return survival as rows x times.
+        TFHazards fits. With `data` or `test`, also the results of `fit_groups` and of statsmodels' `PHReg`,
+        fitted models of lifelines and of scikit-survival, and functions of `(train, test, times)` that
+        return survival as rows x times.
     names : list of str, optional
         A name for each model.
     folds : int
@@ -208,26 +228,33 @@ def compare(
     data : DataFrame, optional
         The rows, with every column that any model uses.
     groups : str or array_like, optional
-        A column of `data`, or one label a row: rows with one label stay in one fold.
+        A column of the rows scored, or one label a row: rows with one label stay in one fold.
     times : array_like, optional
         Durations at which to score. By default up to ten, at quantiles of the events.
+    test : DataFrame, optional
+        Other rows, on which to score the models without refitting them. `data` is then only handed to
+        functions as `train`, and to the few models that cannot predict without their own rows.
+    progress : bool
+        Show a progress bar once a run has lasted a few seconds.
 
     Returns
     -------
-    Comparison, or with `data` HeldOutScores
+    Comparison, or with `data` or `test` HeldOutScores
     """
     if not results:
         raise TFHazardsError("compare needs at least one fit.")
-    if data is not None:
-        return held_out(_named(results, names, (KAPLAN_MEIER,)), data, groups, times, folds, seed)
+    if data is not None or test is not None:
+        return held_out(
+            _named(results, names, (KAPLAN_MEIER,)), data, test, groups, times, folds, seed, progress
+        )
     if groups is not None or times is not None:
-        raise TFHazardsError("groups and times need the rows: give data= as well.")
-    return _with_baselines(results, names, folds, seed)
+        raise TFHazardsError("groups and times need the rows: give data= or test= as well.")
+    return _with_baselines(results, names, folds, seed, progress)
 
 
 @one_blas_thread()
 def _with_baselines(
-    results: tuple[TFHazardsResults, ...], names: list[str] | None, folds: int, seed: Seed
+    results: tuple[TFHazardsResults, ...], names: list[str] | None, folds: int, seed: Seed, progress: bool
 ) -> Comparison:
     hint = " To compare models of any kind or grid on the same rows, give data=."
     check_same_calls({f"fit {place}": res for place, res in enumerate(results, 1)}, True, hint)
@@ -253,10 +280,11 @@ def _with_baselines(
         fits[name], seconds[name] = _timed(baseline, first)
 
     scores = {}
-    for name, own_split in {**splits, LOG_ADDITIVE: split}.items():
-        refit = Refit(fits[name].record.settings)
-        (scores[name],) = own_split.score([refit])
-        refit.report(name)
+    with progress_bar("Compare", (len(splits) + 1) * split.count, progress) as bar:
+        for name, own_split in {**splits, LOG_ADDITIVE: split}.items():
+            refit = Refit(fits[name].record.settings)
+            (scores[name],) = own_split.score([refit], bar.update)
+            refit.report(name)
 
     def pooled(sample: Sample) -> tuple[Array, Array]:
         return aggregated_hazard(sample.events, sample.exposure, first.record.settings.zero_bin)[0], np.zeros(

@@ -15,17 +15,18 @@ from tfhazards_sm._typing import (
     Panels,
     PerRow,
 )
-from tfhazards_sm.columns.frames import as_frame, is_missing, per_row
+from tfhazards_sm.columns.frames import as_frame, groups_in, name_or_values, per_row
 from tfhazards_sm.errors import DataError, FormulaError, listing, suggest, warn
 from tfhazards_sm.fit.build import ModelSpec, checked_event_code, from_frame
 from tfhazards_sm.fit.partitions import is_dask
 from tfhazards_sm.formula.covariates import sorted_levels
-from tfhazards_sm.formula.rows import outside_subset
+from tfhazards_sm.formula.rows import IN_OTHER_GROUPS, outside_subset
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.inference.drawing import drawing
 from tfhazards_sm.model import TFHazards
 from tfhazards_sm.plots import comparison as plots
 from tfhazards_sm.results import TFHazardsResults
+from tfhazards_sm.scoring.adapters.groups import Grouping
 from tfhazards_sm.tables.figures import count, number
 from tfhazards_sm.tables.report import Block, Report, wrapped
 
@@ -56,9 +57,15 @@ class GroupResults(Mapping[Hashable, TFHazardsResults]):
     """
 
     def __init__(
-        self, fits: dict[Hashable, TFHazardsResults], skipped: dict[Hashable, str], by: str, n_unlabelled: int
+        self,
+        fits: dict[Hashable, TFHazardsResults],
+        skipped: dict[Hashable, str],
+        by: str,
+        n_unlabelled: int,
+        grouping: Grouping,
     ) -> None:
         self._fits, self.skipped, self.by, self.n_unlabelled = fits, skipped, by, n_unlabelled
+        self._grouping = grouping
 
     def __getitem__(self, group: Hashable) -> TFHazardsResults:
         if group in self.skipped:
@@ -134,8 +141,9 @@ class GroupResults(Mapping[Hashable, TFHazardsResults]):
         return plots.groups(drawings, ax)
 
 
-def _grouping(data: pd.DataFrame, by: PerRow) -> tuple[str, Array, list[Hashable]]:
-    """The name of the grouping, each row's group (-1 if it has none), and the groups."""
+def _grouping(data: pd.DataFrame, by: PerRow) -> tuple[str, list[str] | None, Array, list[Hashable]]:
+    """The grouping's name, and its columns if it has them; each row's group, and the groups."""
+    by, names = name_or_values(by, data), None
     if isinstance(by, str) or (
         isinstance(by, list) and len(by) != len(data) and all(isinstance(n, str) for n in by)
     ):
@@ -143,13 +151,8 @@ def _grouping(data: pd.DataFrame, by: PerRow) -> tuple[str, Array, list[Hashable
         for name in names:
             if name not in data.columns:
                 raise DataError(f"by names no column: {name!r}.{suggest(name, data.columns)}")
-        columns = [data[name] for name in names]
-    else:
-        columns = [per_row(by, data.index, "by")]
-    labels = columns[0] if len(columns) == 1 else pd.Series(list(zip(*columns, strict=True)))
-    codes, groups = pd.factorize(labels)
-    codes[np.any([is_missing(column) for column in columns], axis=0)] = -1
-    return ", ".join(str(column.name or "group") for column in columns), codes, groups.tolist()
+    columns = [per_row(by, data.index, "by")] if names is None else [data[name] for name in names]
+    return ", ".join(str(column.name or "group") for column in columns), names, *groups_in(columns)
 
 
 def fit_groups(
@@ -191,12 +194,12 @@ def fit_groups(
         )
     spec = ModelSpec.of(formula, subset, Structure(freq_weights, weights, id), missing)
     frame = as_frame(data)
-    name, codes, groups = _grouping(frame, by)
+    name, columns, codes, groups = _grouping(frame, by)
     # Faults in the data or the formula stop everything here, and doubts are voiced once. The status coding
     # is settled here too, as a group that has only 1s of a 1/2 status would look like all events.
     spec = replace(spec, event_code=checked_event_code(spec, frame))
     if subset is None:
-        spec = replace(spec, outside="in other groups")
+        spec = replace(spec, outside=IN_OTHER_GROUPS)
     wanted = np.ones(len(frame), bool) if subset is None else ~outside_subset(subset, frame, spec.caller)
     present = {groups[code]: code for code in np.unique(codes[wanted & (codes >= 0)])}
 
@@ -221,4 +224,7 @@ def fit_groups(
         )
     if skipped:
         warn(f"Not fitted: {name} {listing(skipped)}. The summary says why.")
-    return GroupResults(fits, skipped, name, int((wanted & (codes < 0)).sum()))
+    clusters = (fit_options.get("cov_kwds") or {}).get("groups")
+    labels = Structure(id=id, cluster=None if isinstance(clusters, str) else clusters)
+    grouping = Grouping(columns, subset is not None, labels)
+    return GroupResults(fits, skipped, name, int((wanted & (codes < 0)).sum()), grouping)

@@ -1,119 +1,72 @@
-"""The adapter for each kind of model."""
+"""The adapter for each kind of model. A library is imported only once a model of its own is met."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, warn
-from tfhazards_sm.fit.independence import for_folds
-from tfhazards_sm.fit.records import Fit, GriddedData
-from tfhazards_sm.formula.rows import NOT_IN_SUBSET
-from tfhazards_sm.formula.subjects import Structure, numbered
+from tfhazards_sm.comparison.groups import GroupResults
+from tfhazards_sm.errors import NotAvailableError, TFHazardsError
 from tfhazards_sm.results import TFHazardsResults
-from tfhazards_sm.scoring.adapters.base import Adapter, Predictor, from_survival
-from tfhazards_sm.scoring.adapters.from_lifelines import regression, univariate
-from tfhazards_sm.scoring.deviance import Refit
-from tfhazards_sm.scoring.evaluation import Reading, cumulative_hazards, read_by
-from tfhazards_sm.scoring.scores import Outcomes
-from tfhazards_sm.solvers.sample import Sample
-
-PURPOSE = "compare with data="
+from tfhazards_sm.scoring.adapters.base import UNFITTED, Adapter
+from tfhazards_sm.scoring.adapters.function import Function
+from tfhazards_sm.scoring.adapters.groups import Groups
+from tfhazards_sm.scoring.adapters.ours import Ours
 
 
-def _is_its_frame(fit: Fit, frame: pd.DataFrame) -> bool:
-    source, spells = fit.data.rows_for(PURPOSE), fit.data.spells_for(PURPOSE)
-    if not source.index.equals(frame.index):
-        return False
-    again = fit.data.reader.bin(frame[source.used], Structure(spells.weights, id=spells.subject))
-    return np.allclose(again.spells.events(), fit.table.counts)
+def _comes_from(model: object, module: str) -> bool:
+    return any(f"{kind.__module__}.".startswith(f"{module}.") for kind in type(model).__mro__)
 
 
-def _in_frame(data: GriddedData, by_spell: Array) -> Array:
-    """A value for each row of the fit's frame: NaN for those that it did not use."""
-    used = data.rows_for(PURPOSE).used
-    values = np.full(len(used), np.nan)
-    values[used] = by_spell
-    return values
+def _is_phreg(model: object) -> bool:
+    return _comes_from(getattr(model, "model", None), "statsmodels.duration.hazard_regression")
 
 
-def _groups(fit: Fit, frame: pd.DataFrame) -> dict[str, Array]:
-    """Each row's subject and cluster, if the fit has them: by their names, or else as in its own frame."""
-    data, spells, found = fit.data, fit.data.spells_for(PURPOSE), {}
-    for kind, own in (("subject", spells.subject), ("cluster", spells.cluster)):
-        if own is None:
-            continue
-        if (named := data.reader.labels(kind, frame)) is not None:
-            found[kind] = named
-        elif _is_its_frame(fit, frame):
-            found[kind] = numbered(pd.Series(_in_frame(data, own)))
-        else:
-            warn(f"data is not the frame of its fit, so only groups= can keep its {kind}s whole.")
-    return found
+def usual_name(model: Any) -> str:
+    if isinstance(model, GroupResults):
+        return f"tF-Hazards by {model.by}"
+    if _comes_from(model, "sklearn.pipeline"):
+        return usual_name(model[-1])
+    if _comes_from(model, "statsmodels") and _is_phreg(model):
+        return "PHReg"
+    return getattr(model, "__name__", type(model).__name__.removesuffix("Fitter"))
 
 
-def _ours(fit: Fit, frame: pd.DataFrame) -> Adapter:
-    data, source, spells = fit.data, fit.data.rows_for(PURPOSE), fit.data.spells_for(PURPOSE)
-    weighted = not np.allclose(spells.weights, 1) or "weight of 0" in data.table.excluded
-    reading, groups, given = read_by(data, frame), _groups(fit, frame), {}
-    if weighted or NOT_IN_SUBSET in data.table.excluded:
-        if not _is_its_frame(fit, frame):
-            raise DataError(
-                "it was fitted with weights, freq_weights or subset, so data must be the frame of its fit."
-            )
-        as_given = spells.weights if spells.count is None else spells.count * source.sampling
-        reading = replace(
-            reading,
-            columns=reading.columns | {"weight": _in_frame(data, as_given) if weighted else None},
-            unusable=reading.unusable | {"not used by a fit with weights or a subset": ~source.used},
-        )
-        given["freq_weights"] = _in_frame(data, spells.counts)
-        given["weights"] = _in_frame(data, spells.weights / spells.counts)
-    given |= {"id" if kind == "subject" else kind: labels for kind, labels in groups.items()}
-    if (kind := for_folds(data).kind) in groups:
-        reading = replace(reading, groups=pd.Series(groups[kind], frame.index, name=kind))
-
-    def refit(train: pd.DataFrame, outcomes: Outcomes) -> Predictor:
-        binned = data.reader.bin(train, Structure(**{name: v[outcomes.place] for name, v in given.items()}))
-        again = Refit(fit.settings)
-        solution = again.solve(Sample.of(binned.spells))
-        again.report("it")
-        return lambda test, times: cumulative_hazards(data, solution, test, times)
-
-    return Adapter(reading, refit, takes_zeros=True)
-
-
-def _kaplan_meier(_: pd.DataFrame, rows: Outcomes) -> Predictor:
-    return lambda test, times: from_survival(rows.kaplan_meier(times)[0], len(test), times)
-
-
-NO_MODEL = Adapter(Reading({}, {}), _kaplan_meier)
-
-
-def adapt(model: object, frame: pd.DataFrame) -> Adapter:
-    from lifelines import CoxPHFitter
-    from lifelines.fitters import BaseFitter, ParametricRegressionFitter, UnivariateFitter
+def _of_lifelines(model: Any, frame: pd.DataFrame) -> Adapter:
+    from lifelines.fitters import UnivariateFitter
     from lifelines.utils import CensoringType
 
+    from tfhazards_sm.scoring.adapters.lifelines_curves import Univariate
+    from tfhazards_sm.scoring.adapters.lifelines_regression import regression
+
+    if not hasattr(model, "event_observed"):
+        raise TFHazardsError(UNFITTED)
+    if CensoringType.is_left_censoring(model) or CensoringType.is_interval_censoring(model):
+        raise NotAvailableError("only models of right-censored data can be scored.")
+    return Univariate(model) if isinstance(model, UnivariateFitter) else regression(model, frame)
+
+
+def adapt(model: Any, frame: pd.DataFrame, refitting: bool, data: pd.DataFrame | None) -> Adapter:
+    """`frame` holds the rows to score, and `data` those of the model's fit, if known."""
     if isinstance(model, TFHazardsResults):
-        return _ours(model.record, frame)
-    if isinstance(model, CoxPHFitter | ParametricRegressionFitter | UnivariateFitter):
-        if not hasattr(model, "event_observed"):
-            raise TFHazardsError("it has not been fitted, so its columns and settings are unknown.")
-        if not CensoringType.is_right_censoring(model):
-            raise NotAvailableError("only models of right-censored data can be scored.")
-        return univariate(model) if isinstance(model, UnivariateFitter) else regression(model, frame)
-    if not callable(model) or isinstance(model, BaseFitter | type):
+        return Ours(model.record, frame, refitting)
+    if isinstance(model, GroupResults):
+        fits = {group: res.record for group, res in model.items()}
+        return Groups(fits, model._grouping, frame, refitting)  # noqa: SLF001
+    if _comes_from(model, "lifelines"):
+        return _of_lifelines(model, frame)
+    if _is_phreg(model):
+        from tfhazards_sm.scoring.adapters.phreg import PHRegression
+
+        return PHRegression(model, frame, refitting, data)
+    if _comes_from(model, "sklearn"):
+        from tfhazards_sm.scoring.adapters.scikit import Estimator
+
+        return Estimator(model, frame)
+    if not callable(model) or isinstance(model, type):
         raise TFHazardsError(
-            "it is not a TFHazards fit, nor a fitted Cox, parametric or univariate model of lifelines. "
+            "it is not a fitted model of ours, of lifelines, of scikit-survival or of statsmodels' PHReg. "
             "Wrap it in a function of (train, test, times) that returns survival as rows x times."
         )
-    return Adapter(
-        Reading({}, {}),
-        lambda train, _: (
-            lambda test, times: from_survival(model(train, test, times.copy()), len(test), times)
-        ),
-    )
+    return Function(model, frame)

@@ -188,15 +188,19 @@ class RowReader:
         names = read_expression(code).values if code else []
         return all(name in data.columns for name in names if name in self.columns)
 
-    def labels(self, kind: str, data: pd.DataFrame) -> Array | None:
+    def label_column(self, kind: str, data: pd.DataFrame) -> pd.Series | None:
         """Each new row's "subject" or "cluster", if the fit named them and these rows have them."""
         if kind == "subject":
             named = self.id is not None and (self.id in data or self.id in data.index.names)
-            return numbered(Structure(id=self.id).columns(data)["id"]) if named else None
+            return Structure(id=self.id).columns(data)["id"] if named else None
         code = self.formula.cluster
         if code is None or not all(name in data or name in DEFAULTS for name in read_expression(code).values):
             return None
-        return numbered(Scope.find(self.formula, [code], data, caller_variables()).labels(code))
+        return Scope.find(self.formula, [code], data, caller_variables()).labels(code)
+
+    def _subjects(self, data: pd.DataFrame) -> Array | None:
+        column = self.label_column("subject", data)
+        return None if column is None else numbered(column)
 
     def _times(
         self, values: dict[str, pd.Series], data: pd.DataFrame, kept: Array, arrival: Instants | Array | None
@@ -209,7 +213,7 @@ class RowReader:
         )
         if wait is None or not duration.rounded:
             return entry, wait
-        following = following_of(self.labels("subject", data[kept]), entry, wait, arrival, self.options)
+        following = following_of(self._subjects(data[kept]), entry, wait, arrival, self.options)
         return middles(
             entry, wait, following, duration, self.grid.duration.longest, self.grid.duration.split_lag
         )
@@ -251,7 +255,7 @@ class RowReader:
         scope = self._scope(all_codes(self.formula), data)
         options, strict = self._reading()
         if structure.id is None:
-            structure = replace(structure, id=self.labels("subject", data))
+            structure = replace(structure, id=self._subjects(data))
         rows = read_rows(self.formula, scope, options, data, {}, structure=structure, strict=strict)
         return rows, event_code(self.formula.status, rows.meanings, self.event_code)
 

@@ -13,6 +13,10 @@ from tfhazards_sm._typing import Array
 from tfhazards_sm.formula.rows import Rows
 
 FEWEST = 5  # rows that continue others
+_HARM_OF_ROUNDING = (
+    "With rounded=, the exit at each split is spread as if it were an ending, which biases the hazard and "
+    "the effects."
+)
 
 
 def _meetings(entry: Array, wait: Array) -> Array:
@@ -53,17 +57,28 @@ class Continuations:
 
     @classmethod
     def of(cls, rows: Rows, data: pd.DataFrame, covariates: list[pd.Series]) -> Continuations | None:
-        entry, wait = rows.entry, rows.wait
-        if entry is None or rows.subject is not None:
+        if rows.entry is None or rows.subject is not None:
             return None
-        weight = pd.Series(np.ones(len(wait)) if rows.weight is None else rows.weight)
+        return cls.among(rows.entry, rows.wait, rows.status, rows.weight, data[rows.kept], covariates)
+
+    @classmethod
+    def among(
+        cls,
+        entry: Array,
+        wait: Array,
+        status: Array,
+        counts: Array | None,
+        data: pd.DataFrame,
+        covariates: list[pd.Series],
+    ) -> Continuations:
+        weight = pd.Series(np.ones(len(wait)) if counts is None else counts)
         candidates = [*data.items(), (None, data.index.to_flat_index().to_series())] if entry.any() else []
         return cls(
             Counter(weight[entry > 0].groupby(entry[entry > 0]).sum().to_dict()),
-            Counter(weight.groupby([wait, rows.status]).sum().to_dict()),
+            Counter(weight.groupby([wait, status]).sum().to_dict()),
             int(_meetings(entry, wait).sum()),
             max(int(_meetings(entry, wait + step).sum()) for step in (-1.0, 1.0)),
-            tuple(name for name, column in candidates if _looks_like_an_id(column[rows.kept], entry, wait)),
+            tuple(name for name, column in candidates if _looks_like_an_id(column, entry, wait)),
             any(_marks_the_late(column, entry > 0) for column in covariates),
         )
 
@@ -85,13 +100,12 @@ class Continuations:
             0.0 if self.switch else 0.6 * sum(censored), 2 * FEWEST
         )
 
-    def warnings(self, event_code: int) -> Iterator[str]:
+    def warnings(self, event_code: int, harm: str = _HARM_OF_ROUNDING) -> Iterator[str]:
         in_order = self.next - 2 * self.chance >= max(FEWEST, 4 * np.sqrt(self.next))
         if self.columns or in_order or self._entries_match_the_censored(event_code):
             names = ["data.index" if name is None else f'"{name}"' for name in self.columns]
             example = f", perhaps id={names[0]}" if names else ""
             yield (
-                "Some rows seem to continue others, as when a subject's time is split. With rounded=, the "
-                "exit at each split is spread as if it were an ending, which biases the hazard and the "
-                f"effects. Say which rows are one subject with id={example}."
+                f"Some rows seem to continue others, as when a subject's time is split. {harm} "
+                f"Say which rows are one subject with id={example}."
             )

@@ -21,7 +21,8 @@ from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.formula.status import UNKNOWN_STATUS, status_codes
 from tfhazards_sm.formula.subjects import NO_ROW, Structure, following_rows, numbered
 
-MISSING, NOT_IN_SUBSET = "missing values", "not in the subset"
+MISSING, NO_WEIGHT = "missing values", "weight of 0"
+NOT_IN_SUBSET, IN_OTHER_GROUPS = "not in the subset", "in other groups"
 
 
 def roles(formula: Formula) -> dict[str, str]:
@@ -213,7 +214,7 @@ def following_of(
 def _drop_by_structure(selection: Selection, given: dict[str, pd.Series]) -> None:
     for name, column in given.items():
         if name.endswith("weights"):
-            selection.drop(column.to_numpy()[selection.kept] == 0, "weight of 0")
+            selection.drop(column.to_numpy()[selection.kept] == 0, NO_WEIGHT)
         left = column[selection.kept]
         selection.drop_missing([(left, is_missing(left))])
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array, PerRow
-from tfhazards_sm.columns.frames import is_missing, per_row
+from tfhazards_sm.columns.frames import is_missing, name_or_values, per_row
 from tfhazards_sm.errors import DataError, first_bad, suggest
 
 NO_ROW = -1
@@ -37,14 +37,8 @@ class Structure:
         return given if isinstance(given, str) else None
 
     def by_name(self, data: pd.DataFrame) -> Structure:
-        """With its name in place of each Series that is a column of the frame, as `data.w` is."""
-        return Structure(*(_name_or_values(getattr(self, field.name), data) for field in fields(self)))
-
-
-def _name_or_values(given: PerRow | None, data: pd.DataFrame) -> PerRow | None:
-    if isinstance(given, pd.Series) and isinstance(given.name, str) and given.equals(data.get(given.name)):
-        return given.name
-    return given
+        """With its name in place of each Series that is a column of the frame."""
+        return Structure(*(name_or_values(getattr(self, field.name), data) for field in fields(self)))
 
 
 def _column(given: PerRow, data: pd.DataFrame, name: str) -> pd.Series:

@@ -11,9 +11,11 @@ from tfhazards_sm._typing import (
     Data,
     Moment,
     Panels,
+    PerRow,
     Span,
 )
 from tfhazards_sm.errors import NotAvailableError, check_choice
+from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.inference import residuals
 from tfhazards_sm.inference.bands import COMPONENTS, Band
 from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap_bands
@@ -22,7 +24,7 @@ from tfhazards_sm.inference.parameters import ParameterResults
 from tfhazards_sm.plots import fit as plots
 from tfhazards_sm.plots import scores as score_plots
 from tfhazards_sm.plots.effects import effects as draw_effects
-from tfhazards_sm.scoring import evaluation
+from tfhazards_sm.scoring.calibration import calibration
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -119,10 +121,23 @@ class PlottedResults(ParameterResults):
         }
         return draw_effects(table, curves, fit.grid.duration, words if source else "", ax)
 
-    def plot_calibration(self, newdata: Data, time: Span, ax: Panels = None) -> Figure:
-        """Draw the predicted against the observed risk by `time`, for these rows in groups of like risk."""
-        groups, until = evaluation.calibration(self.record, newdata, time)
-        return score_plots.calibration(groups, f"{until:g}{self.record.grid.duration.suffix}", ax)
+    def plot_calibration(
+        self,
+        newdata: Data,
+        time: Span,
+        ax: Panels = None,
+        *,
+        id: PerRow | None = None,
+        weights: PerRow | None = None,
+        freq_weights: PerRow | None = None,
+    ) -> Figure:
+        """Draw the predicted against the observed risk by `time`, for these rows in groups of like risk.
+
+        Both risks run from each subject's own entry. `id` and the weights are as in `evaluate`.
+        """
+        groups, until, is_late = calibration(self.record, newdata, time, Structure(freq_weights, weights, id))
+        span = f"{'from entry to' if is_late else 'by'} {until:g}{self.record.grid.duration.suffix}"
+        return score_plots.calibration(groups, span, ax)
 
     def plot_diagnostics(self, ax: Panels = None) -> Figure:
         """Draw four checks of fit: residuals by block, their normal plot, and by each axis."""

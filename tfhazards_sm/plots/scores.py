@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,28 +11,33 @@ from tfhazards_sm._typing import Panels
 from tfhazards_sm.plots import canvas
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _TITLES = {
     "log_score": "Log score (higher is better)",
     "brier": "Brier score (lower is better)",
-    "concordance": "Concordance (higher is better)",
+    "concordance": "Concordance, and AUC in open points (higher is better)",
 }
+
+
+def _with_errors(panel: Axes, table: pd.DataFrame, score: str, shift: float = 0.0, **style: Any) -> None:
+    for place, (value, error) in enumerate(zip(table[score], table[f"{score}_se"], strict=True)):
+        panel.errorbar(value, place + shift, xerr=2 * error, fmt="o", color=canvas.color(place), **style)
+    best = table[score].iloc[table[f"{score}_diff"].fillna(np.inf).argmin()]
+    panel.axvline(best, color=canvas.GREY, ls=":", lw=1)
 
 
 def scores(table: pd.DataFrame, brier: pd.DataFrame, ax: Panels) -> Figure:
     figure, axes = canvas.panels(ax, 2, 2, (11, max(6.0, 0.7 * len(table))))
     names = [canvas.literal(name) for name in table.index]
     for panel, (score, title) in zip(axes, _TITLES.items(), strict=False):
-        for place, (value, error) in enumerate(zip(table[score], table[f"{score}_se"], strict=True)):
-            panel.errorbar(value, place, xerr=2 * error, fmt="o", color=canvas.color(place))
-        panel.axvline(
-            table[score].iloc[table[f"{score}_diff"].fillna(0).argmin()], color=canvas.GREY, ls=":", lw=1
-        )
+        _with_errors(panel, table, score)
         panel.set_yticks(np.arange(len(names)), names)
         panel.set(ylim=(len(names) - 0.5, -0.5), xlabel="Bars: 2 standard errors of the gap to the best")
         panel.locator_params(axis="x", nbins=5)
         canvas.tidy(panel, title)
+    _with_errors(axes[2], table, "auc", 0.25, markerfacecolor="white")
     for place, (name, values) in enumerate(zip(names, brier.T.to_numpy(), strict=True)):
         axes[3].plot(brier.index, values, ".-", color=canvas.color(place), label=" " + name)
     axes[3].set(xlabel=canvas.literal(brier.index.name), ylabel="Brier score")
@@ -41,7 +46,7 @@ def scores(table: pd.DataFrame, brier: pd.DataFrame, ax: Panels) -> Figure:
     return figure
 
 
-def calibration(groups: pd.DataFrame, time: str, ax: Panels) -> Figure:
+def calibration(groups: pd.DataFrame, span: str, ax: Panels) -> Figure:
     figure, (panel,) = canvas.panels(ax, 1, 1, (5, 5))
     top = min(1.05 * groups.max().max(), 1.0)
     panel.plot([0, top], [0, top], color=canvas.GREY, linestyle=":", linewidth=1)
@@ -50,5 +55,5 @@ def calibration(groups: pd.DataFrame, time: str, ax: Panels) -> Figure:
     panel.set(
         xlim=(0, top), ylim=(0, top), xlabel="Predicted", ylabel="Observed (Kaplan-Meier, 95% interval)"
     )
-    canvas.tidy(panel, f"Risk by {time}, in {len(groups)} groups of like risk")
+    canvas.tidy(panel, f"Risk {span}, in {len(groups)} groups of like risk")
     return figure

@@ -123,7 +123,9 @@ class Folds:
 
             yield Sample(events - sum(dealt.values()), time * (1 - 1 / self.count)), score
 
-    def score(self, estimators: list[Estimator]) -> list[Scores]:
+    def score(
+        self, estimators: list[Estimator], after_each_fold: Callable[[], object] | None = None
+    ) -> list[Scores]:
         """Refit each estimator in each fold. Deviance is from the raw rates of the whole table."""
         loglike = np.zeros((len(estimators), self.parts))
         for train, score in self._splits():
@@ -131,6 +133,8 @@ class Folds:
                 raise DataError("There are too few events to cross-validate: one fold holds them all.")
             for index, estimator in enumerate(estimators):
                 loglike[index] += score(*estimator(train))
+            if after_each_fold:
+                after_each_fold()
         events, time = self.table.counts, self.table.time
         saturated = (special.xlogy(events, events / np.where(time > 0, time, 1.0)) - events).sum()
         return [Scores(2 * (saturated / self.parts - row)) for row in loglike]

@@ -1,36 +1,87 @@
-"""What `compare` needs of any model: to read a frame, refit to some rows, and give curves for others."""
+"""What a comparison needs of any model: to read a frame, refit to some rows, and give curves for others."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import DataError
-from tfhazards_sm.scoring.evaluation import Reading
-from tfhazards_sm.scoring.scores import Outcomes
+from tfhazards_sm.columns.frames import numpy_backed
+from tfhazards_sm.errors import DataError, suggest
+from tfhazards_sm.scoring.outcomes import Outcomes
+from tfhazards_sm.scoring.reading import Reading
+from tfhazards_sm.scoring.steps import Forecast, kaplan_meier
 
-MOST_CUMULATIVE = 700.0  # stands for a survival of 0
-Predictor = Callable[[pd.DataFrame, Array], Array]  # from rows and times to cumulative hazards
+Predictor = Callable[[Outcomes, Array], Forecast]  # from rows of the frame, and times
+UNFITTED = "it has not been fitted, so its columns and settings are unknown."
+MOST_VALUES = 2_000_000  # of step curves held at once
 
 
-@dataclass(frozen=True)
-class Adapter:
-    """`refit` takes training rows and their outcomes; those with no time at risk, only if `takes_zeros`."""
+class Adapter(ABC):
+    """A model, bound to a frame. Rows are found in the frame by their `place`.
+
+    It is fitted to rows with no time at risk only if it `takes_zeros`. `fitted_rows` is how many rows the
+    user fitted it to, if known.
+    """
 
     reading: Reading
-    refit: Callable[[pd.DataFrame, Outcomes], Predictor]
     takes_zeros: bool = False
+    fits_as_it_predicts: bool = False
+    fitted_rows: int | None = None
+
+    @abstractmethod
+    def refit(self, train: Outcomes) -> Predictor:
+        """The same model, of these rows. Their counts are part of the data, whatever the model knows."""
+
+    @abstractmethod
+    def as_fitted(self, data: pd.DataFrame | None) -> Predictor:
+        """The model as it is. `data` are the rows of its fit, if the user gave them."""
+
+    def caveats(self, name: str, rows: Outcomes) -> Iterable[str]:
+        """How its refits to these rows may differ from what the user expects."""
+        if self.fitted_rows is not None and self.fitted_rows < (count := len(np.unique(rows.place))):
+            yield f"{name} was fitted to {self.fitted_rows:,} rows, but its folds are of all {count:,}."
 
 
-def from_survival(survival: ArrayLike, rows: int, times: Array) -> Array:
-    curves = np.asarray(survival, float)
-    if curves.shape not in ((rows, len(times)), (len(times),)):
-        raise DataError(f"its curves have shape {curves.shape}, not rows x times, {(rows, len(times))}.")
-    if (curves < 0).any() or (curves > 1 + 1e-9).any() or (np.diff(curves) > 1e-6).any():
-        raise DataError("its curves are not survival curves, which fall from at most 1 to at least 0.")
-    return np.broadcast_to(-np.log(np.maximum(curves, np.exp(-MOST_CUMULATIVE))), (rows, len(times)))
+class NoModel(Adapter):
+    reading = Reading({})
+
+    def refit(self, train: Outcomes) -> Predictor:
+        return for_everyone(partial(kaplan_meier, train))
+
+    def as_fitted(self, data: pd.DataFrame | None) -> Predictor:
+        raise NotImplementedError("The reference is always made from the other folds.")
+
+
+def for_everyone(curve: Callable[[Array], Forecast]) -> Predictor:
+    return lambda rows, times: curve(times).scaled(np.ones(len(rows)))
+
+
+def in_batches(predict: Predictor, steps: int) -> Predictor:
+    """For a model that works out every one of its `steps` for every row."""
+
+    def batched(rows: Outcomes, times: Array) -> Forecast:
+        batches = np.array_split(np.arange(len(rows)), min(len(rows) * steps // MOST_VALUES + 1, len(rows)))
+        pieces = [(batch, predict(rows.take(batch), times)) for batch in batches]
+        return Forecast.gathered((len(rows), len(times)), pieces)
+
+    return batched
+
+
+def need_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
+    for name in names:
+        if name not in frame:
+            raise DataError(f"the rows have no column {name!r}.{suggest(str(name), frame.columns)}")
+
+
+def numbers(frame: pd.DataFrame, name: Hashable | None) -> Array | None:
+    return None if name is None else numpy_backed(frame[name]).to_numpy(float, na_value=np.nan)
+
+
+def weights_for(train: Outcomes, reading: Reading) -> Array:
+    """The model's own weights, for the share of each row that is in training; or else the counts."""
+    return train.count if reading.weight is None else reading.weight[train.place] * train.share

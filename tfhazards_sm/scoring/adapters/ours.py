@@ -1,0 +1,178 @@
+"""A fit of our own."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.columns.frames import is_missing
+from tfhazards_sm.errors import DataError, TFHazardsError, warn
+from tfhazards_sm.fit.predict import Prediction
+from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.formula.rounding import headroom
+from tfhazards_sm.formula.rows import IN_OTHER_GROUPS, MISSING, NO_WEIGHT, NOT_IN_SUBSET, calls_of
+from tfhazards_sm.formula.subjects import Structure, numbered
+from tfhazards_sm.grid.axes import axis_word
+from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.scoring.adapters.base import Adapter, Predictor, weights_for
+from tfhazards_sm.scoring.adapters.refusals import screened
+from tfhazards_sm.scoring.deviance import Refit
+from tfhazards_sm.scoring.outcomes import Outcomes
+from tfhazards_sm.scoring.reading import Reading
+from tfhazards_sm.scoring.steps import Forecast
+from tfhazards_sm.solvers.sample import Sample, Settings, Solution
+
+PURPOSE = "compare with data="
+NOT_USED = "not used by a fit with weights or a subset"
+
+
+def _spread(values: Array | None, marked: Array) -> Array:
+    """One value for each marked row, among NaN for the others."""
+    full = np.full(len(marked), np.nan)
+    full[marked] = values
+    return full
+
+
+def is_the_frame_of(fit: Fit, frame: pd.DataFrame) -> bool:
+    source, spells = fit.data.source_rows, fit.data.spells
+    if source is None or spells is None or not source.index.equals(frame.index):
+        return False
+    try:
+        again = fit.data.reader.bin(frame[source.used], Structure(spells.weights, id=spells.subject))
+    except TFHazardsError:
+        return False
+    return np.allclose(again.spells.events(), fit.table.counts)
+
+
+def _settings_for(spells: Spells, settings: Settings) -> Settings:
+    """Rows other than those of the fit may lack the parts that its smoothing allowed for."""
+    lacks_them = settings.parts not in (None, "row") and getattr(spells, str(settings.parts)) is None
+    return replace(settings, parts=None) if lacks_them else settings
+
+
+class Ours(Adapter):
+    """Its subjects, weights, counts and clusters are those `stated`, else the columns that it names, else
+    its own, if the frame is that of its fit. There, a fit of a part keeps to that part, unless other rows
+    are `chosen`."""
+
+    takes_zeros = True
+
+    def __init__(
+        self,
+        fit: Fit,
+        frame: pd.DataFrame,
+        refitting: bool = False,
+        stated: Structure | None = None,
+        chosen: Array | None = None,
+    ) -> None:
+        self.fit, self.data, self.frame = fit, fit.data, frame
+        if refitting:
+            self.fitted_rows = int(self.data.rows_for(PURPOSE).used.sum())
+        self.given = self._by_name() | (stated or Structure()).columns(frame)
+        own = {name: values for name, values in self._as_in_the_fit().items() if name not in self.given}
+        is_partial = chosen is None and bool(
+            {NOT_IN_SUBSET, IN_OTHER_GROUPS} & self.data.table.excluded.keys()
+        )
+        needs_its_frame = is_partial or bool(own.keys() & {"weights", "freq_weights"})
+        unusable, chosen = {}, np.ones(len(frame), bool) if chosen is None else chosen
+        if (own or is_partial) and is_the_frame_of(fit, frame):
+            used = self.data.rows_for(PURPOSE).used
+            self.given |= {name: pd.Series(_spread(values, used)) for name, values in own.items()}
+            unusable[NOT_USED] = ~used
+            chosen = chosen & used if is_partial else chosen
+        elif refitting and needs_its_frame:
+            raise DataError(
+                "it was fitted to a subset, or with weights that these rows have no column for, so data must "
+                "be the frame of its fit."
+            )
+        elif refitting and own:
+            kind = "clusters" if "cluster" in own else "subjects"
+            warn(f"data is not the frame of its fit, so only groups= can keep its {kind} whole.")
+        self.reading = self._read(chosen, unusable)
+
+    def _by_name(self) -> dict[str, pd.Series]:
+        reader, frame = self.data.reader, self.frame
+        counts, weights, subject = (
+            name if name in frame or name in frame.index.names else None
+            for name in (reader.freq_weights, reader.weights, reader.id)
+        )
+        return Structure(counts, weights, subject, reader.label_column("cluster", frame)).columns(frame)
+
+    def _as_in_the_fit(self) -> dict[str, Array]:
+        """For each row used."""
+        spells, source = self.data.spells, self.data.source_rows
+        if spells is None or source is None:
+            return {}
+        is_counted = not np.allclose(spells.counts, 1) or NO_WEIGHT in self.data.table.excluded
+        found = {"freq_weights": spells.counts if is_counted else None, "weights": source.sampling}
+        found |= {"id": spells.subject, "cluster": spells.cluster}
+        return {name: values for name, values in found.items() if values is not None}
+
+    def _read(self, chosen: Array, last_reasons: dict[str, Array]) -> Reading:
+        reader, grid, frame = self.data.reader, self.fit.grid, self.frame
+        labels = {name: numbered(self.given[name]) for name in ("id", "cluster") if name in self.given}
+        subjects = Structure(id=labels["id"][chosen] if "id" in labels else None)
+        rows, code = reader.read(frame[chosen], subjects)
+        complete = chosen.copy()
+        complete[chosen] = rows.kept
+        _, inside, day = grid.locate_arrival(rows.arrival, len(rows.wait))
+        off_axis = _spread(inside, complete) == 0
+        columns = [name for name in reader.columns if name in frame]
+        taken, refused = screened(lambda some: reader.locate(some, ()), frame, columns, complete & ~off_axis)
+        located = reader.locate(frame[taken], ())
+        linear = located.x.sum(axis=1) + (0.0 if located.offset is None else located.offset)
+        missing = (chosen & ~complete) | (
+            taken & ~np.isfinite(_spread(_spread(linear, located.complete), taken))
+        )
+
+        blank = np.any([np.zeros(len(frame), bool), *map(is_missing, self.given.values())], axis=0)
+        count, sampling = (
+            self.given[n].to_numpy() if n in self.given else None for n in ("freq_weights", "weights")
+        )
+        weight = count if sampling is None else sampling * (1.0 if count is None else count)
+        unusable = {MISSING: missing | (blank & ~last_reasons.get(NOT_USED, np.False_))}
+        unusable |= {f"off the {axis_word(grid, 'arrival').lower()} axis": off_axis, **refused}
+        unusable |= {NO_WEIGHT: np.zeros(len(frame), bool) if weight is None else weight == 0}
+        calls = calls_of(rows.arrival, reader.options)
+        return Reading(
+            unusable | last_reasons,
+            None if rows.entry is None else _spread(rows.entry, complete),
+            _spread(rows.wait, complete),
+            _spread(rows.status == code, complete),
+            weight,
+            count,
+            labels.get("id"),
+            labels.get("cluster"),
+            None if day is None else _spread(day, complete),
+            None if calls is None else _spread(pd.factorize(calls)[0], complete),
+            (self.data,),
+        )
+
+    def _predict(self, solution: Solution, rows: Outcomes, times: Array) -> Forecast:
+        """Of the durations as they are recorded: one rounded down passes t when the true one passes t + 1."""
+        times, frame = times + headroom(self.data.reader.options.duration), self.frame.iloc[rows.place]
+        found = Prediction(self.data, solution.hazard, solution.effects, frame, "cumhazard", times)
+        return Forecast(found.shaped(found.value))
+
+    def refit(self, train: Outcomes) -> Predictor:
+        counts, sampling = weights_for(train, self.reading), None
+        if "weights" in self.given:
+            sampling = self.given["weights"].to_numpy()[train.place]
+            counts = counts / sampling
+        subject, cluster = (
+            None if labels is None else labels[train.place]
+            for labels in (self.reading.subject, self.reading.cluster)
+        )
+        structure = Structure(None if np.allclose(counts, 1) else counts.round(9), sampling, subject, cluster)
+        spells = self.data.reader.bin(self.frame.iloc[train.place], structure).spells
+        again = Refit(_settings_for(spells, self.fit.settings))
+        solution = again.solve(Sample.of(spells))
+        again.report("it")
+        return partial(self._predict, solution)
+
+    def as_fitted(self, data: pd.DataFrame | None) -> Predictor:
+        return partial(self._predict, self.fit.solution)

@@ -1,0 +1,92 @@
+"""Predicted against observed risk, in groups of like risk."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from tfhazards_sm._typing import Array, Data, Span
+from tfhazards_sm.errors import DataError
+from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.formula.subjects import Structure
+from tfhazards_sm.grid.parts import Parts
+from tfhazards_sm.scoring.evaluation import curves_of
+from tfhazards_sm.scoring.outcomes import Outcomes, RiskSets
+from tfhazards_sm.scoring.paths import SINGLE, parts_of
+from tfhazards_sm.scoring.schedule import Curves, Schedule
+from tfhazards_sm.scoring.scorer import levelled, unchanged
+
+EVENTS_PER_GROUP, MOST_GROUPS = 15, 10
+
+
+def _groups(rows: Outcomes, risks: Array, time: float) -> Array:
+    """Of each row, by the risk that its path had at the outset."""
+    paths, at_outset = rows.take(rows.opens), levelled(risks)
+    count = int(np.clip(rows.count @ (rows.event & (rows.time <= time)) // EVENTS_PER_GROUP, 2, MOST_GROUPS))
+    total = paths.count.sum()
+    shares = (np.floor((total - 1) * np.arange(1, count) / count + 1e-9) + 0.5) / total
+    return np.searchsorted(paths.quantiles(at_outset[rows.opens], shares), at_outset[rows.first])
+
+
+def _predicted(rows: Outcomes, curves: Curves, schedule: Schedule) -> float:
+    """The mean risk from each path's own entry.
+
+    Where covariates change, those who had the event have no later path. So the hazard is then the mean over
+    those at risk, as the observed one is.
+    """
+    hazards = curves.at_points[:, -1] - curves.at_entry
+    if rows.continued.any():
+        edges = schedule.points
+        spent = np.diff(np.clip(edges, rows.entry[:, None], rows.time[:, None]))
+        expected = np.diff(np.clip(curves.at_points, curves.at_entry[:, None], curves.at_exit[:, None]))
+        rates = rows.weight @ expected / np.maximum(rows.weight @ spent, 1e-300)
+        cumulative = np.r_[0.0, np.cumsum(rates * np.diff(edges))]
+        hazards = cumulative[-1] - np.interp(rows.entry, edges, cumulative)
+    return float(np.average(-np.expm1(-hazards), weights=rows.weight * rows.opens))
+
+
+def _observed(rows: Outcomes, time: float) -> tuple[float, Array]:
+    """The mean of Kaplan-Meier's survival from each path's own entry, and how far each row moves it."""
+    risk, weight = RiskSets(rows.until(time)), rows.weight * rows.opens / (rows.weight @ rows.opens)
+    chances, at_risk = risk.chances, risk.at_risk
+    survival = np.r_[np.cumprod((1 - chances)[::-1])[::-1], 1.0][risk.begins]
+    at_stake = np.cumsum(np.bincount(risk.begins, weight * survival, len(chances) + 1))[:-1]
+    moves = np.divide(
+        at_stake, at_risk * (1 - chances), out=np.zeros(len(chances)), where=(chances > 0) & (chances < 1)
+    )
+    expected = np.r_[0.0, np.cumsum(moves * chances)]
+    residuals = risk.rows.event * moves[risk.ends] - (expected[risk.ends + 1] - expected[risk.begins])
+    return float(weight @ survival), rows.weight * residuals
+
+
+def _margin(parts: Parts, influence: Array) -> float:
+    """Half of a 95% interval. For rows or subjects it is Greenwood's."""
+    totals = parts.totals(influence)
+    if parts.kind in SINGLE:
+        return float(special.ndtri(0.975) * np.sqrt(totals**2 @ (1 / parts.copies)))
+    return float(special.stdtrit(parts.count - 1, 0.975) * np.linalg.norm(parts.centred(totals[:, None])))
+
+
+def calibration(fit: Fit, newdata: Data, time: Span, stated: Structure) -> tuple[pd.DataFrame, float, bool]:
+    """The groups' risks, with the interval of the observed; the time; and whether any row entered late."""
+    if pd.api.types.is_list_like(time):
+        raise DataError("time must be one number or span.")
+    common, rows, curves = curves_of(fit, newdata, [time], stated)
+    joins, until = unchanged(rows, [curves]), float(common.schedule.times[0])
+    rows, curves = rows.joined(joins), curves.joined(joins)
+    group, parts, found = _groups(rows, curves.at_points[:, -1], until), parts_of(rows, common.unit), []
+    readings = [rows, rows.lost_before_the_events()] if common.rounded else [rows]
+    for own in (group == label for label in np.unique(group)):
+        survivals, moves = zip(*(_observed(each.take(own), until) for each in readings), strict=True)
+        survival, influence = float(np.mean(survivals)), np.zeros(len(rows))
+        influence[own] = np.mean(moves, axis=0)
+        margin = (
+            _margin(parts, influence) / -(survival * np.log(survival))
+            if 1e-9 < survival < 1 - 1e-9
+            else np.nan
+        )
+        predicted = _predicted(rows.take(own), curves.take(own), common.schedule)
+        found.append([predicted, *1 - survival ** np.exp([0, -margin, margin])])
+    is_late = bool(np.ptp(rows.entry[rows.opens]) > 0)
+    return pd.DataFrame(found, columns=["predicted", "observed", "lower", "upper"]), until, is_late

@@ -1,0 +1,115 @@
+"""All the scores of survival curves against what happened, whatever model gave the curves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.scoring.censoring import CLEAR, FollowUp, dependence_on
+from tfhazards_sm.scoring.concordance import concordance
+from tfhazards_sm.scoring.fixed_times import auc, brier, mean_of
+from tfhazards_sm.scoring.life_table import LifeTable
+from tfhazards_sm.scoring.outcomes import Outcomes, Score
+from tfhazards_sm.scoring.schedule import Curves, Schedule
+
+BETTER = {"log_score": 1, "brier": -1, "concordance": 1, "auc": 1}
+
+
+@dataclass(frozen=True)
+class Scorecard:
+    """`floored` counts the outcomes that had next to no chance, even if the steps were `straightened`."""
+
+    scores: dict[str, Score]
+    brier_by_time: Array
+    auc_by_time: Array
+    floored: int
+    straightened: bool
+
+
+def unchanged(rows: Outcomes, models: list[Curves]) -> Array:
+    """The rows that the next carries on with the same weight and curves, or only to hold their event."""
+    same = rows.continued & (rows.weight == np.roll(rows.weight, -1))
+    for curves in models if same.any() else ():
+        same &= curves.same_as_next()
+    return same | (rows.continued & np.roll(rows.entry == rows.time, -1))
+
+
+def _between(readings: list[Score]) -> Score:
+    mean = mean_of(readings)
+    return replace(mean, slack=readings[0].value - mean.value)
+
+
+def levelled(risks: Array) -> Array:
+    """Without the last bits, which would break ties between rows that are alike."""
+    fraction, exponent = np.frexp(risks)
+    return np.ldexp(np.round(fraction * 2.0**36), exponent - 36)
+
+
+class Scorer:
+    """Scores each of `models` on the same rows, in the same way.
+
+    Rows of a path over which no model's curve changes are joined, so that splitting them changes nothing.
+    If times were `rounded`, the order of censoring and events within a unit is unknown, and the log score
+    and the Brier score are the means of those for both orders.
+    """
+
+    def __init__(self, rows: Outcomes, schedule: Schedule, models: list[Curves], rounded: bool) -> None:
+        self._joins = unchanged(rows, models)
+        self.rows, self.schedule = rows.joined(self._joins), schedule
+        self.changing = bool(self.rows.continued.any())
+        until = self.rows.until(schedule.times[-1])
+        risks = [levelled(np.exp(-curves.joined(self._joins).at_points[:, -1])) for curves in models]
+        self.censoring_depends = any(dependence_on(risk, until) > CLEAR for risk in risks)
+        self.refined = len(schedule.finer) > len(schedule.edges) and (
+            self.changing or self.censoring_depends or dependence_on(until.entry, until) > CLEAR
+        )
+        self._edges = schedule.finer if self.refined else schedule.edges
+        readings = [self.rows, self.rows.lost_before_the_events()] if rounded else [self.rows]
+        self._tables = [LifeTable(each, self._edges) for each in readings]
+        follow_ups = [FollowUp(each, schedule.times[-1]) for each in readings]
+        self.since_entry = follow_ups[0].since_entry
+        self._known = [[seen.at(time) for time in schedule.times] for seen in follow_ups]
+
+    def _log_score(self, curves: Curves) -> tuple[Score, int]:
+        at_edges = self.schedule.at(curves, self._edges)
+        scores, floored = zip(
+            *(table.score(at_edges, curves.at_entry) for table in self._tables), strict=True
+        )
+        return _between(list(scores)), floored[0]
+
+    def _briers(self, hazards: Array) -> tuple[Score, Array]:
+        by_reading = [
+            [brier(known, self.rows.weight, hazard) for known, hazard in zip(seen, hazards.T, strict=True)]
+            for seen in self._known
+        ]
+        by_time = np.mean([[score.value for score in scores] for scores in by_reading], axis=0)
+        return _between([mean_of(scores) for scores in by_reading]), by_time
+
+    def _aucs(self, hazards: Array, folds: list[Array]) -> tuple[Score, Array]:
+        """Each time counts for the events since the one before, as in scikit-survival."""
+        scores, events, before = [], [], -np.inf
+        for k, time in enumerate(self.schedule.times):
+            known = self._known[0][k]
+            scores.append(auc(known, folds, levelled(hazards[:, k])))
+            events.append(known.cases @ (self.rows.time > before))
+            before = time
+        return mean_of(scores, np.array(events)), np.array([score.value for score in scores])
+
+    def score(self, curves: Curves, straightened: Curves | None, refitted: bool) -> Scorecard:
+        """A curve with steps is also given `straightened`, in case that it leaves an outcome no chance."""
+        rows, times, curves = self.rows, self.schedule.times, curves.joined(self._joins)
+        log_score, floored = self._log_score(curves)
+        straightened = straightened if floored else None
+        if straightened is not None:
+            log_score, floored = self._log_score(straightened.joined(self._joins))
+        starts = np.flatnonzero(np.diff(rows.fold) * refitted) + 1
+        folds, at_times = np.split(np.arange(len(rows)), starts), self.schedule.at(curves, times)
+        hazards = np.maximum(at_times - curves.before(rows)[:, None], 0.0)
+        mean_brier, briers = self._briers(hazards)
+        mean_auc, aucs = self._aucs(hazards, folds)
+        scores = (log_score, mean_brier, concordance(rows, folds, times, levelled(at_times)), mean_auc)
+        return Scorecard(
+            dict(zip(BETTER, scores, strict=True)), briers, aucs, floored, straightened is not None
+        )
