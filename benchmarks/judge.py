@@ -74,7 +74,7 @@ def designs() -> list[Design]:
         design
         for design in every
         if (design.censoring != "since entry" or (design.late and design.rounding != "within units"))
-        # Whole numbers that are not declared rounded are taken as they stand, so no curve is true between them.
+        # Unless they are declared rounded, whole numbers have no true curve between them.
         and (design.rounding != "at whole units" or design.times not in ("odd", "many"))
     ]
 
@@ -118,7 +118,8 @@ def worst_defeat(design: Design, seed: int, size: int = 10_000) -> dict[str, flo
         found[score] = 0.0
         for rival in table.index[table[f"{score}_diff"] < table[f"{score}_diff"]["truth"] - 1e-12]:
             pair = scored({name: everyone[name] for name in ("truth", rival) if name in everyone}).table
-            found[score] = max(found[score], pair[f"{score}_diff"]["truth"] / pair[f"{score}_se"]["truth"])
+            if (shortfall := pair[f"{score}_diff"]["truth"]) > 1e-12:
+                found[score] = max(found[score], shortfall / pair[f"{score}_se"]["truth"])
     return found
 
 
