@@ -65,6 +65,11 @@ def model(formula, data, **options):
     return tfh.TFHazards.from_formula(formula, data, **options)
 
 
+def words(shown):
+    """A summary, on one line."""
+    return " ".join(str(shown.summary()).split())
+
+
 def saved(res):
     file = io.BytesIO()
     res.save(file)

@@ -47,6 +47,8 @@ def test_a_wrong_figure_is_caught_but_not_a_time():
 )
 def test_page(page, tmp_path, request):
     shown = page.read_text(encoding="utf-8")
+    if "sksurv" in shown:
+        pytest.importorskip("sksurv")
     january = request.getfixturevalue("january_file") if "january.txt" in shown else None
     assert differences(DOCS["run_page"](page, tmp_path, january), shown) == []
 

@@ -233,6 +233,24 @@ def held_out(held):
     return [held.res.holdout_loglike(held.rows, counts) - events * np.log(held.seconds)]
 
 
+def validated(held):
+    """Beside a rival so poor that its errors are those of its gap to the fit."""
+
+    def rival(train, test, times):
+        return np.exp(-np.outer(np.exp(2 * test.x), times * held.seconds / 10))
+
+    table = tfh.compare(held.res, rival, test=held.rows).table
+    return [
+        table.iloc[:2][["log_score", "brier", "concordance", "auc"]],
+        table.iloc[1][["log_score_se", "brier_se"]],
+    ]
+
+
+def calibrated(held):
+    figure = held.res.plot_calibration(held.rows, TIMES[1])
+    return [*figure.axes[0].collections[0].get_segments(), *drawn(figure)]
+
+
 def resampled(held):
     boot = held.res.bootstrap(100, seed=0, n_jobs=1, progress=False)
     return [boot.bse[:3], *(np.log(band.upper / band.lower).median() for band in bands(held, boot)[2:4])]
@@ -293,6 +311,7 @@ OUTPUTS = {
     "predict": lambda h: [h.predicted()],
     "resid_martingale": lambda h: [h.by_subject(h.res.resid_martingale)],
     "holdout_loglike": held_out,
+    "evaluate": lambda h: [h.res.evaluate(h.rows), h.res.evaluate(h.rows, TIMES)],
     "summary": summary_figures,
     "test_proportional": lambda h: [h.res.test_proportional()],
     "compare_lr_test": lambda h: h.res.compare_lr_test(restricted(h)),
@@ -311,6 +330,9 @@ SLOW_OUTPUTS = {
     "bootstrap": resampled,
     "select_rank": lambda h: deviance(h, h.res.model.select_rank(2, **h.all_fit_options).table),
     "compare": lambda h: deviance(h, tfh.compare(h.res).table),
+    "compare(data=)": lambda h: [tfh.compare(h.res, data=h.rows, groups="centre").table.iloc[:, :-1]],
+    "compare(test=)": validated,
+    "plot_calibration": calibrated,
     **{
         name: lambda h, name=name: drawn(getattr(h.res, name)(*["duration"] * (name == "plot_component")))
         for name in PLOTS.split()
@@ -318,7 +340,6 @@ SLOW_OUTPUTS = {
 }
 # The command's drawn_* columns are conf_band's as_drawn numbers, as tests/plots/test_support.py shows.
 NOT_IN_THE_TABLE = {
-    "it scores the fit, and a score takes each row on its own": "evaluate plot_calibration",
     "it repeats an argument, or tells how the solver got there": "method rank scale use_t k_constant history "
     "iterations mle_retvals mle_settings",
     "it is a way to hold a fit, or to make one": "save load remove_data model record initialize",
@@ -338,7 +359,8 @@ EXCEPTIONS = [
     (None, NEED_A_COVARIANCE, "admm", REFUSED, "ADMM has no analytic covariance"),
     (None, "cumulative_incidence", RECURRENT, REFUSED, "an event that ends nothing does not compete"),
     ("loaded", NEED_ROWS + ", select_rank", None, REFUSED, "a saved fit holds no rows"),
-    ("dask", "predict, resid_martingale", None, REFUSED, "a Dask frame is reduced to tables"),
+    ("loaded", "compare(data=)", None, REFUSED, "a saved fit holds no rows"),
+    ("dask", "predict, resid_martingale, compare(data=)", None, REFUSED, "a Dask frame is reduced to tables"),
     ("dask", None, f"tv, clusters, weights, use_t, {RECURRENT}", REFUSED, "these need single rows"),
     ("dask", "fit_groups", None, REFUSED, "it would pass over the frame for each group"),
     ("minutes", None, "rounded, rounded down, recurrent and rounded", REFUSED, "waits must be whole units"),

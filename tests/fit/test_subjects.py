@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import FIXTURES, SMALL, members_of, model, saved, small_calls, weibull_cohort, width
+from helpers import FIXTURES, SMALL, members_of, model, saved, small_calls, weibull_cohort, width, words
 
 import tfhazards_sm as tfh
 
@@ -29,10 +29,6 @@ def rotterdam():
     rows = pd.read_csv(FIXTURES / "rotterdam.csv")
     chance = smf.logit("hormon ~ age + meno + size + np.log(nodes)", rows).fit(disp=0).predict()
     return rows.assign(w=1 / np.where(rows.hormon, chance, 1 - chance))
-
-
-def words(res):
-    return " ".join(str(res.summary()).split())
 
 
 @pytest.mark.parametrize(("term", "options"), [("", {"id": "id"}), (" + cluster(id)", {})])

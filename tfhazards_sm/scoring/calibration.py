@@ -55,8 +55,7 @@ def _observed(rows: Outcomes, time: float) -> tuple[float, Array]:
     moves = np.divide(
         at_stake, at_risk * (1 - chances), out=np.zeros(len(chances)), where=(chances > 0) & (chances < 1)
     )
-    expected = np.r_[0.0, np.cumsum(moves * chances)]
-    residuals = risk.rows.event * moves[risk.ends] - (expected[risk.ends + 1] - expected[risk.begins])
+    residuals = risk.rows.event * moves[risk.ends] - risk.while_at_risk(moves * chances)
     return float(weight @ survival), rows.weight * residuals
 
 

@@ -23,15 +23,17 @@ def cumulative_losses(risk: RiskSets) -> Array:
 
 
 def dependence_on(values: Array, rows: Outcomes) -> float:
-    """The size of the log-rank statistic for a trend of the censoring in one value a row."""
+    """The size of the log-rank statistic, with a robust variance, for a trend of the censoring in `values`."""
     if not np.ptp(values):
         return 0.0
-    risk, values = RiskSets(replace(rows, weight=rows.count)), (values - values.mean()) / np.ptp(values)
-    seen = risk.losses > 0
-    mean, square = (risk.summed(rows.count * values**power)[seen] / risk.at_risk[seen] for power in (1, 2))
-    excess = (rows.count * rows.lost) @ values - risk.losses[seen] @ mean
-    variance = risk.losses[seen] @ (square - mean**2)
-    return float(abs(excess) / np.sqrt(variance)) if variance > 1e-9 else 0.0
+    risk, values = RiskSets(rows), (values - values.mean()) / np.ptp(values)
+    at_risk = np.where(risk.losses > 0, risk.at_risk, np.inf)
+    mean, hazard = risk.summed(rows.weight * values) / at_risk, risk.losses / at_risk
+    expected = values * risk.while_at_risk(hazard) - risk.while_at_risk(hazard * mean)
+    residuals = rows.lost * (values - mean[risk.ends]) - expected
+    if np.abs(residuals).max() < 1e-9:
+        return 0.0
+    return float(abs(rows.weight @ residuals) / np.linalg.norm(rows.weight * residuals / np.sqrt(rows.count)))
 
 
 def _since(begun: Array, times: Array | float, horizon: float) -> Array:

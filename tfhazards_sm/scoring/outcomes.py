@@ -138,6 +138,11 @@ class RiskSets:
         # From the last time backwards, so that the small risk sets at the end keep their precision.
         return np.cumsum((self.ending(values) - entering)[::-1])[::-1]
 
+    def while_at_risk(self, values: Array) -> Array:
+        """Sums of one value a time, over the times at which each row is at risk."""
+        running = np.r_[0.0, np.cumsum(values)]
+        return running[self.ends + 1] - running[self.begins]
+
     @property
     def chances(self) -> Array:
         """Of the event at each time, for those at risk."""

@@ -17,7 +17,7 @@ from tfhazards_sm.formula.rounding import headroom
 from tfhazards_sm.grid.binning import EMPTY
 from tfhazards_sm.scoring.outcomes import Outcomes
 from tfhazards_sm.scoring.paths import Labels, in_parts, in_paths
-from tfhazards_sm.scoring.schedule import Schedule, down_to, usual_times
+from tfhazards_sm.scoring.schedule import Schedule, usual_times
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ def in_common(
     rounded = any(options.rounded for _, options in axes)
     in_units = min(grids, key=lambda data: not data.table.grid.duration.unit, default=None)
     if (asked := read_times(times, in_units)) is not None:
-        asked = np.unique(down_to(1.0, asked) if rounded else asked.astype(float))
+        asked = np.unique(np.floor(asked + 1e-9) if rounded else asked.astype(float))
 
     usable = np.all([reading.usable(len(frame)) for reading in readings.values()], axis=0)
     rows = _outcomes(readings, usable)

@@ -40,11 +40,6 @@ def _finer(edges: Array, rows: Outcomes) -> Array:
     return np.unique(np.concatenate(found))
 
 
-def down_to(step: float, times: Array) -> Array:
-    """The multiple of `step` at or before each time."""
-    return np.floor(times / step + 1e-9) * step
-
-
 def _as_recorded(times: Array, rows: Outcomes) -> Array:
     """If exits come in whole units, the last such at or before each time: nothing can happen in between."""
     ends = ~rows.continued & (rows.time <= times[-1])
@@ -54,9 +49,9 @@ def _as_recorded(times: Array, rows: Outcomes) -> Array:
     step = np.diff(exits, prepend=0).min()
     if not np.allclose(exits / step, np.round(exits / step), rtol=0, atol=1e-6):
         return times
-    lowered = down_to(step, times)
-    moved = np.where(np.isclose(lowered, times, rtol=1e-9, atol=0), times, lowered + 1e-9 * step)
-    return np.unique(moved[moved > rows.entry.min() + step / 2]) if lowered[-1] >= exits[0] else times
+    units, recorded = np.floor(times / step + 1e-9), dict(zip(np.round(exits / step), exits, strict=True))
+    lowered = np.array([recorded.get(unit, unit * step) for unit in units])
+    return np.unique(lowered[lowered > rows.entry.min()]) if lowered[-1] >= exits[0] else times
 
 
 @dataclass(frozen=True)

@@ -132,7 +132,13 @@ class Report(Summary):
         lines = [self._title.center(width).rstrip()]
         for block in self._blocks:
             lines += ["=" * width, *block.text(width)]
-        return "\n".join([*lines, "=" * width, *(textwrap.fill(note, width) for note in self._all_notes)])
+        return "\n".join(
+            [
+                *lines,
+                "=" * width,
+                *(textwrap.fill(note, width, break_on_hyphens=False) for note in self._all_notes),
+            ]
+        )
 
     def as_html(self) -> str:
         tables = [block.html("" if index else self._title) for index, block in enumerate(self._blocks)]

@@ -47,6 +47,9 @@ def _curve(model: Any, times: Array) -> Forecast:
         steps = model.cumulative_hazard_.iloc[:, 0]
     elif isinstance(model, lifelines.BreslowFlemingHarringtonFitter):
         steps = -np.log(model.survival_function_.iloc[:, 0])
+    elif isinstance(model, lifelines.AalenJohansenFitter):
+        with np.errstate(divide="ignore"):
+            steps = -np.log1p(-model.cumulative_density_.iloc[:, 0].clip(upper=1))
     else:
         rows = Outcomes.of(
             model.entry, model.durations, model.event_observed, getattr(model, "weights", None)

@@ -58,7 +58,8 @@ class _Regression(Adapter):
 
     def __init__(self, model: Any, frame: pd.DataFrame, mappings: dict[str, Any]) -> None:
         self.model, self.mappings, self.fitted_rows = model, mappings, len(model.event_observed)
-        self.strata = [] if model.strata is None else np.ravel(np.array(model.strata, object)).tolist()
+        strata = getattr(model, "strata", None)
+        self.strata = [] if strata is None else np.ravel(np.array(strata, object)).tolist()
         used = [name for mapping in mappings.values() for name in _columns_used(mapping, frame)]
         roles = self._roles()
         needed = list(

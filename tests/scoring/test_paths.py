@@ -1,0 +1,212 @@
+"""Scores and calibration of subjects: split, counted, weighted, clustered, or entering late."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import model, weibull_cohort, words
+from lifelines import KaplanMeierFitter
+from lifelines.datasets import load_rossi
+
+import tfhazards_sm as tfh
+
+LATE = "Surv(a, t, e) ~ dur(0.5, stop=18) + x"
+
+
+def yearly(rows):
+    """Each subject in a row for each unit of its time."""
+    cut = rows.loc[rows.index.repeat(np.ceil(rows.t).astype(int))].rename_axis("id").reset_index()
+    start = cut.groupby("id").cumcount()
+    return cut.assign(a=start, t=np.minimum(cut.t, start + 1), e=cut.e & (cut.t <= start + 1))
+
+
+def switching(size, seed, ratio):
+    """At a random time x goes from 0 to 1, and the hazard of 1/8 is multiplied by `ratio`."""
+    rng = np.random.default_rng(seed)
+    switch, death, end = rng.exponential(5, size), rng.exponential(8, size), rng.uniform(0, 15, size)
+    death = np.where(death < switch, death, switch + rng.exponential(8 / ratio, size))
+    rows = pd.DataFrame({"id": range(size), "a": 0.0, "t": np.minimum(death, end), "e": death < end, "x": 0})
+    later = rows.t > switch
+    before = rows.assign(t=np.minimum(rows.t, switch), e=rows.e & ~later)
+    return pd.concat([before, rows.assign(a=switch, x=1)[later]], ignore_index=True)
+
+
+def calibration(res, rows, time, **options):
+    """Predicted, observed, lower and upper."""
+    ax = res.plot_calibration(rows, time, **options).axes[0]
+    limits = [bar[:, 1] for bar in ax.collections[0].get_segments()]
+    return np.column_stack([*ax.lines[-1].get_data(), limits]).T
+
+
+def scores(found):
+    return found.table.drop(columns="fit_time")
+
+
+@pytest.mark.parametrize("how", ["id", "groups", "cluster"])
+def test_split_rows_score_as_whole_ones(how):
+    def truth(train, test, times):
+        return np.exp(-np.outer(np.exp(0.5 * test.x), (times / 6) ** 1.5))
+
+    whole, found = weibull_cohort(400, 0).assign(a=0.0), []
+    for rows in (whole.assign(id=whole.index), yearly(whole)):
+        res = model(
+            LATE + " + cluster(id)" * (how == "cluster"), rows, id="id" if how == "id" else None
+        ).fit()
+        table = tfh.compare(
+            res, truth, data=rows, groups="id" if how == "groups" else None, times=[3, 5]
+        ).table
+        found.append(
+            table[["log_score", "brier", "concordance", "auc"]][int(how != "id") :]
+        )  # the fit needs id=
+    pd.testing.assert_frame_equal(*found)
+
+
+def test_split_rows_with_no_id_are_doubted():
+    rows = yearly(weibull_cohort(200, 0))
+    res = model(LATE, rows).fit()
+    with pytest.warns(tfh.TFHazardsWarning, match='scored as a subject of its own.*id="id"'):
+        res.evaluate(rows)
+    assert res.evaluate(rows, id="id").tolist() == pytest.approx(
+        res.evaluate(weibull_cohort(200, 0).assign(a=0)).tolist()
+    )
+
+
+def test_the_brier_score_follows_each_path():
+    rows = switching(300, 0, 3)
+    rows = rows[rows.groupby("id").e.transform("any")]  # so that no weights are needed
+    res = model(LATE, rows, id="id").fit()
+    carried_on = rows.assign(t=rows.t.where(~rows.e, 4).clip(upper=4))[rows.a < 4]
+    hazard = res.predict(carried_on, "cumhazard", conditional_after="a").groupby(rows.id).sum()
+    expected = ((np.exp(-hazard) - (rows.groupby("id").t.max() > 4)) ** 2).mean()
+    assert res.evaluate(rows, [4]).brier == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("ratio", [1, 4])
+@pytest.mark.parametrize("times", [None, [5]])
+def test_the_true_effect_of_a_changing_covariate_wins_the_log_score(ratio, times):
+    def with_ratio(value):
+        return lambda train, test, times: np.exp(-np.outer(value**test.x, times / 8))
+
+    rows = switching(10_000, 1, ratio)
+    namer = model(LATE, switching(100, 0, 9), id="id").fit()
+    found = tfh.compare(namer, *(with_ratio(ratio * k) for k in (1, 0.85, 1.15)), test=rows, times=times)
+    assert found.table.log_score[1:4].argmax() == 0
+    assert "trust the log score" in words(found)
+
+
+def test_counted_rows_are_dealt_among_the_folds():
+    people = load_rossi()[["week", "arrest", "fin", "mar"]]
+    counted, formula, seen = (
+        people.value_counts().rename("n").reset_index(),
+        "Surv(week, arrest) ~ dur(1) + fin + mar",
+        [],
+    )
+
+    def spy(train, test, times):
+        seen.append((train.n.sum() + test.n.sum(), test.n.sum()))
+        return np.exp(-times / 170)
+
+    found = tfh.compare(model(formula, counted, freq_weights="n").fit(), spy, data=counted, times=[26, 52])
+    plain = tfh.compare(model(formula, people).fit(), data=people, times=[26, 52]).table
+    assert [both for both, _ in seen] == [432] * 5
+    assert sum(held for _, held in seen) == 432
+    assert found.table.iloc[0][["log_score", "brier"]].tolist() == pytest.approx(
+        plain.iloc[0][["log_score", "brier"]].tolist(), rel=0.02
+    )
+    assert "stand for 432" in words(found)
+
+
+def test_sampling_weights_give_the_scores_of_the_population():
+    everyone = weibull_cohort(40_000, 0)
+    sample = everyone.assign(w=np.where(everyone.t < 4, 1, 5))[(everyone.t < 4) | (everyone.index % 5 == 0)]
+    res = model("Surv(t, e) ~ dur(0.5) + x", sample, weights=sample.w).fit()
+    new, expected = sample[::2].reset_index(drop=True), res.evaluate(everyone, [3, 6]).tolist()
+    assert res.evaluate(new, [3, 6]).tolist() == pytest.approx(expected, abs=0.01)
+    assert res.evaluate(new.drop(columns="w"), [3, 6]).tolist() != pytest.approx(expected, abs=0.05)
+    unnamed = res.evaluate(new.drop(columns="w"), [3, 6], weights=new.w.to_numpy())
+    pd.testing.assert_series_equal(unnamed, res.evaluate(new, [3, 6]))
+    predicted, observed, *_ = calibration(res, new, 5)
+    assert observed == pytest.approx(predicted, abs=0.05)
+
+
+def test_copies_in_a_cluster_have_the_errors_of_one():
+    one = weibull_cohort(300, 0).rename_axis("g").reset_index()
+    copies = one.loc[one.index.repeat(4)]
+    res = model("Surv(t, e) ~ dur(0.5) + x + cluster(g)", copies).fit()
+    tables = [scores(tfh.compare(res, test=rows, times=[3, 6])) for rows in (one, copies)]
+    pd.testing.assert_frame_equal(*tables)
+    widths = [
+        np.diff(calibration(res, rows, 5)[2:], axis=0).mean()
+        for rows in (copies, copies.drop(columns="g").reset_index())
+    ]
+    assert widths[0] / widths[1] == pytest.approx(2, rel=0.1)
+
+
+def entering_late(size, seed):
+    """Age is the time scale, and everyone is followed for ten years."""
+    rng = np.random.default_rng(seed)
+    entry, x = rng.uniform(65, 85, size), rng.integers(0, 3, size)
+    death = entry + rng.exponential(12 / np.exp(0.5 * x))
+    return pd.DataFrame({"a": entry, "t": np.minimum(death, entry + 10), "e": death <= entry + 10, "x": x})
+
+
+def test_a_first_entrant_who_dies_alone_spoils_nothing():
+    usual, found = entering_late(400, 0), []
+    for rows in (usual, pd.concat([usual, pd.DataFrame([{"a": 63.0, "t": 64.0, "e": True, "x": 1}])])):
+        res = model("Surv(a, t, e) ~ dur(1) + x", rows).fit()
+        reference = tfh.compare(res, data=rows, times=[72, 76, 80]).table.loc["Kaplan-Meier"]
+        found.append([reference.log_score, reference.brier, *calibration(res, rows, 80)[1]])
+    assert found[1] == pytest.approx(found[0], abs=0.03)
+
+
+def test_under_late_entry_both_risks_run_from_each_subjects_entry():
+    rows = entering_late(20_000, 0)
+    res = model("Surv(a, t, e) ~ dur(1) + x", rows).fit()
+    predicted, observed, *_ = calibration(res, rows, 80)
+    begun = rows[rows.a < 80]
+    risk = 1 - res.predict(begun, "survival", [80], conditional_after="a")[80]
+    assert predicted == pytest.approx(risk.groupby(begun.x).mean().to_numpy(), abs=1e-3)
+    assert observed == pytest.approx(predicted, abs=0.02)
+    assert "time since entry" in words(tfh.compare(res, test=rows, times=[80]))
+
+
+def test_a_right_model_of_a_changing_covariate_is_calibrated():
+    rows = switching(20_000, 0, 4)
+    predicted, observed, *_ = calibration(model(LATE, rows, id="id").fit(), switching(20_000, 1, 4), 6)
+    assert observed == pytest.approx(predicted, abs=0.015)
+
+
+def test_the_observed_risk_is_kaplan_meiers_with_greenwoods_interval():
+    rows = weibull_cohort(300, 0)
+    curve = KaplanMeierFitter().fit(rows.t, rows.e)
+    expected = [curve.survival_function_.asof(5).item(), *curve.confidence_interval_.asof(5)[::-1]]
+    found = calibration(model("Surv(t, e) ~ dur(1)", rows).fit(), rows, 5)
+    assert 1 - found[1:, 0] == pytest.approx(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["late entry", "clusters", "weights"])
+def test_the_intervals_of_calibration_cover(kind):
+    def sample(size, seed):
+        if kind == "late entry":
+            return entering_late(size, seed)
+        rows = weibull_cohort(size, seed).assign(a=0, g=np.arange(size))
+        if kind == "clusters":
+            return rows.loc[rows.index.repeat(3)]
+        return rows.assign(w=np.where(rows.e, 1, 3))[rows.e | (rows.index % 3 == 0)]
+
+    formula = "Surv(a, t, e) ~ dur(1) + x" + " + cluster(g)" * (kind == "clusters")
+    res = model(formula, sample(100_000, 0), weights="w" if kind == "weights" else None).fit()
+    found = np.hstack(
+        [calibration(res, sample(600, seed), 80 if kind == "late entry" else 5) for seed in range(1, 121)]
+    )
+    assert 0.92 <= np.mean((found[2] < found[0]) & (found[0] < found[3])) <= 0.98
+
+
+def test_a_right_model_is_calibrated_and_a_wrong_one_is_not():
+    res, new = model("Surv(t, e) ~ dur(0.5) + x", weibull_cohort(20_000, 0)).fit(), weibull_cohort(20_000, 1)
+    gaps = []
+    for rows in (new, new.assign(x=2 * new.x)):
+        predicted, observed = res.plot_calibration(rows, 4).axes[0].lines[-1].get_data()
+        gaps.append(np.abs(predicted - observed).max())
+    assert gaps[0] < 0.04
+    assert gaps[1] > 0.1
