@@ -237,7 +237,7 @@ def validated(held):
     """Beside a rival so poor that its errors are those of its gap to the fit."""
 
     def rival(train, test, times):
-        return np.exp(-np.outer(np.exp(2 * test.x), times * held.seconds / 10))
+        return np.exp(-np.outer(np.exp(test.x / 2), times * held.seconds / 30))
 
     table = tfh.compare(held.res, rival, test=held.rows).table
     return [

@@ -23,7 +23,7 @@ def cumulative_losses(risk: RiskSets) -> Array:
 
 
 def dependence_on(values: Array, rows: Outcomes) -> float:
-    """The size of the log-rank statistic, with a robust variance, for a trend of the censoring in `values`."""
+    """The size of the robust log-rank statistic for a trend of the censoring in `values`."""
     if not np.ptp(values):
         return 0.0
     risk, values = RiskSets(rows), (values - values.mean()) / np.ptp(values)

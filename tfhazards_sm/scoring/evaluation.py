@@ -8,7 +8,9 @@ from tfhazards_sm._typing import Data, Times
 from tfhazards_sm.columns.frames import as_frame
 from tfhazards_sm.errors import warn
 from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.formula.rows import NO_WEIGHT
 from tfhazards_sm.formula.subjects import Structure
+from tfhazards_sm.grid.binning import EMPTY
 from tfhazards_sm.scoring.adapters.ours import Ours
 from tfhazards_sm.scoring.outcomes import Outcomes
 from tfhazards_sm.scoring.reading import Common, in_common, left_out_text
@@ -24,8 +26,10 @@ def curves_of(
     frame = as_frame(newdata)
     adapter = Ours(fit, frame, stated=stated)
     common = in_common({"the fit": adapter.reading}, frame, times)
-    # Waits of 0, and others that end before the start, are not the model's to score.
-    if any(not reason.startswith(("duration of", "entry at", "weight of")) for reason in common.left_out):
+    # Rows with no weight, or no time at risk between the start and the horizon, have nothing to score.
+    if any(
+        not reason.startswith(("duration of", "entry at", NO_WEIGHT, EMPTY)) for reason in common.left_out
+    ):
         warn(f"Left out: {left_out_text(common.left_out)}.")
     rows = common.to_score(common.rows.count)
     return (

@@ -12,7 +12,7 @@ from tfhazards_sm.columns.frames import is_missing, per_row
 from tfhazards_sm.errors import DataError, suggest, warn
 from tfhazards_sm.fit.independence import FEWEST_FOR_FOLDS
 from tfhazards_sm.formula.continuation import Continuations
-from tfhazards_sm.formula.subjects import NO_ROW, following_rows, overlapping_rows
+from tfhazards_sm.formula.subjects import NO_ROW, following_rows, numbered, overlapping_rows
 from tfhazards_sm.grid.parts import Parts
 from tfhazards_sm.scoring.deviance import fold_of
 from tfhazards_sm.scoring.outcomes import Outcomes
@@ -47,9 +47,7 @@ class Labels:
             raise DataError(f"groups is missing in {missing:,} rows.")
         if (count := column[usable].nunique()) < FEWEST_FOR_FOLDS:
             raise DataError(f"groups must hold at least three different labels; it has {count}.")
-        return replace(
-            self, groups=pd.factorize(column)[0], name=groups if isinstance(groups, str) else "group"
-        )
+        return replace(self, groups=numbered(column), name=groups if isinstance(groups, str) else "group")
 
 
 def _subjects(rows: Outcomes, labels: Labels, call: Array) -> Array | None:
@@ -117,7 +115,7 @@ def _independent(rows: Outcomes, labels: Labels) -> tuple[Array, str]:
 def in_parts(rows: Outcomes, labels: Labels) -> tuple[Outcomes, str]:
     """The rows with their independent parts, and the kind of those. A path goes with its first row."""
     given, kind = _independent(rows, labels)
-    part = pd.factorize(given[rows.first], sort=kind == "day")[0]
+    part = pd.factorize(given[rows.first], sort=True)[0]
     if kind == "subject" and not _lie_within(part, rows.count):  # counts that change count no subjects
         rows = replace(rows, count=np.ones(len(rows)))
     return replace(rows, part=part), kind
