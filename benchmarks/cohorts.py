@@ -1,7 +1,6 @@
 """Cohorts: public data sets against Cox and Weibull, the size of the tests, `tv`, and speed.
 
-Usage: python benchmarks/cohorts.py [datasets] [peer] [sizes] [varying] [speed]
-"peer" needs scikit-survival.
+Usage: python benchmarks/cohorts.py [datasets] [sizes] [varying] [speed]
 """
 
 from __future__ import annotations
@@ -59,17 +58,6 @@ def datasets() -> None:
     print(pd.concat(rows).round(4).to_string())
 
 
-def peer() -> None:
-    from sksurv import metrics, util
-
-    data, times = cohort(2000, 0), np.array([2.0, 5.0, 8.0])
-    res, outcome = fit("Surv(t, e) ~ dur(0.25) + x", data), util.Surv.from_arrays(data.e, data.t)
-    ours = res.evaluate(data, times)
-    brier = metrics.brier_score(outcome, outcome, res.predict(data, "survival", times), times)[1].mean()
-    concordance = metrics.concordance_index_censored(data.e, data.t, res.predict(data, "linear"))[0]
-    print(f"Less theirs: Brier {ours.brier - brier:.1e}, concordance {ours.concordance - concordance:.1e}")
-
-
 def sizes(count: int = 2000) -> None:
     found, axis = [], "dur(0.5, stop=10)"
     for seed in range(count):
@@ -107,7 +95,7 @@ def speed() -> None:
     print(f"tv, 100,000 rows on 100 bins: {time.perf_counter() - started:.1f} s, {peak()}")
     others = [fitter().fit(data, "t", "e") for fitter in (CoxPHFitter, WeibullAFTFitter, LogNormalAFTFitter)]
     ours, started = fit("Surv(t, e) ~ dur(0.1) + x + z", data), time.perf_counter()
-    fitting = 5 * tfh.compare(ours, *others, data=data).table.fit_time.sum()
+    fitting = 5 * tfh.compare(ours, *others, data=data, progress=False).table.fit_time.sum()
     print(
         f"Four models: {fitting:.1f} s of fitting, "
         f"{time.perf_counter() - started - fitting:.1f} s beyond, {peak()}"
@@ -115,6 +103,6 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    for part in (speed, datasets, peer, sizes, varying):
-        if part.__name__ in sys.argv[1:] or (len(sys.argv) == 1 and part is not peer):
+    for part in (speed, datasets, sizes, varying):
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -117,7 +117,7 @@ def test_mistakes_are_named(res, cohort):
         ((truth,), {"data": cohort}, "No model names"),
         ((res,), {"data": cohort, "times": [500]}, "times must lie"),
         ((res,), {"times": [5]}, "data="),
-        ((subset,), {"data": cohort[:500]}, "frame of its fit"),
+        ((subset,), {"data": weibull_cohort(1000, 1)}, "frame of its fit"),
     ]:
         with pytest.raises(tfh.TFHazardsError, match=message):
             tfh.compare(*models, **options)
@@ -162,7 +162,7 @@ def test_a_row_that_one_model_gives_no_curve_is_left_out_for_all(res, cohort):
 
     found, rest = (tfh.compare(res, shy, test=rows, times=[3, 6]) for rows in (cohort, cohort[cohort.x <= 2]))
     assert found.left_out == {"no curve from shy": (cohort.x > 2).sum()}
-    assert found.table.log_score[:2].tolist() == pytest.approx(rest.table.log_score[:2].tolist())
+    assert found.table.log_score[:2].tolist() == pytest.approx(rest.table.log_score[:2].tolist(), abs=1e-4)
 
 
 def test_a_fit_of_a_part_keeps_to_that_part(cohort):
@@ -175,6 +175,10 @@ def test_a_fit_of_a_part_keeps_to_that_part(cohort):
         found = tfh.compare(part, data=data)
         pd.testing.assert_frame_equal(found.table.iloc[:, :-1], whole)
         assert sum(found.left_out.values()) == (~data.g).sum()
+        assert (
+            tfh.compare(part, data=data[::-1]).nobs == tfh.compare(part, data=data[data.g]).nobs == found.nobs
+        )
+        assert tfh.compare(part, test=data).nobs == len(data)
     sliced = tfh.compare(model(PLAIN + " + x", data[:500]).fit(), data=data)
     assert "fitted to 500 rows, but its folds are of all 1,000" in words(sliced)
 
@@ -259,3 +263,15 @@ def test_only_a_long_comparison_shows_progress(res, cohort, capsys, monkeypatch,
     assert capsys.readouterr().err == ""
     tfh.compare(res, data=data, folds=2)
     assert "Compare" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_row_whose_risk_overflows_is_counted(res, cohort):
+    with pytest.warns(tfh.TFHazardsWarning, match="no curve from the fit: 6"):
+        assert res.evaluate(cohort.assign(x=cohort.x.where(cohort.index >= 6, 1e4))).notna().all()
+
+
+def test_rows_with_no_events_have_no_pairs(res, cohort):
+    table = tfh.compare(res, test=cohort.assign(e=False), times=[5]).table
+    assert table.filter(regex="concordance|auc").isna().all(axis=None)
+    assert table.brier.notna().all()

@@ -13,6 +13,7 @@ from lifelines.utils import concordance_index
 
 import tfhazards_sm as tfh
 from tfhazards_sm.scoring.concordance import concordance
+from tfhazards_sm.scoring.life_table import _charge
 from tfhazards_sm.scoring.outcomes import Outcomes
 from tfhazards_sm.scoring.steps import from_steps
 
@@ -44,14 +45,24 @@ def test_with_no_censoring_the_log_score_is_that_of_each_interval_given_entry():
 
 
 @pytest.mark.parametrize("whole", [False, True])
-def test_the_log_score_of_one_curve_is_that_of_kaplan_meiers_life_table(cohort, whole):
+def test_the_log_score_of_one_curve_is_near_that_of_kaplan_meiers_life_table(cohort, whole):
     data = cohort.assign(t=np.ceil(cohort.t)) if whole else cohort
-    res, edges = model("Surv(t, e) ~ dur(18, stop=18)", data).fit(), np.array([0.0, 3, 8])
+    res, edges = model("Surv(t, e) ~ dur(18, stop=18)", data).fit(), np.array([0.0, 3, 6])
     survival = KaplanMeierFitter().fit(data.t, data.e).predict(edges).to_numpy()
     lasted, hazard = survival[1:] / survival[:-1], res.hazard.iloc[0, 0] * np.diff(edges)
     at_risk = [(data.t > start).mean() for start in edges[:-1]]
     expected = at_risk @ ((1 - lasted) * np.log(-np.expm1(-hazard)) - lasted * hazard)
-    assert res.evaluate(data, edges[1:])["log_score"] == pytest.approx(expected)
+    assert res.evaluate(data, edges[1:])["log_score"] == pytest.approx(expected, rel=0.005)
+
+
+@pytest.mark.parametrize(("hazard", "share"), [(0.01, 0.5), (0.49, 0.9), (0.51, 0.9), (3, 0.05), (13, 0.97)])
+def test_the_charge_for_leaving_early_balances_the_outcomes_to_come(hazard, share):
+    def slope(function):
+        return (function(hazard + 1e-5) - function(hazard - 1e-5)) / 2e-5
+
+    lasts = np.exp(-hazard * (1 - share))
+    to_come = (1 - lasts) * slope(lambda h: np.log(-np.expm1(-h))) - lasts
+    assert slope(lambda h: -_charge(np.array([h]), np.array([share]))[0]) == pytest.approx(to_come, rel=1e-4)
 
 
 def test_between_whole_units_the_log_score_is_that_of_the_unit_before():

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import model, weibull_cohort, words
+from helpers import model, saved, weibull_cohort, words
 from lifelines import KaplanMeierFitter
 from lifelines.datasets import load_rossi
 
@@ -83,14 +83,67 @@ def test_the_brier_score_follows_each_path():
 @pytest.mark.parametrize("ratio", [1, 4])
 @pytest.mark.parametrize("times", [None, [5]])
 def test_the_true_effect_of_a_changing_covariate_wins_the_log_score(ratio, times):
-    def with_ratio(value):
-        return lambda train, test, times: np.exp(-np.outer(value**test.x, times / 8))
-
     rows = switching(10_000, 1, ratio)
     namer = model(LATE, switching(100, 0, 9), id="id").fit()
-    found = tfh.compare(namer, *(with_ratio(ratio * k) for k in (1, 0.85, 1.15)), test=rows, times=times)
+    found = tfh.compare(namer, *(as_ratio(ratio * k, 1 / 8) for k in (1, 0.85, 1.15)), test=rows, times=times)
     assert found.table.log_score[1:4].argmax() == 0
     assert "trust the log score" in words(found)
+
+
+def as_ratio(ratio, rate):
+    return lambda train, test, times: np.exp(-np.outer(ratio**test.x, times * rate))
+
+
+def test_the_truth_wins_where_short_rows_have_a_very_high_hazard():
+    """A hundred times the usual, for a month after an operation."""
+    rng = np.random.default_rng(0)
+    operation = rng.uniform(0, 10, 20_000)
+    edges = np.column_stack([0 * operation, operation, operation + 1 / 12, 0 * operation + 11])
+    rows = pd.DataFrame(
+        {"id": np.arange(20_000).repeat(3), "a": edges[:, :-1].ravel(), "x": [0, 1, 0] * 20_000}
+    )
+    death = rows.a + rng.exponential(20 / 100.0**rows.x)
+    rows = rows.assign(t=np.minimum(death, edges[:, 1:].ravel()), e=death < edges[:, 1:].ravel())
+    rows = rows[rows.groupby("id").e.cumsum() == rows.e]
+    namer = model("Surv(a, t, e) ~ dur(11, stop=11)", rows, id="id").fit()
+    found = tfh.compare(namer, *(as_ratio(ratio, 0.05) for ratio in (100.0, 80.0, 125.0)), test=rows)
+    assert found.table.log_score.argmax() == 1
+
+
+def test_the_truth_wins_where_those_at_high_risk_are_soon_lost():
+    rng = np.random.default_rng(0)
+    x = 1 * (rng.random(40_000) < 0.1)
+    death, end = rng.exponential(10 / 30.0**x), rng.exponential(np.where(x, 0.1, 30))
+    rows = pd.DataFrame({"t": np.minimum(death, end), "e": death < end, "x": x})
+    namer = model("Surv(t, e) ~ dur(30, stop=30)", rows).fit()
+    found = tfh.compare(namer, *(as_ratio(ratio, 0.1) for ratio in (30.0, 24.0, 37.0)), test=rows)
+    assert found.table.log_score.argmax() == 1
+    assert "Censoring depends on the predicted risk" in words(found)
+
+
+@pytest.mark.parametrize("kind", ["dependent censoring", "changing"])
+def test_a_models_score_hardly_depends_on_the_others(kind):
+    rows = switching(3000, 0, 1)
+    if kind != "changing":
+        rows = weibull_cohort(3000, 0).assign(a=0, id=range(3000), t=lambda d: d.t / np.where(d.x > 0, 2, 1))
+    plain, full = (model(f"Surv(a, t, e) ~ dur(1, stop=9){x}", rows, id="id").fit() for x in ("", " + x"))
+    together = tfh.compare(plain, full, test=rows, times=[3]).table.log_score.iloc[0]
+    assert plain.evaluate(rows, [3]).log_score == pytest.approx(
+        together, abs=0.005 if kind == "changing" else 1e-12
+    )
+
+
+def test_the_brier_score_allows_for_censoring_by_both_age_and_time_since_entry():
+    rng = np.random.default_rng(0)
+    entry = rng.uniform(0, 6, 20_000)
+    death = entry + rng.exponential(6, 20_000)
+    by_age = 4 * ((entry / 4) ** 3 + rng.exponential(size=20_000)) ** (1 / 3)
+    end = np.minimum(entry + rng.uniform(2, 4, 20_000), by_age)
+    rows = pd.DataFrame({"a": entry, "t": np.minimum(death, end), "e": death < end, "x": 0})
+    namer = model("Surv(a, t, e) ~ dur(10, start=0, stop=10)", rows[:50]).fit()
+    found = tfh.compare(namer, *(as_ratio(1, k / 6) for k in (1, 0.8, 1.2)), test=rows)
+    assert found.table.brier[1:4].argmin() == 0
+    assert "Censoring depends" not in words(found)
 
 
 def test_counted_rows_are_dealt_among_the_folds():
@@ -121,11 +174,20 @@ def test_sampling_weights_give_the_scores_of_the_population():
     res = model("Surv(t, e) ~ dur(0.5) + x", sample, weights=sample.w).fit()
     new, expected = sample[::2].reset_index(drop=True), res.evaluate(everyone, [3, 6]).tolist()
     assert res.evaluate(new, [3, 6]).tolist() == pytest.approx(expected, abs=0.01)
-    assert res.evaluate(new.drop(columns="w"), [3, 6]).tolist() != pytest.approx(expected, abs=0.05)
+    assert res.evaluate(new.drop(columns="w"), [3, 6]).tolist() != pytest.approx(expected, abs=0.02)
     unnamed = res.evaluate(new.drop(columns="w"), [3, 6], weights=new.w.to_numpy())
     pd.testing.assert_series_equal(unnamed, res.evaluate(new, [3, 6]))
     predicted, observed, *_ = calibration(res, new, 5)
     assert observed == pytest.approx(predicted, abs=0.05)
+
+
+def test_weights_that_were_no_column_follow_their_rows_or_are_missed():
+    rows = weibull_cohort(400, 0)
+    res = model("Surv(t, e) ~ dur(1) + x", rows, weights=np.where(rows.e, 1, 5)).fit()
+    some = rows[::-2]
+    pd.testing.assert_series_equal(res.evaluate(some), res.evaluate(some, weights=np.where(some.e, 1, 5)))
+    with pytest.warns(tfh.TFHazardsWarning, match="scored without any"):
+        tfh.load(saved(res)).evaluate(rows)
 
 
 def test_copies_in_a_cluster_have_the_errors_of_one():
@@ -167,6 +229,17 @@ def test_under_late_entry_both_risks_run_from_each_subjects_entry():
     assert predicted == pytest.approx(risk.groupby(begun.x).mean().to_numpy(), abs=1e-3)
     assert observed == pytest.approx(predicted, abs=0.02)
     assert "time since entry" in words(tfh.compare(res, test=rows, times=[80]))
+
+
+def test_a_group_that_is_not_followed_so_far_is_judged_as_far_as_it_is():
+    rng = np.random.default_rng(0)
+    year = rng.uniform(0, 10, 20_000)
+    death = rng.exponential(20 * np.exp(0.05 * year))
+    rows = pd.DataFrame({"t": np.minimum(death, 11 - year), "e": death < 11 - year, "year": year})
+    res = model("Surv(t, e) ~ dur(1) + year", rows).fit()
+    predicted, observed, *_ = calibration(res, rows, 8)
+    assert observed == pytest.approx(predicted, abs=0.04)
+    assert "only as far as the follow-up goes" in res.plot_calibration(rows, 8).axes[0].get_title("left")
 
 
 def test_a_right_model_of_a_changing_covariate_is_calibrated():

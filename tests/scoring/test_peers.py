@@ -37,12 +37,14 @@ def ours(cohort):
     return model("Surv(t, e) ~ dur(1) + x", cohort).fit()
 
 
-def assert_alike(fitted, by_hand, rows, *others, tolerance=1e-5, times=TIMES, scored=None):
-    """Both when refitted in folds, and as fitted to all the rows."""
+def assert_alike(fitted, by_hand, rows, *others, tolerance=1e-5, times=TIMES, scored=None, steps=True):
+    """Both when refitted in folds, and as fitted to all the rows. A function's `steps` stay as they are."""
     scored = rows if scored is None else scored
     for where in ({"data": scored}, {"data": rows, "test": scored[::2]}):
         table = tfh.compare(fitted, by_hand, *others, folds=2, times=times, **where).table[SCORES]
-        assert table.iloc[0].tolist() == pytest.approx(table.iloc[1].tolist(), abs=tolerance)
+        gaps = table.diff().iloc[1].abs()
+        assert gaps.max() <= (0.005 if steps else tolerance)
+        assert gaps[1:].max() <= tolerance
 
 
 THREE = {"beta_": "age + prio - 1", "gamma0_": "1", "gamma1_": "1"}
@@ -83,7 +85,10 @@ def test_a_regression_of_lifelines(rossi, fitter, options):
 
     fitted = fit(rossi)
     before = fitted.params_.copy()
-    assert_alike(fitted, by_hand, rossi, tolerance=2e-4, scored=rossi.iloc[:, ::-1].assign(unused=np.nan))
+    steps = getattr(fitter, "baseline_estimation_method", None) == "breslow"
+    assert_alike(
+        fitted, by_hand, rossi, tolerance=2e-4, scored=rossi.iloc[:, ::-1].assign(unused=np.nan), steps=steps
+    )
     pd.testing.assert_series_equal(fitted.params_, before)
 
 
@@ -122,7 +127,7 @@ def test_a_univariate_model_of_lifelines(cohort, ours, fitter):
 
     fitted = copy.deepcopy(fitter).fit(cohort.t, cohort.e)
     before = vars(getattr(fitted, "_base_fitter", fitted)).get("rho_")
-    assert_alike(fitted, by_hand, cohort, ours, times=[3, 6])
+    assert_alike(fitted, by_hand, cohort, ours, times=[3, 6], steps=not hasattr(fitted, "params_"))
     assert vars(getattr(fitted, "_base_fitter", fitted)).get("rho_") == before
 
 
@@ -173,6 +178,70 @@ def test_every_cox_model_gets_the_curves_of_r():
     assert np.ptp(table[SCORES][:4].to_numpy(), axis=0) == pytest.approx(0, abs=1e-4)
     with pytest.raises(tfh.DataError, match="rows of its fit as data="):
         tfh.compare(cox_models(data)[1], test=data)
+
+
+def test_one_cox_model_gets_one_log_score_from_every_library(cohort):
+    estimator, rows = estimators()["cox"].set_params(alpha=0), cohort[["t", "e", "z", "x", "g"]]
+    repeated_labels = rows.set_axis(rows.index % 7)
+    models = [
+        CoxPHFitter().fit(repeated_labels, "t", "e"),
+        smf.phreg("t ~ z + x + g", rows, status="e").fit(),
+        fitted_copy(estimator, rows),
+    ]
+    for where in ({"data": rows}, {"test": weibull_cohort(300, 1).assign(g=1, z=0.0)}):
+        assert np.ptp(tfh.compare(*models, **where).table.log_score[:3]) < 1e-5
+
+
+def test_late_entry_needs_the_rows_of_a_cox_model_whose_labels_repeat(cohort):
+    rows = cohort.assign(a=cohort.t * cohort.g / 4)[["a", "t", "e", "x"]]
+    plain, muddled = (
+        CoxPHFitter().fit(r, "t", "e", entry_col="a") for r in (rows, rows.set_axis(rows.index % 7))
+    )
+    with pytest.raises(tfh.DataError, match="rows of its fit as data="):
+        tfh.compare(muddled, test=rows)
+    pd.testing.assert_frame_equal(
+        tfh.compare(muddled, data=rows, test=rows).table, tfh.compare(plain, test=rows).table
+    )
+
+
+def test_phreg_of_arrays_is_never_given_other_values(cohort, ours):
+    squared = sm.PHReg(cohort.t, cohort[["x"]] ** 2, cohort.e).fit()
+    table = tfh.compare(squared, smf.phreg("t ~ I(x ** 2)", cohort, status="e").fit(), data=cohort).table
+    assert table.log_score.iloc[0] == pytest.approx(table.log_score.iloc[1])
+    new = weibull_cohort(100, 1).assign(x1=0.0, z=0.0)
+    for fitted, where, message in [
+        (squared, {"data": cohort}, "not columns of these rows"),
+        (sm.PHReg(cohort.t, cohort[["x"]].to_numpy(), cohort.e).fit(), {}, "not columns of these rows"),
+        (
+            sm.PHReg(cohort.t / 365, cohort[["x"]], cohort.e).fit(),
+            {"data": cohort},
+            "durations are no column",
+        ),
+        (smf.phreg("t ~ x", cohort, status="e", entry=(cohort.t / 2).to_numpy()).fit(), {}, "hold its entry"),
+    ]:
+        with pytest.raises(tfh.DataError, match=message):
+            tfh.compare(fitted, test=new, **where)
+    with pytest.warns(tfh.TFHazardsWarning, match="most values of x lie outside"):
+        tfh.compare(sm.PHReg(cohort.t, cohort[["x"]] + 9, cohort.e).fit(), ours, test=new)
+
+
+@pytest.mark.filterwarnings("ignore::lifelines.exceptions.ConvergenceWarning")
+def test_odd_rows_and_dtypes_stop_no_model_of_lifelines(cohort):
+    rows = cohort.assign(rare=1 * (cohort.index == 3), name=cohort.g.map("kind {}".format), w=1.0)
+    aft = WeibullAFTFitter(penalizer=np.array([1.0, 0.1, 0, 0, 0]))
+    aft.fit(rows, "t", "e", formula="rare + x + name", weights_col="w")
+    odd = rows.convert_dtypes().assign(t=rows.t.where(rows.index != 9, np.inf))
+    assert tfh.compare(aft, data=odd, folds=2).left_out == {"missing values": 1}
+    assert tfh.compare(aft, test=odd.drop(columns="w")).nobs == 399
+
+
+def test_a_subclass_that_predicts_its_own_way_is_refused(cohort):
+    class Doubled(CoxPHFitter):
+        def predict_survival_function(self, rows, **options):
+            return super().predict_survival_function(2 * rows, **options)
+
+    with pytest.raises(tfh.DataError, match="way of its own"):
+        tfh.compare(Doubled().fit(cohort, "t", "e"), test=cohort)
 
 
 def test_a_time_varying_cox_model_names_its_subjects(cohort):
@@ -296,6 +365,34 @@ def test_what_scikit_survival_cannot_take_is_counted_or_named(cohort, ours):
     ]:
         with pytest.raises(tfh.DataError, match=message):
             tfh.compare(*models, data=cohort)
+
+
+def test_wrapped_estimators_score_as_what_they_wrap(cohort, ours):
+    cox = estimators()["cox"]
+    from sklearn.model_selection import GridSearchCV
+    from sklearn.pipeline import make_pipeline
+    from sksurv.metrics import as_concordance_index_ipcw_scorer
+
+    search = GridSearchCV(cox, {"alpha": [cox.alpha]}, cv=2)
+    models = [
+        fitted_copy(each, cohort)
+        for each in (cox, as_concordance_index_ipcw_scorer(cox), make_pipeline(search))
+    ]
+    assert np.ptp(tfh.compare(*models, ours, data=cohort, folds=2).table.log_score[:3]) < 1e-9
+
+
+def test_a_lone_level_stops_no_estimator(cohort, ours):
+    estimators()
+    from sklearn.pipeline import make_pipeline
+    from sksurv.linear_model import CoxPHSurvivalAnalysis
+    from sksurv.preprocessing import OneHotEncoder
+
+    lone = cohort.index == cohort.t[cohort.e].sort_values().index[150]
+    rows = cohort.assign(g=pd.Categorical(np.where(lone, 3, cohort.g)))
+    fitted = fitted_copy(make_pipeline(OneHotEncoder(), CoxPHSurvivalAnalysis()), rows)
+    assert tfh.compare(ours, fitted, data=rows).left_out == {"no curve from CoxPHSurvivalAnalysis": 1}
+    rows = cohort.assign(g=1.0 * lone)
+    assert tfh.compare(ours, fitted_copy(CoxPHSurvivalAnalysis(), rows), data=rows).nobs == 400
 
 
 def test_scikit_survival_is_not_imported_unasked():

@@ -25,7 +25,7 @@ def test_nothing_beats_the_truth(seed):
 
 
 def test_the_study_sees_a_judge_that_ignores_censoring(monkeypatch):
-    monkeypatch.setattr("tfhazards_sm.scoring.life_table._MOST_CHARGE", 1e-9)
+    monkeypatch.setattr("tfhazards_sm.scoring.life_table._charge", lambda hazard, share: 0 * hazard)
     for module in ("life_table", "censoring"):
         monkeypatch.setattr(
             f"tfhazards_sm.scoring.{module}.cumulative_losses", lambda risk: np.zeros(len(risk.times) + 1)

@@ -26,7 +26,9 @@ def as_frame(data: Data) -> pd.DataFrame:
             return pd.DataFrame(data)
     except ValueError as error:
         raise DataError(f"The data cannot be made into a frame: {error}") from None
-    raise DataError(f"The data must be a pandas DataFrame or a dict of columns, not {type(data).__name__}.")
+    kind, library = type(data).__name__, type(data).__module__.partition(".")[0]
+    kind = f"one of {library}" if kind == "DataFrame" else kind
+    raise DataError(f"The data must be a pandas DataFrame or a dict of columns, not {kind}.")
 
 
 def per_row(values: Any, index: pd.Index, name: str) -> pd.Series:

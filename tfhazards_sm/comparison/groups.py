@@ -155,6 +155,13 @@ def _grouping(data: pd.DataFrame, by: PerRow) -> tuple[str, list[str] | None, Ar
     return ", ".join(str(column.name or "group") for column in columns), names, *groups_in(columns)
 
 
+def _own_labels(given: PerRow | None, frame: pd.DataFrame) -> pd.Series | None:
+    """Each group numbers its labels afresh, so those that no column holds are kept for the whole frame."""
+    if given is None or isinstance(given, str) or len(given) != len(frame):
+        return None
+    return Structure(id=given).columns(frame)["id"]
+
+
 def fit_groups(
     formula: str,
     data: Data,
@@ -225,6 +232,6 @@ def fit_groups(
     if skipped:
         warn(f"Not fitted: {name} {listing(skipped)}. The summary says why.")
     clusters = (fit_options.get("cov_kwds") or {}).get("groups")
-    labels = Structure(id=id, cluster=None if isinstance(clusters, str) else clusters)
+    labels = Structure(id=_own_labels(id, frame), cluster=_own_labels(clusters, frame))
     grouping = Grouping(columns, subset is not None, labels)
     return GroupResults(fits, skipped, name, int((wanted & (codes < 0)).sum()), grouping)

@@ -16,7 +16,7 @@ from tfhazards_sm.errors import check_count
 from tfhazards_sm.plots import scores as plots
 from tfhazards_sm.progress import progress_bar
 from tfhazards_sm.scoring.adapters.base import NoModel
-from tfhazards_sm.scoring.contest import Contest, blamed
+from tfhazards_sm.scoring.contest import Contest, blamed, with_curves
 from tfhazards_sm.scoring.deviance import MOST_FOLDS
 from tfhazards_sm.scoring.life_table import LEAST_CHANCE
 from tfhazards_sm.scoring.paths import Deal, parts_of
@@ -108,7 +108,7 @@ class HeldOutScores:
         return plots.scores(self.table, self.brier, ax)
 
 
-def _notes(scorer: Scorer, cards: dict[str, Scorecard]) -> Iterator[str]:
+def _notes(scorer: Scorer, cards: dict[str, Scorecard], brier_is_sound: bool) -> Iterator[str]:
     """What the reader should know of how these rows were scored."""
     subjects = scorer.rows.count @ scorer.rows.opens
     if (scorer.rows.count != 1).any():
@@ -123,17 +123,21 @@ def _notes(scorer: Scorer, cards: dict[str, Scorecard]) -> Iterator[str]:
             "Censoring depends on the predicted risk, which the Brier score and the AUC do not allow for: "
             "trust the log score."
         )
-    if scorer.refined:
-        yield f"The log score uses {len(scorer.schedule.finer) - 1} intervals, as fewer would bias it."
+    if scorer.intervals >= len(scorer.schedule.edges):
+        yield f"The log score cuts the times into {scorer.intervals} intervals, as fewer could bias it."
+    if np.ptp(scorer.rows.entry[scorer.rows.opens]) > 0:
+        yield "Risk runs from each subject's own entry, so the AUC credits every model with knowing that."
     if scorer.since_entry:
         yield (
             "Censoring goes by the time since entry, so the Brier score and the AUC at each time are of "
             "those who could have been followed until then."
         )
-    if joined := [name for name, card in cards.items() if card.straightened and not card.floored]:
+    if joined := [name for name, card in cards.items() if card.needed_straightening and not card.floored]:
         yield (
             f"The steps of {', '.join(joined)} left some outcome no chance, so the log score joins them by "
-            "straight lines, and a verdict against them needs the Brier score to agree."
+            "straight lines"
+            + ", and a verdict against them needs the Brier score to agree" * brier_is_sound
+            + "."
         )
     for name, card in cards.items():
         if card.floored:
@@ -171,10 +175,11 @@ def held_out(
                 entries[name] = contest.refitted(adapter) if refitting else contest.as_fitted(adapter, given)
         entries[KAPLAN_MEIER] = contest.refitted(NoModel())
 
-    rows, entries, without_curves = contest.with_curves(entries)
+    rows, entries, without_curves = with_curves(contest.rows, entries)
     scorer = Scorer(rows, common.schedule, [entry.curves for entry in entries.values()], common.rounded)
-    cards = {name: scorer.score(e.curves, e.straightened, e.refitted) for name, e in entries.items()}
+    cards = {name: scorer.score(entry) for name, entry in entries.items()}
     parts, index = parts_of(scorer.rows, common.unit), pd.Index(common.schedule.times, name=common.label)
+    brier_is_sound = not (scorer.changing or scorer.censoring_depends)
     seconds = [entry.seconds if refitting else np.nan for entry in entries.values()]
     caveats = [f"The models are as fitted, but {KAPLAN_MEIER} is made from other folds of the test rows."]
     if refitting:
@@ -183,10 +188,10 @@ def held_out(
         score_table(cards, parts).assign(fit_time=seconds),
         pd.DataFrame({name: card.brier_by_time for name, card in cards.items()}, index),
         pd.DataFrame({name: card.auc_by_time for name, card in cards.items()}, index),
-        level_with_best(cards, parts),
+        level_with_best(cards, parts, brier_is_sound),
         models,
         f"{len(contest.folds)} folds by {common.unit}" if refitting else f"a test set, by {common.unit}",
         len(np.unique(rows.place)),
         dict(common.left_out + without_curves),
-        [*caveats, *_notes(scorer, cards)],
+        [*caveats, *_notes(scorer, cards, brier_is_sound)],
     )

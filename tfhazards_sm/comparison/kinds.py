@@ -33,7 +33,7 @@ def usual_name(model: Any) -> str:
     return getattr(model, "__name__", type(model).__name__.removesuffix("Fitter"))
 
 
-def _of_lifelines(model: Any, frame: pd.DataFrame) -> Adapter:
+def _of_lifelines(model: Any, frame: pd.DataFrame, refitting: bool) -> Adapter:
     from lifelines.fitters import UnivariateFitter
     from lifelines.utils import CensoringType
 
@@ -44,7 +44,7 @@ def _of_lifelines(model: Any, frame: pd.DataFrame) -> Adapter:
         raise TFHazardsError(UNFITTED)
     if CensoringType.is_left_censoring(model) or CensoringType.is_interval_censoring(model):
         raise NotAvailableError("only models of right-censored data can be scored.")
-    return Univariate(model) if isinstance(model, UnivariateFitter) else regression(model, frame)
+    return Univariate(model) if isinstance(model, UnivariateFitter) else regression(model, frame, refitting)
 
 
 def adapt(model: Any, frame: pd.DataFrame, refitting: bool, data: pd.DataFrame | None) -> Adapter:
@@ -55,7 +55,7 @@ def adapt(model: Any, frame: pd.DataFrame, refitting: bool, data: pd.DataFrame |
         fits = {group: res.record for group, res in model.items()}
         return Groups(fits, model._grouping, frame, refitting)  # noqa: SLF001
     if _comes_from(model, "lifelines"):
-        return _of_lifelines(model, frame)
+        return _of_lifelines(model, frame, refitting)
     if _is_phreg(model):
         from tfhazards_sm.scoring.adapters.phreg import PHRegression
 

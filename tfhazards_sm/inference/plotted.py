@@ -135,8 +135,7 @@ class PlottedResults(ParameterResults):
 
         Both risks run from each subject's own entry. `id` and the weights are as in `evaluate`.
         """
-        groups, until, is_late = calibration(self.record, newdata, time, Structure(freq_weights, weights, id))
-        span = f"{'from entry to' if is_late else 'by'} {until:g}{self.record.grid.duration.suffix}"
+        groups, span = calibration(self.record, newdata, time, Structure(freq_weights, weights, id))
         return score_plots.calibration(groups, span, ax)
 
     def plot_diagnostics(self, ax: Panels = None) -> Figure:

@@ -48,12 +48,13 @@ def scores(table: pd.DataFrame, brier: pd.DataFrame, ax: Panels) -> Figure:
 
 def calibration(groups: pd.DataFrame, span: str, ax: Panels) -> Figure:
     figure, (panel,) = canvas.panels(ax, 1, 1, (5, 5))
-    top = min(1.05 * groups.max().max(), 1.0)
+    top = min(1.05 * groups[["predicted", "observed", "upper"]].max().max(), 1.0)
     panel.plot([0, top], [0, top], color=canvas.GREY, linestyle=":", linewidth=1)
     panel.vlines(groups["predicted"], groups["lower"], groups["upper"], color=canvas.color(0))
     panel.plot(groups["predicted"], groups["observed"], "o", color=canvas.color(0), clip_on=False)
     panel.set(
         xlim=(0, top), ylim=(0, top), xlabel="Predicted", ylabel="Observed (Kaplan-Meier, 95% interval)"
     )
-    canvas.tidy(panel, f"Risk {span}, in {len(groups)} groups of like risk")
+    title, short = f"Risk {span}, in {len(groups)} groups of like risk", groups["cut_short"].sum()
+    canvas.tidy(panel, title + f"\nIn {short} of them, only as far as the follow-up goes" * bool(short))
     return figure

@@ -9,15 +9,18 @@ from scipy import special
 from tfhazards_sm._typing import Array, Data, Span
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.formula.rounding import headroom
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.grid.parts import Parts
 from tfhazards_sm.scoring.evaluation import curves_of
 from tfhazards_sm.scoring.outcomes import Outcomes, RiskSets
 from tfhazards_sm.scoring.paths import SINGLE, parts_of
-from tfhazards_sm.scoring.schedule import Curves, Schedule
+from tfhazards_sm.scoring.reading import Common
+from tfhazards_sm.scoring.schedule import Curves
 from tfhazards_sm.scoring.scorer import levelled, unchanged
 
 EVENTS_PER_GROUP, MOST_GROUPS = 15, 10
+_FEW_AT_RISK = 10
 
 
 def _groups(rows: Outcomes, risks: Array, time: float) -> Array:
@@ -29,20 +32,31 @@ def _groups(rows: Outcomes, risks: Array, time: float) -> Array:
     return np.searchsorted(paths.quantiles(at_outset[rows.opens], shares), at_outset[rows.first])
 
 
-def _predicted(rows: Outcomes, curves: Curves, schedule: Schedule) -> float:
-    """The mean risk from each path's own entry.
+def _followed_until(rows: Outcomes, points: Array) -> float:
+    """The last point, unless the group's follow-up ends before it: then the last with a few still at risk."""
+    if rows.time.max() >= points[-1] or not rows.lost.any():
+        return float(points[-1])
+    ends = rows.take(~rows.continued)
+    order = np.argsort(-ends.time)
+    few = min(int(np.searchsorted(np.cumsum(ends.count[order]), _FEW_AT_RISK)), len(order) - 1)
+    begun = points[points > rows.entry.min()]
+    return float(begun[max(np.count_nonzero(begun <= ends.time[order[few]]) - 1, 0)])
+
+
+def _predicted(rows: Outcomes, curves: Curves, points: Array) -> float:
+    """The mean risk by the last of these first points, from each path's own entry.
 
     Where covariates change, those who had the event have no later path. So the hazard is then the mean over
     those at risk, as the observed one is.
     """
-    hazards = curves.at_points[:, -1] - curves.at_entry
+    at_points = curves.at_points[:, : len(points)]
+    hazards = at_points[:, -1] - curves.at_entry
     if rows.continued.any():
-        edges = schedule.points
-        spent = np.diff(np.clip(edges, rows.entry[:, None], rows.time[:, None]))
-        expected = np.diff(np.clip(curves.at_points, curves.at_entry[:, None], curves.at_exit[:, None]))
+        spent = np.diff(np.clip(points, rows.entry[:, None], rows.time[:, None]))
+        expected = np.diff(np.clip(at_points, curves.at_entry[:, None], curves.at_exit[:, None]))
         rates = rows.weight @ expected / np.maximum(rows.weight @ spent, 1e-300)
-        cumulative = np.r_[0.0, np.cumsum(rates * np.diff(edges))]
-        hazards = cumulative[-1] - np.interp(rows.entry, edges, cumulative)
+        cumulative = np.r_[0.0, np.cumsum(rates * np.diff(points))]
+        hazards = cumulative[-1] - np.interp(rows.entry, points, cumulative)
     return float(np.average(-np.expm1(-hazards), weights=rows.weight * rows.opens))
 
 
@@ -67,25 +81,35 @@ def _margin(parts: Parts, influence: Array) -> float:
     return float(special.stdtrit(parts.count - 1, 0.975) * np.linalg.norm(parts.centred(totals[:, None])))
 
 
-def calibration(fit: Fit, newdata: Data, time: Span, stated: Structure) -> tuple[pd.DataFrame, float, bool]:
-    """The groups' risks, with the interval of the observed; the time; and whether any row entered late."""
+def _span(common: Common, rows: Outcomes, fit: Fit) -> str:
+    """Words for the stretch of time that the risks cover."""
+    until = f"{common.schedule.times[0]:g}{fit.grid.duration.suffix}"
+    if np.ptp(rows.entry[rows.opens]) > 0:
+        return f"from entry to {until}"
+    if rows.entry.min() > 0 or headroom(fit.data.reader.options.duration):
+        return f"after {rows.entry.min():g} and by {until}"
+    return f"by {until}"
+
+
+def calibration(fit: Fit, newdata: Data, time: Span, stated: Structure) -> tuple[pd.DataFrame, str]:
+    """Each group's risks, the interval of the observed, and whether it is `cut_short`; and their span."""
     if pd.api.types.is_list_like(time):
         raise DataError("time must be one number or span.")
-    common, rows, curves = curves_of(fit, newdata, [time], stated)
-    joins, until = unchanged(rows, [curves]), float(common.schedule.times[0])
+    common, rows, curves = curves_of(fit, newdata, [time], stated, closely=True)
+    joins, points = unchanged(rows, [curves]), common.schedule.points
     rows, curves = rows.joined(joins), curves.joined(joins)
-    group, parts, found = _groups(rows, curves.at_points[:, -1], until), parts_of(rows, common.unit), []
+    group, parts, found = _groups(rows, curves.at_points[:, -1], points[-1]), parts_of(rows, common.unit), []
     readings = [rows, rows.lost_before_the_events()] if common.rounded else [rows]
-    for own in (group == label for label in np.unique(group)):
+    stops = points[points % 1 == 0] if common.rounded else points
+    for label in np.unique(group):
+        until = _followed_until(rows.take(group == label), stops)
+        own = (group == label) & (rows.entry[rows.first] < until)
         survivals, moves = zip(*(_observed(each.take(own), until) for each in readings), strict=True)
         survival, influence = float(np.mean(survivals)), np.zeros(len(rows))
         influence[own] = np.mean(moves, axis=0)
-        margin = (
-            _margin(parts, influence) / -(survival * np.log(survival))
-            if 1e-9 < survival < 1 - 1e-9
-            else np.nan
-        )
-        predicted = _predicted(rows.take(own), curves.take(own), common.schedule)
-        found.append([predicted, *1 - survival ** np.exp([0, -margin, margin])])
-    is_late = bool(np.ptp(rows.entry[rows.opens]) > 0)
-    return pd.DataFrame(found, columns=["predicted", "observed", "lower", "upper"]), until, is_late
+        is_inside = 1e-9 < survival < 1 - 1e-9
+        margin = _margin(parts, influence) / -(survival * np.log(survival)) if is_inside else np.nan
+        predicted = _predicted(rows.take(own), curves.take(own), points[points <= until])
+        found.append([predicted, *1 - survival ** np.exp([0, -margin, margin]), until < points[-1]])
+    columns = ["predicted", "observed", "lower", "upper", "cut_short"]
+    return pd.DataFrame(found, columns=columns), _span(common, rows, fit)

@@ -10,6 +10,8 @@ from tfhazards_sm._typing import Array
 from tfhazards_sm.scoring.outcomes import Outcomes, RiskSets
 
 CLEAR = 3.0  # a log-rank statistic that is not put down to chance
+_DOUBTFUL = 1.5  # one that is enough to halve again, once censoring is known to depend on the entry
+_MOST_HALVINGS, _FEWEST_PATHS = 4, 50
 LEAST_FOLLOWED = 0.05  # the share of follow-up below which a row is not expected to be seen
 
 
@@ -22,23 +24,20 @@ def cumulative_losses(risk: RiskSets) -> Array:
     return np.r_[0.0, -np.cumsum(np.log1p(-np.where(chances < 1, chances, 0.0)))]
 
 
-def dependence_on(values: Array, rows: Outcomes) -> float:
-    """The size of the robust log-rank statistic for a trend of the censoring in `values`."""
+def _trend(values: Array, rows: Outcomes) -> Array:
+    """The log-rank score for a trend of the censoring in `values`, and its robust variance."""
     if not np.ptp(values):
-        return 0.0
+        return np.zeros(2)
     risk, values = RiskSets(rows), (values - values.mean()) / np.ptp(values)
     at_risk = np.where(risk.losses > 0, risk.at_risk, np.inf)
     mean, hazard = risk.summed(rows.weight * values) / at_risk, risk.losses / at_risk
     expected = values * risk.while_at_risk(hazard) - risk.while_at_risk(hazard * mean)
-    residuals = rows.lost * (values - mean[risk.ends]) - expected
-    if np.abs(residuals).max() < 1e-9:
-        return 0.0
-    return float(abs(rows.weight @ residuals) / np.linalg.norm(rows.weight * residuals / np.sqrt(rows.count)))
+    residuals = rows.weight * (rows.lost * (values - mean[risk.ends]) - expected).round(10)
+    return np.array([residuals.sum(), residuals**2 @ (1 / rows.count)])
 
 
-def _since(begun: Array, times: Array | float, horizon: float) -> Array:
-    """Differences of times, rounded so that those which are equal on paper are so here."""
-    return np.round((times - begun) / horizon, 11)
+def _size(trend: Array) -> float:
+    return float(abs(trend[0]) / np.sqrt(trend[1])) if trend[1] else 0.0
 
 
 @dataclass(frozen=True)
@@ -50,27 +49,28 @@ class Known:
     controls: Array
 
 
-class FollowUp:
-    """What is known of each path at a time, with weights that make up for censoring.
+class _Stratum:
+    """Paths whose censoring goes by one clock: the duration, or the time since entry if that fits better."""
 
-    Censoring is taken to depend on the duration alone. But in a cohort with late entry it often goes by the
-    time since entry, and that is used where the rows clearly show it.
-    """
-
-    def __init__(self, rows: Outcomes, horizon: float) -> None:
+    def __init__(self, rows: Outcomes, horizon: float, may_choose: bool) -> None:
         self.rows, self.horizon, self.begun = rows, horizon, rows.entry[rows.first]
-        timed, self.since_entry = rows.until(horizon), False
-        if np.ptp(self.begun) > 0:
-            entry, time = (_since(self.begun, times, horizon) for times in (timed.entry, timed.time))
-            followed = replace(timed, entry=entry, time=time)
-            by_duration, by_follow_up = (dependence_on(self.begun, each) for each in (timed, followed))
-            self.since_entry = by_duration > max(by_follow_up, CLEAR)
-            timed = followed if self.since_entry else timed
-        risk = RiskSets(timed)
+        self.timed, self.since_entry = rows.until(horizon), False
+        self.by_entry = _size(_trend(self.begun, self.timed))
+        if self.by_entry > CLEAR or may_choose:
+            followed = replace(
+                self.timed, entry=self._since(self.timed.entry), time=self._since(self.timed.time)
+            )
+            if (size := _size(_trend(self.begun, followed))) < self.by_entry:
+                self.timed, self.since_entry, self.by_entry = followed, True, size
+        risk = RiskSets(self.timed)
         self.times, self.losses = risk.times, cumulative_losses(risk)
         self.at_entry = self.losses[risk.begins[rows.first]]
         self.case_weights = rows.weight * np.exp(self.losses[risk.ends] - self.at_entry)
         self.reach = self.times[self.losses[:-1] <= -np.log(LEAST_FOLLOWED)].max()
+
+    def _since(self, times: Array | float) -> Array:
+        """Rounded, so that differences which are equal on paper are so here."""
+        return np.round((times - self.begun) / self.horizon, 11)
 
     def at(self, time: float) -> Known:
         """Of each path that has begun, the row that counts is the one in force then, or else its last."""
@@ -78,7 +78,7 @@ class FollowUp:
         due = (rows.entry < time) & ((time <= rows.time) | ~rows.continued)
         lasted = (rows.time > time) | ((rows.time == time) & rows.continued)
         if self.since_entry:  # who entered too long ago could be seen only by having the event
-            clock = _since(self.begun, time, self.horizon)
+            clock = self._since(time)
             due &= clock <= self.reach
         losses = self.losses[np.searchsorted(self.times, clock, "right")]
         if self.since_entry or not (due & lasted).any():  # follow-up may end for all at this very time
@@ -89,3 +89,38 @@ class FollowUp:
             self.case_weights * (due & rows.event & (rows.time <= time)),
             rows.weight * np.exp(losses - self.at_entry) * (due & lasted),
         )
+
+
+class FollowUp:
+    """What is known of each path at a time, with weights that make up for censoring.
+
+    Censoring is taken to depend on the duration alone. Under late entry it often goes by the time since
+    entry, or by both, so the paths are halved by their entry until it clearly depends on that no more.
+    """
+
+    def __init__(self, rows: Outcomes, horizon: float) -> None:
+        self.size, self.strata = len(rows), list[tuple[Array, _Stratum]]()
+        waiting = [(np.arange(len(rows)), 0)]
+        while waiting:
+            own, halvings = waiting.pop()
+            stratum = _Stratum(rows.take(own), horizon, may_choose=halvings > 0)
+            paths = stratum.rows.take(stratum.rows.opens)
+            middle = paths.quantiles(paths.entry, np.array(0.5))
+            early = stratum.begun < middle if middle == paths.entry.max() else stratum.begun <= middle
+            can_be_halved = halvings < _MOST_HALVINGS and paths.count.sum() >= 2 * _FEWEST_PATHS
+            if can_be_halved and stratum.by_entry > (_DOUBTFUL if halvings else CLEAR):
+                waiting += [(own[early], halvings + 1), (own[~early], halvings + 1)]
+            else:
+                self.strata.append((own, stratum))
+        self.since_entry = any(stratum.since_entry for _, stratum in self.strata)
+
+    def depends_on(self, values: Array) -> bool:
+        """Whether censoring clearly has a trend in these values of the rows, which the weights ignore."""
+        return _size(np.sum([_trend(values[own], each.timed) for own, each in self.strata], axis=0)) > CLEAR
+
+    def at(self, time: float) -> Known:
+        whole = Known(np.zeros(self.size, bool), np.zeros(self.size), np.zeros(self.size))
+        for own, stratum in self.strata:
+            known = stratum.at(time)
+            whole.due[own], whole.cases[own], whole.controls[own] = known.due, known.cases, known.controls
+        return whole

@@ -7,12 +7,11 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, warn
 from tfhazards_sm.fit.build import no_rows
 from tfhazards_sm.scoring.adapters.base import Adapter, NoModel, Predictor
@@ -20,6 +19,7 @@ from tfhazards_sm.scoring.outcomes import Outcomes
 from tfhazards_sm.scoring.paths import Deal
 from tfhazards_sm.scoring.reading import Common
 from tfhazards_sm.scoring.schedule import Curves
+from tfhazards_sm.scoring.scorer import Entry
 
 
 @contextmanager
@@ -34,20 +34,6 @@ def blamed(name: str, doing: str) -> Iterator[None]:
     for text, category in dict.fromkeys((str(each.message).strip(), each.category) for each in caught):
         if not issubclass(category, DeprecationWarning | FutureWarning):
             warn(f"{doing} {name}: {text}", category)
-
-
-@dataclass(frozen=True)
-class Entry:
-    """A model's curves for the rows scored, and the `seconds` that a fit took, if it was `refitted`."""
-
-    curves: Curves
-    straightened: Curves | None
-    refitted: bool
-    seconds: float
-
-    def take(self, which: Array) -> Entry:
-        straightened = self.straightened and self.straightened.take(which)
-        return replace(self, curves=self.curves.take(which), straightened=straightened)
 
 
 class Contest:
@@ -68,7 +54,7 @@ class Contest:
         return schedule.read(forecast.stated, rows), straightened
 
     def as_fitted(self, adapter: Adapter, data: pd.DataFrame | None) -> Entry:
-        entry = Entry(*self._curves(adapter.as_fitted(data), self.rows), refitted=False, seconds=np.nan)
+        entry = Entry(*self._curves(adapter.as_fitted(data), self.rows), adapter.knows_its_steps)
         self.tick()
         return entry
 
@@ -88,20 +74,20 @@ class Contest:
         straightened = None
         if any(other is not None for _, other in found):
             straightened = Curves.concatenate([other or stated for stated, other in found])
-        return Entry(
-            Curves.concatenate([stated for stated, _ in found]), straightened, True, seconds / len(found)
-        )
+        curves = Curves.concatenate([stated for stated, _ in found])
+        return Entry(curves, straightened, adapter.knows_its_steps, True, seconds / len(found))
 
-    def with_curves(self, entries: dict[str, Entry]) -> tuple[Outcomes, dict[str, Entry], Counter[str]]:
-        """The paths for which every model gave curves, and a count of the frame's rows that are thus lost."""
-        rows, kept, left_out = self.rows, np.ones(len(self.rows), bool), Counter[str]()
-        for name, entry in entries.items():
-            lacking = np.isin(rows.place, rows.place[np.isnan(entry.curves.at_entry)])
-            lacking = kept & np.isin(rows.first, rows.first[lacking])
+
+def with_curves(rows: Outcomes, entries: dict[str, Entry]) -> tuple[Outcomes, dict[str, Entry], Counter[str]]:
+    """The paths for which every model gave curves, and a count of the frame's rows that are thus lost."""
+    kept, left_out = np.ones(len(rows), bool), Counter[str]()
+    for name, entry in entries.items():
+        if (blank := np.isnan(entry.curves.at_entry)).any():
+            lacking = kept & np.isin(rows.first, rows.first[np.isin(rows.place, rows.place[blank])])
             left_out[f"no curve from {name}"] = len(np.unique(rows.place[lacking]))
             kept &= ~lacking
-        if kept.all():
-            return rows, entries, Counter()
-        if not kept.any():
-            raise no_rows(+left_out)
-        return rows.take(kept), {name: entry.take(kept) for name, entry in entries.items()}, +left_out
+    if kept.all():
+        return rows, entries, left_out
+    if not kept.any():
+        raise no_rows(+left_out)
+    return rows.take(kept), {name: entry.take(kept) for name, entry in entries.items()}, +left_out

@@ -13,7 +13,7 @@ def brier(known: Known, weight: Array, hazard: Array) -> Score:
     """Graf's, from each row's cumulative hazard since its path began."""
     survival, due = np.exp(-hazard), weight * known.due
     if not due.any():
-        return Score(np.nan, due)
+        return Score(np.nan, np.full(len(due), np.nan))
     losses = known.cases * survival**2 + known.controls * (1 - survival) ** 2
     value = float(losses.sum() / due.sum())
     return Score(value, (losses - value * due) / due.sum())
@@ -39,7 +39,7 @@ def auc(known: Known, folds: list[Array], hazard: Array) -> Score:
 def share_of_pairs(right: Array, pairs: Array) -> Score:
     """From each row's weight in the pairs that were ranked right, and in all."""
     if not pairs.any():
-        return Score(np.nan, pairs)
+        return Score(np.nan, np.full(len(pairs), np.nan))
     value = float(right.sum() / pairs.sum())
     return Score(value, (right - value * pairs) / (pairs.sum() / 2))
 
@@ -53,5 +53,5 @@ def mean_of(scores: list[Score], weights: Array | None = None) -> Score:
     weights = weights / weights.sum()
     influence = np.zeros(len(scores[0].influence))
     for weight, score in zip(weights, scores, strict=True):
-        influence += weight * score.influence
+        influence += weight * score.influence if weight else 0.0
     return Score(float(weights @ np.nan_to_num(values)), influence)

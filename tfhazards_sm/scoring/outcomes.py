@@ -99,8 +99,10 @@ class Outcomes:
     def until(self, horizon: float) -> Outcomes:
         """As they stand at this time, when those still followed are not lost."""
         beyond = self.time > horizon
-        time = np.minimum(self.time, horizon)
-        return replace(self, time=time, event=self.event & ~beyond, continued=self.continued | beyond)
+        entry, time = np.minimum(self.entry, horizon), np.minimum(self.time, horizon)
+        return replace(
+            self, entry=entry, time=time, event=self.event & ~beyond, continued=self.continued | beyond
+        )
 
     def lost_before_the_events(self) -> Outcomes:
         """Each censored row leaves before the events of its rounded unit, unless follow-up ends there."""

@@ -92,8 +92,8 @@ def _outcomes(readings: dict[str, Reading], usable: Array) -> Outcomes:
     entry, time, event, weight = (_agreed(readings, w, usable) for w in ("entry", "time", "event", "weight"))
     if time is None or event is None:
         raise DataError(
-            "No model names the columns of the duration and the event. Add one that does, such as "
-            'TFHazards.from_formula("Surv(time, event) ~ dur(width)", rows).fit().'
+            "No model names a column of these rows as the duration, and one as the event. Add one that "
+            'does, such as TFHazards.from_formula("Surv(time, event) ~ dur(width)", rows).fit().'
         )
     rows = Outcomes.of(entry, time, event == 1, weight)
     count = next((reading.count for reading in readings.values() if reading.weight is not None), None)

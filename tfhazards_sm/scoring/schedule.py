@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -109,6 +109,12 @@ class Schedule:
             entries = late.quantiles(late.entry, np.linspace(0, 1, _ENTRY_POINTS))
         even = np.linspace(rows.entry.min(), times[-1], _EVEN_POINTS)
         return cls(times, edges, finer, np.unique(np.r_[finer, times, entries, even]))
+
+    def closer(self, first_entry: float) -> Schedule:
+        """With curves at many more points, up to the same horizon. Some are whole units."""
+        more = np.linspace(first_entry, self.times[-1], _ENTRY_POINTS)
+        more = np.union1d(more, np.floor(more).clip(min=first_entry))
+        return replace(self, finer=np.union1d(self.finer, more), grid=np.union1d(self.grid, more))
 
     @cached_property
     def points(self) -> Array:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.scoring.censoring import CLEAR, FollowUp, dependence_on
+from tfhazards_sm.scoring.censoring import FollowUp
 from tfhazards_sm.scoring.concordance import concordance
 from tfhazards_sm.scoring.fixed_times import auc, brier, mean_of
 from tfhazards_sm.scoring.life_table import LifeTable
@@ -18,14 +19,33 @@ BETTER = {"log_score": 1, "brier": -1, "concordance": 1, "auc": 1}
 
 
 @dataclass(frozen=True)
+class Entry:
+    """A model's curves for the rows scored, and the `seconds` that a fit took if it was `refitted`.
+
+    Unless it is known that it `has_steps`, the `straightened` curves serve only if the others give some
+    outcome no chance: a true curve may well be flat for a while.
+    """
+
+    curves: Curves
+    straightened: Curves | None = None
+    has_steps: bool = False
+    refitted: bool = False
+    seconds: float = np.nan
+
+    def take(self, which: Array) -> Entry:
+        straightened = self.straightened and self.straightened.take(which)
+        return replace(self, curves=self.curves.take(which), straightened=straightened)
+
+
+@dataclass(frozen=True)
 class Scorecard:
-    """`floored` counts the outcomes that had next to no chance, even if the steps were `straightened`."""
+    """`floored` counts the outcomes that had next to no chance, even with any steps straightened."""
 
     scores: dict[str, Score]
     brier_by_time: Array
     auc_by_time: Array
     floored: int
-    straightened: bool
+    needed_straightening: bool
 
 
 def unchanged(rows: Outcomes, models: list[Curves]) -> Array:
@@ -59,25 +79,24 @@ class Scorer:
         self._joins = unchanged(rows, models)
         self.rows, self.schedule = rows.joined(self._joins), schedule
         self.changing = bool(self.rows.continued.any())
-        until = self.rows.until(schedule.times[-1])
-        risks = [levelled(np.exp(-curves.joined(self._joins).at_points[:, -1])) for curves in models]
-        self.censoring_depends = any(dependence_on(risk, until) > CLEAR for risk in risks)
-        self.refined = len(schedule.finer) > len(schedule.edges) and (
-            self.changing or self.censoring_depends or dependence_on(until.entry, until) > CLEAR
-        )
-        self._edges = schedule.finer if self.refined else schedule.edges
         readings = [self.rows, self.rows.lost_before_the_events()] if rounded else [self.rows]
-        self._tables = [LifeTable(each, self._edges) for each in readings]
+        self._tables = [LifeTable(each, schedule) for each in readings]
         follow_ups = [FollowUp(each, schedule.times[-1]) for each in readings]
-        self.since_entry = follow_ups[0].since_entry
         self._known = [[seen.at(time) for time in schedule.times] for seen in follow_ups]
+        self._follow_up, self._models = follow_ups[0], models
+        self.since_entry, self.intervals = follow_ups[0].since_entry, len(self._tables[0].edges) - 1
+
+    @cached_property
+    def censoring_depends(self) -> bool:
+        """On the risk that any model gives."""
+        risks = (np.exp(-curves.joined(self._joins).at_points[:, -1]) for curves in self._models)
+        return any(self._follow_up.depends_on(levelled(risk)) for risk in risks)
 
     def _log_score(self, curves: Curves) -> tuple[Score, int]:
-        at_edges = self.schedule.at(curves, self._edges)
-        scores, floored = zip(
-            *(table.score(at_edges, curves.at_entry) for table in self._tables), strict=True
-        )
-        return _between(list(scores)), floored[0]
+        found = [
+            table.score(self.schedule.at(curves, table.edges), curves.at_entry) for table in self._tables
+        ]
+        return _between([score for score, _ in found]), found[0][1]
 
     def _briers(self, hazards: Array) -> tuple[Score, Array]:
         by_reading = [
@@ -97,19 +116,16 @@ class Scorer:
             before = time
         return mean_of(scores, np.array(events)), np.array([score.value for score in scores])
 
-    def score(self, curves: Curves, straightened: Curves | None, refitted: bool) -> Scorecard:
-        """A curve with steps is also given `straightened`, in case that it leaves an outcome no chance."""
-        rows, times, curves = self.rows, self.schedule.times, curves.joined(self._joins)
+    def score(self, entry: Entry) -> Scorecard:
+        rows, times, curves = self.rows, self.schedule.times, entry.curves.joined(self._joins)
         log_score, floored = self._log_score(curves)
-        straightened = straightened if floored else None
-        if straightened is not None:
-            log_score, floored = self._log_score(straightened.joined(self._joins))
-        starts = np.flatnonzero(np.diff(rows.fold) * refitted) + 1
+        had_no_chance = bool(floored) and entry.straightened is not None
+        if entry.straightened is not None and (floored or entry.has_steps):
+            log_score, floored = self._log_score(entry.straightened.joined(self._joins))
+        starts = np.flatnonzero(np.diff(rows.fold) * entry.refitted) + 1
         folds, at_times = np.split(np.arange(len(rows)), starts), self.schedule.at(curves, times)
         hazards = np.maximum(at_times - curves.before(rows)[:, None], 0.0)
         mean_brier, briers = self._briers(hazards)
         mean_auc, aucs = self._aucs(hazards, folds)
         scores = (log_score, mean_brier, concordance(rows, folds, times, levelled(at_times)), mean_auc)
-        return Scorecard(
-            dict(zip(BETTER, scores, strict=True)), briers, aucs, floored, straightened is not None
-        )
+        return Scorecard(dict(zip(BETTER, scores, strict=True)), briers, aucs, floored, had_no_chance)

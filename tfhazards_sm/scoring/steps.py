@@ -14,7 +14,7 @@ from tfhazards_sm.scoring.outcomes import Outcomes, RiskSets
 class Forecast:
     """Cumulative hazards, as rows x times, with NaN for a row that has no curve.
 
-    They are as the model `stated` them; and, if they rise in steps, also `straightened` between those.
+    They are as the model `stated` them; and, if they rise in steps, also `straightened` for the log score.
     """
 
     stated: Array

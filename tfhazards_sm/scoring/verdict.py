@@ -30,10 +30,11 @@ def score_table(cards: dict[str, Scorecard], parts: Parts) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(list(cards), name="model"))
 
 
-def level_with_best(cards: dict[str, Scorecard], parts: Parts) -> list[str]:
+def level_with_best(cards: dict[str, Scorecard], parts: Parts, brier_is_sound: bool) -> list[str]:
     """The best by log score, then those not clearly worse at the 5% level.
 
-    Where the gap may come from the floor, or from how steps were joined, the Brier score must agree.
+    Where the gap may come from the floor, the Brier score must agree. So it must where the gap may come
+    from how steps were joined, unless that score is itself in doubt.
     """
     names = sorted(cards, key=lambda name: -cards[name].scores["log_score"].value)
     best, critical = cards[names[0]], special.stdtrit(max(parts.worth - 1, 1), 0.975)
@@ -43,7 +44,7 @@ def level_with_best(cards: dict[str, Scorecard], parts: Parts) -> list[str]:
         return bool(BETTER[by] * (other.value - own.value) > critical * _error(own, other, parts) + 1e-10)
 
     def is_clearly_worse(card: Scorecard) -> bool:
-        in_doubt = card.straightened or card.floored or best.floored
+        in_doubt = (card.needed_straightening and brier_is_sound) or card.floored or best.floored
         return is_worse(card, "log_score") and (not in_doubt or is_worse(card, "brier"))
 
     return [name for name in names if not is_clearly_worse(cards[name])]

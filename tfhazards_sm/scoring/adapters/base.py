@@ -31,6 +31,7 @@ class Adapter(ABC):
     reading: Reading
     takes_zeros: bool = False
     fits_as_it_predicts: bool = False
+    knows_its_steps: bool = True
     fitted_rows: int | None = None
 
     @abstractmethod
@@ -61,21 +62,33 @@ def for_everyone(curve: Callable[[Array], Forecast]) -> Predictor:
     return lambda rows, times: curve(times).scaled(np.ones(len(rows)))
 
 
-def in_batches(predict: Predictor, steps: int) -> Predictor:
-    """For a model that works out every one of its `steps` for every row."""
-
-    def batched(rows: Outcomes, times: Array) -> Forecast:
-        batches = np.array_split(np.arange(len(rows)), min(len(rows) * steps // MOST_VALUES + 1, len(rows)))
-        pieces = [(batch, predict(rows.take(batch), times)) for batch in batches]
-        return Forecast.gathered((len(rows), len(times)), pieces)
-
-    return batched
+def in_batches(forecast: Callable[[Array], Forecast], rows: int, steps: int) -> Forecast:
+    """For a model that works out every one of its `steps` for each row that it is given the number of."""
+    batches = np.array_split(np.arange(rows), min(rows * steps // MOST_VALUES + 1, rows))
+    pieces = [(batch, forecast(batch)) for batch in batches]
+    return Forecast.gathered((rows, pieces[0][1].stated.shape[1]), pieces)
 
 
 def need_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
     for name in names:
         if name not in frame:
             raise DataError(f"the rows have no column {name!r}.{suggest(str(name), frame.columns)}")
+
+
+def plainly_typed(frame: pd.DataFrame) -> pd.DataFrame:
+    """With a fresh index, and in the dtypes that every library knows."""
+    plain = frame.reset_index(drop=True)
+    for name, column in plain.items():
+        if not isinstance(column.dtype, np.dtype | pd.CategoricalDtype):
+            column = numpy_backed(column)
+            plain[name] = column if isinstance(column.dtype, np.dtype) else column.astype(object)
+    return plain
+
+
+def has_gaps(frame: pd.DataFrame) -> Array:
+    """The rows with a value that is missing or infinite."""
+    floats = frame.select_dtypes("floating").to_numpy(float, na_value=np.nan)
+    return np.asarray(frame.isna().any(axis=1).to_numpy() | np.isinf(floats).any(axis=1))
 
 
 def numbers(frame: pd.DataFrame, name: Hashable | None) -> Array | None:

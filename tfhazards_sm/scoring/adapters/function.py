@@ -32,6 +32,7 @@ def _cumulative(survival: ArrayLike, rows: int, times: Array) -> Array:
 class Function(Adapter):
     reading = Reading({})
     fits_as_it_predicts = True
+    knows_its_steps = False
 
     def __init__(self, function: Callable[..., ArrayLike], frame: pd.DataFrame) -> None:
         self.function, self.frame = function, frame

@@ -13,9 +13,9 @@ from tfhazards_sm._typing import Array
 from tfhazards_sm.columns.frames import groups_in
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.formula.subjects import Structure
+from tfhazards_sm.formula.subjects import NO_ROW, Structure
 from tfhazards_sm.scoring.adapters.base import Adapter, Predictor, need_columns
-from tfhazards_sm.scoring.adapters.ours import PURPOSE, Ours, is_the_frame_of
+from tfhazards_sm.scoring.adapters.ours import Ours, spells_in
 from tfhazards_sm.scoring.outcomes import Outcomes
 from tfhazards_sm.scoring.reading import Reading
 from tfhazards_sm.scoring.steps import Forecast
@@ -23,7 +23,7 @@ from tfhazards_sm.scoring.steps import Forecast
 
 @dataclass(frozen=True)
 class Grouping:
-    """The `columns` that made the groups, unless labels did; and the ids and clusters of the whole frame."""
+    """The `columns` that made the groups, unless labels did; and any ids and clusters that were no column."""
 
     columns: list[str] | None
     has_subset: bool
@@ -54,11 +54,13 @@ class Groups(Adapter):
     def __init__(
         self, fits: Mapping[Hashable, Fit], grouping: Grouping, frame: pd.DataFrame, refitting: bool
     ) -> None:
-        first = next(iter(fits.values()))
-        is_their_frame = is_the_frame_of(first, frame)
-        if is_their_frame and (grouping.columns is None or grouping.has_subset):
-            chosen = [fit.data.rows_for(PURPOSE).used for fit in fits.values()]
-        elif grouping.columns is None or (refitting and grouping.has_subset):
+        needs_its_frame = grouping.columns is None or (refitting and grouping.has_subset)
+        has_labels = grouping.labels.id is not None or grouping.labels.cluster is not None
+        spells = [spells_in(fit, frame) if needs_its_frame or has_labels else None for fit in fits.values()]
+        is_their_frame = all(found is not None for found in spells)
+        if is_their_frame and needs_its_frame:
+            chosen = [np.asarray(found) != NO_ROW for found in spells]
+        elif needs_its_frame or grouping.columns is None:
             raise DataError(
                 "it was fitted to a subset, or grouped by labels, so it needs the frame of its fit."
             )

@@ -29,8 +29,9 @@ def copy_to_fit(model: Any) -> Iterator[Any]:
     for name, value in vars(model).items():
         if isinstance(value, BaseFitter | list | dict):  # the cure model changes its base fitter in place
             setattr(fitter, name, copy.copy(value))
-    with warnings.catch_warnings():  # its standard errors are not wanted
+    with warnings.catch_warnings():  # its standard errors and medians are not wanted
         warnings.filterwarnings("ignore", r"\s*It (appears|looks like) your weights are not integers")
+        warnings.filterwarnings("ignore", r"\s*Approximating using `predict_survival_function`")
         yield fitter
 
 
@@ -70,12 +71,12 @@ class Univariate(Adapter):
                     "it gives the incidence under competing risks, which is no survival curve. For one cause "
                     "with the others as censoring, use KaplanMeierFitter."
                 )
-            table = model.event_table  # with one cause it is Kaplan-Meier's, and keeps only this table
+            table = model.event_table  # with one cause it is Kaplan-Meier's
             self.is_late, self.is_weighted = bool(table["entrance"].iloc[1:].any()), False
         else:
             self.is_late = model.entry is not None and bool(np.any(model.entry))
             self.is_weighted = model.weights is not None and not np.allclose(model.weights, 1)
-        self.model = model
+        self.model, self.fitted_rows = model, len(model.event_observed)
 
     def refit(self, train: Outcomes) -> Predictor:
         if (self.is_late and not train.entry.any()) or (

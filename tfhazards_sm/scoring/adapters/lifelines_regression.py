@@ -22,9 +22,11 @@ from tfhazards_sm.formula.subjects import numbered
 from tfhazards_sm.scoring.adapters.base import (
     Adapter,
     Predictor,
+    has_gaps,
     in_batches,
     need_columns,
     numbers,
+    plainly_typed,
     weights_for,
 )
 from tfhazards_sm.scoring.adapters.cox import cox_curves, estimable
@@ -56,18 +58,20 @@ def _coded(mapping: Any, frame: pd.DataFrame) -> pd.DataFrame:
 class _Regression(Adapter):
     """`designs` holds each parameter's columns, for every row of the frame."""
 
-    def __init__(self, model: Any, frame: pd.DataFrame, mappings: dict[str, Any]) -> None:
+    def __init__(self, model: Any, frame: pd.DataFrame, mappings: dict[str, Any], refitting: bool) -> None:
         self.model, self.mappings, self.fitted_rows = model, mappings, len(model.event_observed)
         strata = getattr(model, "strata", None)
         self.strata = [] if strata is None else np.ravel(np.array(strata, object)).tolist()
         used = [name for mapping in mappings.values() for name in _columns_used(mapping, frame)]
         roles = self._roles()
+        if not refitting and roles["weight"] not in frame:  # other rows need not have weights
+            roles["weight"] = None
         needed = list(
             dict.fromkeys([*used, *self.strata, *(name for name in roles.values() if name is not None)])
         )
         need_columns(frame, needed)
-        self.frame = frame = frame[needed].reset_index(drop=True)
-        complete = frame.notna().all(axis=1).to_numpy()
+        self.frame = frame = plainly_typed(frame[needed])
+        complete = ~has_gaps(frame)
         taken, refused = screened(self._code, frame, dict.fromkeys(used), complete)
         self.designs = {name: coded.reindex(frame.index) for name, coded in self._code(frame[taken]).items()}
         coded_whole = np.all(
@@ -116,6 +120,15 @@ class _Regression(Adapter):
     def _is_penalized(self) -> bool:
         return bool(np.all(getattr(self.model, "penalizer", getattr(self.model, "coef_penalizer", 0))))
 
+    def _penalties(self, kept: dict[str, dict[str, Hashable]]) -> Array:
+        """An array has one for each column but an intercept beside others, and then any for a baseline."""
+        stays = [
+            name in kept[parameter].values()
+            for parameter, design in self.designs.items()
+            for name in design.columns[(design.std() > 0) | (design.shape[1] == 1)]
+        ]
+        return np.delete(self.model.penalizer, np.flatnonzero(np.logical_not(stays)))
+
     def _table(self, kept: dict[str, dict[str, Hashable]], place: Array) -> pd.DataFrame:
         columns = {
             plain: self.designs[parameter][name].to_numpy()[place]
@@ -138,9 +151,8 @@ class _Regression(Adapter):
         with copy_to_fit(self.model) as fitter:
             if self.strata:
                 fitter.strata = "stratum"
-            if "beta_" in kept and np.ndim(getattr(fitter, "penalizer", 0)) and len(kept) == 1:
-                names = self.designs["beta_"].columns.drop(INTERCEPT, errors="ignore")
-                fitter.penalizer = fitter.penalizer[names.isin(kept["beta_"].values())]
+            if np.ndim(getattr(fitter, "penalizer", 0)):
+                fitter.penalizer = self._penalties(kept)
             return fitter.fit(table, event_col="event", **options)
 
 
@@ -148,8 +160,8 @@ class Cox(_Regression):
     """With Breslow's baseline, worked out here: lifelines' own ignores late entry, and that of its
     time-varying model ignores strata, and half of what weights do."""
 
-    def __init__(self, model: Any, frame: pd.DataFrame) -> None:
-        super().__init__(model, frame, {"beta_": model.regressors.mappings["beta_"]})
+    def __init__(self, model: Any, frame: pd.DataFrame, refitting: bool) -> None:
+        super().__init__(model, frame, {"beta_": model.regressors.mappings["beta_"]}, refitting)
 
     def _linear(self, params: pd.Series, place: Array) -> tuple[Array, Array]:
         return self.designs["beta_"][params.index].to_numpy()[place] @ params.to_numpy(), self.stratum[place]
@@ -172,46 +184,56 @@ class Cox(_Regression):
     def as_fitted(self, data: pd.DataFrame | None) -> Predictor:
         model = self.model
         if isinstance(model, lifelines.CoxTimeVaryingFitter):
-            return self._time_varying(data)
-        own = model._predicted_partial_hazards_
-        train = Outcomes.of(model.entries, own["T"], own["E"], own["W"])
-        linear = np.log(own["P"].to_numpy()) + model._norm_mean @ model.params_  # noqa: SLF001
-        strata = self._codes_of(self._labels_in(own.index)) if self.strata else np.zeros(len(own), int)
-        return self._curves(train, linear, strata, model.params_)
-
-    def _labels_in(self, index: pd.Index) -> list[Hashable]:
-        return index.get_level_values(0).tolist() if len(self.strata) == 1 else index.tolist()
-
-    def _time_varying(self, data: pd.DataFrame | None) -> Predictor:
-        model = self.model
-        if data is not None:
-            old = Cox(model, data)
-            usable, read = np.flatnonzero(old.reading.usable(len(data))), old.reading
-            assert read.time is not None
-            assert read.event is not None
-            linear, strata = old._linear(model.params_, usable)
-            strata = self._codes_of(old.stratum_names)[strata]
-            train = Outcomes.of(read.entry, read.time, read.event, read.weight).take(usable)
+            if not self.strata and model.weights_col is None:
+                return self._with_its_baseline
+        elif model.entry_col is None:
+            return self._with_its_baseline
+        elif data is None and model.durations.index.is_unique:  # under repeated labels, this record is wrong
+            own = model._predicted_partial_hazards_
+            linear = np.log(own["P"].to_numpy()) + model._norm_mean @ model.params_  # noqa: SLF001
+            strata = self._codes_of(own.index.tolist()) if self.strata else np.zeros(len(own), int)
+            train = Outcomes.of(model.entries, own["T"], own["E"], own["W"])
             return self._curves(train, linear, strata, model.params_)
-        if self.strata or model.weights_col is not None:
-            raise DataError(
-                "lifelines' baseline is wrong under strata or weights. Give the rows of its fit as data=."
-            )
-        steps = model.baseline_cumulative_hazard_.iloc[:, 0]
-        return lambda rows, times: from_steps(steps.index.to_numpy(float), steps.to_numpy(), times).scaled(
-            model.predict_partial_hazard(self.frame.iloc[rows.place]).to_numpy()
-        )
+        if data is None:
+            raise DataError("lifelines' baseline is wrong for this model. Give the rows of its fit as data=.")
+        return self._with_a_baseline_from(Cox(model, data, refitting=True))
+
+    def _with_its_baseline(self, rows: Outcomes, times: Array) -> Forecast:
+        baselines, pieces = self.model.baseline_cumulative_hazard_, []
+        linear, strata = self._linear(self.model.params_, rows.place)
+        risks = np.exp(linear - self.model._norm_mean @ self.model.params_)  # noqa: SLF001
+        knots = baselines.index.to_numpy(float)
+        codes = self._codes_of(baselines.columns.tolist()) if self.strata else [0]
+        for code, baseline in zip(codes, baselines.to_numpy().T, strict=True):
+            curve = from_steps(knots, baseline, times)
+            if self.reading.entry is None:  # as lifelines draws it
+                curve = replace(curve, stated=np.interp(times, knots, baseline, left=0.0)[None])
+            pieces.append((strata == code, curve.scaled(risks[strata == code])))
+        return Forecast.gathered((len(rows), len(times)), pieces)
+
+    def _with_a_baseline_from(self, old: Cox) -> Predictor:
+        read, params = old.reading, self.model.params_
+        assert read.time is not None
+        assert read.event is not None
+        usable = np.flatnonzero(read.usable(len(old.frame)))
+        linear, strata = old._linear(params, usable)
+        train = Outcomes.of(read.entry, read.time, read.event, read.weight).take(usable)
+        return self._curves(train, linear, self._codes_of(old.stratum_names)[strata], params)
 
 
 class Parametric(_Regression):
     """Accelerated failure times, a Cox model with a parametric baseline, and any other with a likelihood."""
 
-    def __init__(self, model: Any, frame: pd.DataFrame) -> None:
+    def __init__(self, model: Any, frame: pd.DataFrame, refitting: bool) -> None:
         mappings, self.is_cox = model.regressors.mappings, isinstance(model, lifelines.CoxPHFitter)
-        super().__init__(model, frame, {"beta_": mappings["beta_"]} if self.is_cox else mappings)
+        super().__init__(model, frame, {"beta_": mappings["beta_"]} if self.is_cox else mappings, refitting)
 
-    def _terms(self, parameter: str, names: dict[str, Hashable]) -> str:
-        return " + ".join(["1" if INTERCEPT in self.designs[parameter] else "0", *names])
+    def _terms(self, parameter: str, names: dict[str, Hashable], as_formula: bool) -> str | list[str]:
+        """In their first order, on which a class of the user's own may rely."""
+        others = [plain for plain, name in names.items() if name != INTERCEPT]
+        if as_formula or not isinstance(self.mappings[parameter], list):
+            return " + ".join(["1" if INTERCEPT in names.values() else "0", *others])
+        return others if self.model.fit_intercept else list(names)
 
     def _predict(self, fitter: Any, table: pd.DataFrame, strata: list[Any], times: Array) -> Forecast:
         table, curves = table.reset_index(drop=True), np.full((len(table), len(times)), np.nan)
@@ -226,32 +248,36 @@ class Parametric(_Regression):
         return Forecast(curves)
 
     def refit(self, train: Outcomes) -> Predictor:
-        kept = self._kept(train, without_intercept=True)
-        formulas = {parameter: self._terms(parameter, names) for parameter, names in kept.items()}
-        options: dict[str, Any] = {} if self.is_cox else {"regressors": formulas}
-        if isinstance(self.model, ParametericAFTRegressionFitter):
-            options = dict(zip(("formula", "ancillary"), formulas.values(), strict=True))
+        kept = self._kept(train, without_intercept=self.is_cox)
+        is_aft = isinstance(self.model, ParametericAFTRegressionFitter)
+        terms = {parameter: self._terms(parameter, names, is_aft) for parameter, names in kept.items()}
+        options: dict[str, Any] = {} if self.is_cox else {"regressors": terms}
+        if is_aft:
+            options = dict(zip(("formula", "ancillary"), terms.values(), strict=True))
         fitter, strata = self._fit(train, kept, **options), ["stratum"] * bool(self.strata)
         return lambda rows, times: self._predict(fitter, self._table(kept, rows.place), strata, times)
 
     def as_fitted(self, data: pd.DataFrame | None) -> Predictor:
-        return lambda rows, times: self._predict(self.model, self.frame.iloc[rows.place], self.strata, times)
+        frame = self.frame.assign(**{INTERCEPT: 1.0})
+        return lambda rows, times: self._predict(self.model, frame.iloc[rows.place], self.strata, times)
 
 
 class Additive(_Regression):
     """Aalen's model. Its cumulative hazards may fall, so each is held at its highest so far."""
 
-    def __init__(self, model: Any, frame: pd.DataFrame) -> None:
-        super().__init__(model, frame, model.regressors.mappings)
+    def __init__(self, model: Any, frame: pd.DataFrame, refitting: bool) -> None:
+        super().__init__(model, frame, model.regressors.mappings, refitting)
 
     def _curves(self, effects: pd.DataFrame) -> Predictor:
         x = self.designs["beta_"][effects.columns].to_numpy()
 
-        def predict(rows: Outcomes, times: Array) -> Forecast:
-            cumulative = np.maximum.accumulate(np.maximum(x[rows.place] @ effects.to_numpy().T, 0.0), axis=1)
+        def of(places: Array, times: Array) -> Forecast:
+            cumulative = np.maximum.accumulate(np.maximum(x[places] @ effects.to_numpy().T, 0.0), axis=1)
             return from_steps(effects.index.to_numpy(float), cumulative, times)
 
-        return in_batches(predict, len(effects))
+        return lambda rows, times: in_batches(
+            lambda some: of(rows.place[some], times), len(rows), len(effects)
+        )
 
     def refit(self, train: Outcomes) -> Predictor:
         kept = self._kept(train, without_intercept=self.model.fit_intercept)
@@ -261,10 +287,13 @@ class Additive(_Regression):
         return self._curves(self.model.cumulative_hazards_)
 
 
-def regression(model: Any, frame: pd.DataFrame) -> Adapter:
-    if isinstance(model, lifelines.AalenAdditiveFitter):
-        return Additive(model, frame)
+def regression(model: Any, frame: pd.DataFrame, refitting: bool) -> Adapter:
     is_breslow = isinstance(model, lifelines.CoxPHFitter) and model.baseline_estimation_method == "breslow"
-    if is_breslow or isinstance(model, lifelines.CoxTimeVaryingFitter):
-        return Cox(model, frame).with_labels(frame)
-    return Parametric(model, frame)
+    if not (is_breslow or isinstance(model, lifelines.CoxTimeVaryingFitter | lifelines.AalenAdditiveFitter)):
+        return Parametric(model, frame, refitting)
+    own_classes = [kind for kind in type(model).__mro__ if not kind.__module__.startswith("lifelines")]
+    if any(name.startswith("predict") for kind in own_classes for name in vars(kind)):
+        raise DataError("it predicts in a way of its own. Wrap it in a function of (train, test, times).")
+    if isinstance(model, lifelines.AalenAdditiveFitter):
+        return Additive(model, frame, refitting)
+    return Cox(model, frame, refitting).with_labels(frame)

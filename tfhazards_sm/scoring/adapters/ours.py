@@ -15,7 +15,7 @@ from tfhazards_sm.fit.predict import Prediction
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.rounding import headroom
 from tfhazards_sm.formula.rows import IN_OTHER_GROUPS, MISSING, NO_WEIGHT, NOT_IN_SUBSET, calls_of
-from tfhazards_sm.formula.subjects import Structure, numbered
+from tfhazards_sm.formula.subjects import NO_ROW, Structure, numbered
 from tfhazards_sm.grid.axes import axis_word
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.scoring.adapters.base import Adapter, Predictor, weights_for
@@ -37,15 +37,28 @@ def _spread(values: Array | None, marked: Array) -> Array:
     return full
 
 
-def is_the_frame_of(fit: Fit, frame: pd.DataFrame) -> bool:
+def spells_in(fit: Fit, frame: pd.DataFrame) -> Array | None:
+    """If these are rows of the fit's own frame: the spell that each became, or `NO_ROW` if it became none."""
     source, spells = fit.data.source_rows, fit.data.spells
-    if source is None or spells is None or not source.index.equals(frame.index):
-        return False
+    if source is None or spells is None:
+        return None
+    places = np.arange(len(frame))
+    if not source.index.equals(frame.index):
+        places = source.index.get_indexer(frame.index) if source.index.is_unique else np.array([NO_ROW])
+    if (places == NO_ROW).any() or not source.used[places].any():
+        return None
+    found = np.where(source.used, np.cumsum(source.used) - 1, NO_ROW)[places]
+    own = spells.take(found[found != NO_ROW])
     try:
-        again = fit.data.reader.bin(frame[source.used], Structure(spells.weights, id=spells.subject))
+        again = fit.data.reader.bin(frame[found != NO_ROW], Structure(id=own.subject)).spells
     except TFHazardsError:
-        return False
-    return np.allclose(again.spells.events(), fit.table.counts)
+        return None
+    if not np.array_equal(again.event, own.event):
+        return None
+    # A few rounded exits may move, where only some of a subject's rows are here.
+    return (
+        found if np.mean((again.cell == own.cell) & np.isclose(again.fraction, own.fraction)) > 0.9 else None
+    )
 
 
 def _settings_for(spells: Spells, settings: Settings) -> Settings:
@@ -55,9 +68,9 @@ def _settings_for(spells: Spells, settings: Settings) -> Settings:
 
 
 class Ours(Adapter):
-    """Its subjects, weights, counts and clusters are those `stated`, else the columns that it names, else
-    its own, if the frame is that of its fit. There, a fit of a part keeps to that part, unless other rows
-    are `chosen`."""
+    """Its subjects, weights, counts and clusters are those `stated`, else the columns that it names, else its
+    own, where these are rows of its frame. It reads the rows `chosen`; but if it was fitted to a part of its
+    frame, it is refitted to that part."""
 
     takes_zeros = True
 
@@ -73,26 +86,41 @@ class Ours(Adapter):
         if refitting:
             self.fitted_rows = int(self.data.rows_for(PURPOSE).used.sum())
         self.given = self._by_name() | (stated or Structure()).columns(frame)
+        self._named = list(self.given.values())
         own = {name: values for name, values in self._as_in_the_fit().items() if name not in self.given}
-        is_partial = chosen is None and bool(
-            {NOT_IN_SUBSET, IN_OTHER_GROUPS} & self.data.table.excluded.keys()
-        )
-        needs_its_frame = is_partial or bool(own.keys() & {"weights", "freq_weights"})
+        parts = self.data.table.excluded.keys() & {NOT_IN_SUBSET, IN_OTHER_GROUPS}
+        parts = parts if refitting and chosen is None else set()
+        lacks_weights = bool(own.keys() & {"weights", "freq_weights"})
         unusable, chosen = {}, np.ones(len(frame), bool) if chosen is None else chosen
-        if (own or is_partial) and is_the_frame_of(fit, frame):
-            used = self.data.rows_for(PURPOSE).used
-            self.given |= {name: pd.Series(_spread(values, used)) for name, values in own.items()}
-            unusable[NOT_USED] = ~used
-            chosen = chosen & used if is_partial else chosen
-        elif refitting and needs_its_frame:
+        if (own or parts) and (spells := spells_in(fit, frame)) is not None:
+            used = spells != NO_ROW
+            self.given |= {
+                name: pd.Series(_spread(values[spells[used]], used)) for name, values in own.items()
+            }
+            unusable[NOT_USED] = ~used & (lacks_weights or bool(parts))
+            chosen = chosen & used if parts else chosen
+        else:
+            self._doubt_other_rows(refitting, NOT_IN_SUBSET in parts or lacks_weights, own)
+        self.reading = self._read(chosen, unusable)
+
+    def _doubt_other_rows(self, refitting: bool, needs_its_frame: bool, own: dict[str, Array]) -> None:
+        data = self.data
+        if refitting and needs_its_frame:
             raise DataError(
                 "it was fitted to a subset, or with weights that these rows have no column for, so data must "
                 "be the frame of its fit."
             )
-        elif refitting and own:
+        if refitting and own:
             kind = "clusters" if "cluster" in own else "subjects"
             warn(f"data is not the frame of its fit, so only groups= can keep its {kind} whole.")
-        self.reading = self._read(chosen, unusable)
+        is_weighted = data.census and data.census.weighted
+        if (
+            is_weighted
+            and data.spells is None
+            and data.reader.weights is None
+            and "weights" not in self.given
+        ):
+            warn("The fit's weights were no column, and went with its rows, so these are scored without any.")
 
     def _by_name(self) -> dict[str, pd.Series]:
         reader, frame = self.data.reader, self.frame
@@ -129,12 +157,12 @@ class Ours(Adapter):
             taken & ~np.isfinite(_spread(_spread(linear, located.complete), taken))
         )
 
-        blank = np.any([np.zeros(len(frame), bool), *map(is_missing, self.given.values())], axis=0)
+        blank = np.any([np.zeros(len(frame), bool), *map(is_missing, self._named)], axis=0)
         count, sampling = (
             self.given[n].to_numpy() if n in self.given else None for n in ("freq_weights", "weights")
         )
         weight = count if sampling is None else sampling * (1.0 if count is None else count)
-        unusable = {MISSING: missing | (blank & ~last_reasons.get(NOT_USED, np.False_))}
+        unusable = {MISSING: missing | blank}
         unusable |= {f"off the {axis_word(grid, 'arrival').lower()} axis": off_axis, **refused}
         unusable |= {NO_WEIGHT: np.zeros(len(frame), bool) if weight is None else weight == 0}
         calls = calls_of(rows.arrival, reader.options)

@@ -12,7 +12,7 @@ import patsy
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.columns.frames import is_missing
-from tfhazards_sm.errors import DataError, NotAvailableError
+from tfhazards_sm.errors import DataError, NotAvailableError, warn
 from tfhazards_sm.formula.rows import MISSING
 from tfhazards_sm.formula.subjects import numbered
 from tfhazards_sm.scoring.adapters.base import Adapter, Predictor
@@ -35,6 +35,10 @@ def _column_of(values: Array, rows: pd.DataFrame, likely: Hashable = None) -> Ha
         ):
             return name
     return None
+
+
+def _matters(values: Array | None) -> bool:
+    return values is not None and bool((values != 0).any())
 
 
 def _rows_of_the_fit(model: Any, frame: pd.DataFrame) -> Array | None:
@@ -71,10 +75,13 @@ class PHRegression(Adapter):
         source = getattr(self.model.data, "frame", frame if data is None else data)
         found = _rows_of_the_fit(self.model, source) if isinstance(source, pd.DataFrame) else None
         self.own_rows = None if found is None else source.iloc[found]
+        if self.own_rows is None and data is not None and not refitting:
+            raise DataError("its durations are no column of data, so its columns are unknown. Use a formula.")
+        self.fitted_rows = len(self.model.endog)
         self.given = {role: self._column(getattr(self.model, role), role) for role in _ROLES}
         self.x, unusable = self._design()
-        for role in ("strata", "offset"):
-            if getattr(self.model, role) is not None and self.given[role] is None:
+        for role in ("entry", "strata", "offset"):
+            if _matters(getattr(self.model, role)) and self.given[role] is None:
                 raise DataError(f"no column of these rows is known to hold its {role}.")
         outside = np.zeros(len(frame), bool)
         if self.places is not None and refitting:
@@ -98,10 +105,17 @@ class PHRegression(Adapter):
         if values is None:
             return None
         likely = self.model.endog_names if role == "endog" else role
-        name = None if self.own_rows is None else _column_of(np.asarray(values), self.own_rows, likely)
-        if name is None and role not in _ROLES[1:]:
-            name = likely
+        if self.own_rows is not None:
+            name = _column_of(np.asarray(values), self.own_rows, likely)
+        else:  # only the names of a frame or a Series will do: statsmodels makes others up
+            given = self.model.data.orig_endog if role == "endog" else self.model.data.orig_exog
+            name = likely if role not in _ROLES[1:] and isinstance(given, pd.Series | pd.DataFrame) else None
         if name is not None and name in self.frame:
+            if self.own_rows is None and not np.min(values) <= self.frame[name].median() <= np.max(values):
+                warn(
+                    f"most values of {name} lie outside those of the fit. If it was fitted to something "
+                    "computed from that column, these rows need the same. Give data= to have that checked."
+                )
             return self.frame[name]
         return None if self.places is None else pd.Series(values, self.places).reindex(self.frame.index)
 
@@ -152,6 +166,6 @@ class PHRegression(Adapter):
     def as_fitted(self, data: pd.DataFrame | None) -> Predictor:
         model, params = self.model, np.asarray(self.results.params)
         linear = model.exog @ params + (0.0 if model.offset is None else model.offset)
-        strata = np.zeros(len(linear)) if model.strata is None else model.strata
+        strata = model.strata if _matters(model.strata) else np.zeros(len(linear))
         own = Outcomes.of(model.entry, model.endog, model.status == 1)
         return cox_curves(own, linear, strata, partial(self._describe, params))

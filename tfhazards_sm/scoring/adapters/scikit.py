@@ -10,21 +10,37 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 from sksurv.util import Surv  # which also gives pipelines their predict_survival_function
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, NotAvailableError
 from tfhazards_sm.formula.rows import MISSING
-from tfhazards_sm.scoring.adapters.base import UNFITTED, Adapter, Predictor, in_batches, need_columns
+from tfhazards_sm.scoring.adapters.base import (
+    UNFITTED,
+    Adapter,
+    Predictor,
+    has_gaps,
+    in_batches,
+    need_columns,
+)
 from tfhazards_sm.scoring.adapters.refusals import screened
 from tfhazards_sm.scoring.outcomes import Outcomes
 from tfhazards_sm.scoring.reading import Reading
 from tfhazards_sm.scoring.steps import Forecast, from_steps
 
+_TRIED = 200  # rows, on which to see whether hazards are proportional
 
-def _best(estimator: Any) -> Any:
-    return getattr(estimator, "best_estimator_", estimator)
+
+def _unwrapped(estimator: Any) -> Any:
+    """What does the predicting, inside any search or scorer."""
+    if isinstance(estimator, Pipeline):
+        *before, (name, last) = estimator.steps
+        return Pipeline([*before, (name, _unwrapped(last))])
+    if hasattr(estimator, "best_estimator_"):
+        return _unwrapped(estimator.best_estimator_)
+    return _unwrapped(estimator.estimator_) if type(estimator).__module__ == "sksurv.metrics" else estimator
 
 
 def _steps(estimator: Any, rows: pd.DataFrame) -> tuple[Array, Array]:
@@ -35,21 +51,28 @@ def _steps(estimator: Any, rows: pd.DataFrame) -> tuple[Array, Array]:
         return curves[0].x, -np.log(survival)
 
 
-def _curves(estimator: Any, rows: pd.DataFrame, everyone: Outcomes, times: Array) -> Forecast:
+def _curves(estimator: Any, rows: pd.DataFrame, times: Array) -> Forecast:
     """Where hazards are proportional, as for Cox and boosting, one curve gives all the others."""
-    linear = np.asarray(estimator.predict(rows), float)
-    probes = np.argsort(linear)[[len(rows) // 2, 0, len(rows) // 4, -1]]
-    knots, cumulative = _steps(estimator, rows.iloc[probes])
+    tried = rows.iloc[:: len(rows) // _TRIED + 1]
+    linear = np.asarray(estimator.predict(tried), float)
+    probes = np.argsort(linear)[[len(tried) // 2, 0, len(tried) // 4, -1]]
+    knots, cumulative = _steps(estimator, tried.iloc[probes])
     with np.errstate(over="ignore", invalid="ignore"):
-        risks = np.exp(linear - linear[probes[0]])
-        implied = np.exp(-risks[probes, None] * cumulative[0])
+        implied = np.exp(-np.exp(linear[probes] - linear[probes[0]])[:, None] * cumulative[0])
     if np.ptp(linear) > 0 and np.allclose(implied, np.exp(-cumulative), rtol=0, atol=1e-10):
+        risks = np.exp(np.asarray(estimator.predict(rows), float) - linear[probes[0]])
         return from_steps(knots, cumulative[0], times).scaled(risks)
+    return in_batches(
+        lambda some: from_steps(*_steps(estimator, rows.iloc[some]), times), len(rows), len(knots)
+    )
 
-    def predict(some: Outcomes, times: Array) -> Forecast:
-        return from_steps(*_steps(estimator, rows.iloc[some.place]), times)
 
-    return in_batches(predict, len(knots))(everyone, times)
+def _without_what_is_absent(train: pd.DataFrame, whole: pd.DataFrame) -> pd.DataFrame:
+    """Without the levels, and the variation, that only the rows held out have."""
+    train = train.loc[:, (train.nunique() > 1) | (whole.nunique() <= 1)].copy()
+    for name, column in train.select_dtypes("category").items():
+        train[name] = column.cat.remove_unused_categories()
+    return train
 
 
 class Estimator(Adapter):
@@ -60,32 +83,28 @@ class Estimator(Adapter):
             check_is_fitted(estimator)
         except NotFittedError:
             raise DataError(UNFITTED) from None
-        if not hasattr(_best(estimator), "predict_survival_function"):
+        if not hasattr(_unwrapped(estimator), "predict_survival_function"):
             raise NotAvailableError("it only ranks rows, and gives no survival curves.")
-        names = getattr(estimator, "feature_names_in_", None)
+        names = getattr(_unwrapped(estimator), "feature_names_in_", None)
         if names is None:
             raise DataError("it was fitted to an array, so its columns are unknown. Fit it to a DataFrame.")
         need_columns(frame, names)
         self.estimator, self.frame = estimator, frame[list(names)].reset_index(drop=True)
         # Only the rows with gaps are tried now, as a forest is slow to predict.
-        gaps = self.frame.isna().any(axis=1).to_numpy()
+        gaps = has_gaps(self.frame)
         tried = gaps | (np.cumsum(~gaps) <= 10)
         if gaps.any():
             gaps = gaps & ~screened(estimator.predict, self.frame, names, tried)[0]
         self.reading = Reading({MISSING: gaps})
 
     def _predict(self, estimator: Any, rows: Outcomes, times: Array) -> Forecast:
-        frame, taken = self.frame.iloc[rows.place], np.ones(len(rows), bool)
-
-        def curves() -> Forecast:
-            places = Outcomes.of(None, rows.time[taken], rows.event[taken])
-            return _curves(_best(estimator), frame[taken], places, times)
-
+        estimator = _unwrapped(estimator)
+        frame = self.frame[list(estimator.feature_names_in_)].iloc[rows.place]
         try:
-            return curves()
+            return _curves(estimator, frame, times)
         except ValueError:  # perhaps for a level that its encoder has not seen
-            taken = screened(estimator.predict, frame, frame.columns, taken)[0]
-        return Forecast.gathered((len(rows), len(times)), [(taken, curves())])
+            taken = screened(estimator.predict, frame, frame.columns, np.ones(len(rows), bool))[0]
+        return Forecast.gathered((len(rows), len(times)), [(taken, _curves(estimator, frame[taken], times))])
 
     def refit(self, train: Outcomes) -> Predictor:
         train, estimator = train.repeated(), clone(self.estimator)
@@ -93,10 +112,13 @@ class Estimator(Adapter):
         estimator.set_params(
             **{name: True for name in estimator.get_params() if name.endswith("fit_baseline_model")}
         )
+        rows = self.frame.iloc[train.place].reset_index(drop=True)
         outcome = Surv.from_arrays(train.event, train.time)
-        return partial(
-            self._predict, estimator.fit(self.frame.iloc[train.place].reset_index(drop=True), outcome)
-        )
+        try:
+            estimator.fit(rows, outcome)
+        except ValueError:  # as for a singular matrix, where a fold holds out a whole level
+            estimator = clone(estimator).fit(_without_what_is_absent(rows, self.frame), outcome)
+        return partial(self._predict, estimator)
 
     def as_fitted(self, data: pd.DataFrame | None) -> Predictor:
         return partial(self._predict, self.estimator)
