@@ -157,7 +157,7 @@ def _grouping(data: pd.DataFrame, by: PerRow) -> tuple[str, list[str] | None, Ar
 
 def _own_labels(given: PerRow | None, frame: pd.DataFrame) -> pd.Series | None:
     """Each group numbers its labels afresh, so those that no column holds are kept for the whole frame."""
-    if given is None or isinstance(given, str) or len(given) != len(frame):
+    if given is None or isinstance(given, str) or np.shape(given) != (len(frame),):
         return None
     return Structure(id=given).columns(frame)["id"]
 

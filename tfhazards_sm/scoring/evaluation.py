@@ -35,7 +35,7 @@ def curves_of(
     common = in_common({_NAME: adapter.reading}, frame, times)
     rows = common.to_score(common.rows.count)
     if closely:
-        common = replace(common, schedule=common.schedule.closer(rows.entry.min()))
+        common = replace(common, schedule=common.schedule.closer(rows.entry.min(), common.rounded))
     curves = common.schedule.read(adapter.as_fitted(None)(rows, common.schedule.grid).stated, rows)
     rows, entries, without_curves = with_curves(rows, {_NAME: Entry(curves)})
     left_out = common.left_out + without_curves

@@ -110,10 +110,10 @@ class Schedule:
         even = np.linspace(rows.entry.min(), times[-1], _EVEN_POINTS)
         return cls(times, edges, finer, np.unique(np.r_[finer, times, entries, even]))
 
-    def closer(self, first_entry: float) -> Schedule:
-        """With curves at many more points, up to the same horizon. Some are whole units."""
+    def closer(self, first_entry: float, rounded: bool) -> Schedule:
+        """With curves at many more points, up to the same horizon."""
         more = np.linspace(first_entry, self.times[-1], _ENTRY_POINTS)
-        more = np.union1d(more, np.floor(more).clip(min=first_entry))
+        more = np.floor(more).clip(min=first_entry) if rounded else more
         return replace(self, finer=np.union1d(self.finer, more), grid=np.union1d(self.grid, more))
 
     @cached_property

@@ -140,44 +140,52 @@ class Ours(Adapter):
         found |= {"id": spells.subject, "cluster": spells.cluster}
         return {name: values for name, values in found.items() if values is not None}
 
+    def _without_covariates(self, candidates: Array) -> dict[str, Array]:
+        """Those of these rows whose covariates come out missing, or cannot be coded."""
+        reader, frame = self.data.reader, self.frame
+        columns = [name for name in reader.columns if name in frame]
+        taken, refused = screened(lambda some: reader.locate(some, ()), frame, columns, candidates)
+        located = reader.locate(frame[taken], ())
+        linear = located.x.sum(axis=1) + (0.0 if located.offset is None else located.offset)
+        is_known = np.isfinite(_spread(_spread(linear, located.complete), taken))
+        return {MISSING: taken & ~is_known, **refused}
+
+    def _weights(self) -> tuple[Array | None, Array | None]:
+        """Each row's whole weight, and its count."""
+        count, sampling = (
+            self.given[name].to_numpy() if name in self.given else None
+            for name in ("freq_weights", "weights")
+        )
+        return count if sampling is None else sampling * (1.0 if count is None else count), count
+
     def _read(self, chosen: Array, last_reasons: dict[str, Array]) -> Reading:
-        reader, grid, frame = self.data.reader, self.fit.grid, self.frame
+        reader, grid = self.data.reader, self.fit.grid
         labels = {name: numbered(self.given[name]) for name in ("id", "cluster") if name in self.given}
         subjects = Structure(id=labels["id"][chosen] if "id" in labels else None)
-        rows, code = reader.read(frame[chosen], subjects)
+        rows, code = reader.read(self.frame[chosen], subjects)
         complete = chosen.copy()
         complete[chosen] = rows.kept
         _, inside, day = grid.locate_arrival(rows.arrival, len(rows.wait))
-        off_axis = _spread(inside, complete) == 0
-        columns = [name for name in reader.columns if name in frame]
-        taken, refused = screened(lambda some: reader.locate(some, ()), frame, columns, complete & ~off_axis)
-        located = reader.locate(frame[taken], ())
-        linear = located.x.sum(axis=1) + (0.0 if located.offset is None else located.offset)
-        missing = (chosen & ~complete) | (
-            taken & ~np.isfinite(_spread(_spread(linear, located.complete), taken))
-        )
+        off_axis, calls = _spread(inside, complete) == 0, calls_of(rows.arrival, reader.options)
+        weight, count = self._weights()
 
-        blank = np.any([np.zeros(len(frame), bool), *map(is_missing, self._named)], axis=0)
-        count, sampling = (
-            self.given[n].to_numpy() if n in self.given else None for n in ("freq_weights", "weights")
-        )
-        weight = count if sampling is None else sampling * (1.0 if count is None else count)
-        unusable = {MISSING: missing | blank}
-        unusable |= {f"off the {axis_word(grid, 'arrival').lower()} axis": off_axis, **refused}
-        unusable |= {NO_WEIGHT: np.zeros(len(frame), bool) if weight is None else weight == 0}
-        calls = calls_of(rows.arrival, reader.options)
+        unusable = self._without_covariates(complete & ~off_axis)
+        unusable[MISSING] |= np.any([chosen & ~complete, *map(is_missing, self._named)], axis=0)
+        unusable[f"off the {axis_word(grid, 'arrival').lower()} axis"] = off_axis
+        if weight is not None:
+            unusable[NO_WEIGHT] = weight == 0
         return Reading(
             unusable | last_reasons,
-            None if rows.entry is None else _spread(rows.entry, complete),
-            _spread(rows.wait, complete),
-            _spread(rows.status == code, complete),
-            weight,
-            count,
-            labels.get("id"),
-            labels.get("cluster"),
-            None if day is None else _spread(day, complete),
-            None if calls is None else _spread(pd.factorize(calls)[0], complete),
-            (self.data,),
+            entry=None if rows.entry is None else _spread(rows.entry, complete),
+            time=_spread(rows.wait, complete),
+            event=_spread(rows.status == code, complete),
+            weight=weight,
+            count=count,
+            subject=labels.get("id"),
+            cluster=labels.get("cluster"),
+            day=None if day is None else _spread(day, complete),
+            call=None if calls is None else _spread(pd.factorize(calls)[0], complete),
+            grids=(self.data,),
         )
 
     def _predict(self, solution: Solution, rows: Outcomes, times: Array) -> Forecast:
