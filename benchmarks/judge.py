@@ -74,8 +74,6 @@ def designs() -> list[Design]:
         design
         for design in every
         if (design.censoring != "since entry" or (design.late and design.rounding != "within units"))
-        # Unless they are declared rounded, whole numbers have no true curve between them.
-        and (design.rounding != "at whole units" or design.times not in ("odd", "many"))
     ]
 
 

@@ -455,7 +455,6 @@ def test_every_output_is_in_the_table(res):
 
 def test_the_table_sees_rows_taken_for_subjects():
     without_id = replace(split(as_it_comes("weights")), options={})
-    found = {
-        output for output in OUTPUTS if output != "scree" and fault("weights", "split", without_id, output)
-    }
-    assert {COUNTS, "bse tvalues pvalues", "get_prediction"} <= found
+    with pytest.warns(tfh.TFHazardsWarning, match="seem to continue others"):
+        found = {name for name in OUTPUTS if name != "scree" and fault("weights", "split", without_id, name)}
+    assert {COUNTS, "bse tvalues pvalues", "get_prediction", "evaluate"} <= found

@@ -65,10 +65,12 @@ def test_the_charge_for_leaving_early_balances_the_outcomes_to_come(hazard, shar
     assert slope(lambda h: -_charge(np.array([h]), np.array([share]))[0]) == pytest.approx(to_come, rel=1e-4)
 
 
-def test_between_whole_units_the_log_score_is_that_of_the_unit_before():
+@pytest.mark.parametrize("rounded", ["", ', rounded="up"'])
+def test_between_whole_units_the_scores_are_those_of_the_unit_before(rounded):
     data = weibull_cohort(1000, 0).assign(t=lambda d: np.ceil(d.t))
-    res = model("Surv(t, e) ~ dur(18, stop=18) + x", data).fit()
-    assert res.evaluate(data, [2.5, 6.9]).log_score == pytest.approx(res.evaluate(data, [2, 6]).log_score)
+    res = model(f"Surv(t, e) ~ dur(18, stop=18{rounded}) + x", data).fit()
+    pd.testing.assert_series_equal(res.evaluate(data, [0.5, 2.5, 6.9]), res.evaluate(data, [2, 6]))
+    assert tfh.compare(res, test=data, times=[2.5, 2.7]).brier.index.tolist() == [2.5, 2.7]
 
 
 @pytest.mark.parametrize("horizon", [100, 999])

@@ -146,6 +146,31 @@ def test_the_brier_score_allows_for_censoring_by_both_age_and_time_since_entry()
     assert "Censoring depends" not in words(found)
 
 
+@pytest.mark.parametrize("prevalent_entries", [1, 1000])
+def test_the_brier_score_allows_for_a_cohort_that_is_followed_less_far(prevalent_entries):
+    rng = np.random.default_rng(0)
+    entry = (
+        2 * rng.integers(1, prevalent_entries + 1, 10_000) / prevalent_entries * (rng.random(10_000) < 0.5)
+    )
+    death, end = (
+        entry + rng.exponential(4, 10_000),
+        entry + rng.uniform(1, 2, 10_000) * np.where(entry, 2.5, 1),
+    )
+    rows = pd.DataFrame({"a": entry, "t": np.minimum(death, end), "e": death < end, "x": 0})
+    namer = model("Surv(a, t, e) ~ dur(10, start=0, stop=10)", rows[:50]).fit()
+    found = tfh.compare(namer, *(as_ratio(1, k / 4) for k in (1, 0.85, 1.15)), test=rows)
+    assert found.table.brier[1:4].argmin() == 0
+
+
+def test_ties_do_not_pass_for_censoring_that_depends_on_the_risk():
+    rng = np.random.default_rng(0)
+    x, end = rng.normal(size=10_000), rng.integers(1, 9, 10_000)
+    death = np.ceil(rng.exponential(3 / np.exp(x)))
+    rows = pd.DataFrame({"t": np.minimum(death, end), "e": death <= end, "x": x})
+    res = model("Surv(t, e) ~ dur(8, stop=8) + x", rows).fit()
+    assert "Censoring depends" not in words(tfh.compare(res, test=rows))
+
+
 def test_counted_rows_are_dealt_among_the_folds():
     people = load_rossi()[["week", "arrest", "fin", "mar"]]
     counted, formula, seen = (
@@ -186,8 +211,20 @@ def test_weights_that_were_no_column_follow_their_rows_or_are_missed():
     res = model("Surv(t, e) ~ dur(1) + x", rows, weights=np.where(rows.e, 1, 5)).fit()
     some = rows[::-2]
     pd.testing.assert_series_equal(res.evaluate(some), res.evaluate(some, weights=np.where(some.e, 1, 5)))
-    with pytest.warns(tfh.TFHazardsWarning, match="scored without any"):
-        tfh.load(saved(res)).evaluate(rows)
+    counted = model("Surv(t, e) ~ dur(1) + x", rows, freq_weights=np.where(rows.e, 1, 5)).fit()
+    for fit in (res, counted):
+        with pytest.warns(tfh.TFHazardsWarning, match="none are used here"):
+            tfh.load(saved(fit)).evaluate(rows)
+    each_one = rows.loc[rows.index.repeat(np.where(rows.e, 1, 5))]
+    pd.testing.assert_series_equal(counted.evaluate(each_one), counted.evaluate(rows))
+
+
+def test_rows_whose_ids_the_fit_never_saw_are_counted():
+    rows = yearly(weibull_cohort(300, 0))
+    res = model(LATE.replace("18", "9"), rows, id=rows.id.to_numpy(), subset="id < 200").fit()
+    expected = res.evaluate(rows[rows.id < 200], [3, 6])
+    with pytest.warns(tfh.TFHazardsWarning, match="not used by a fit with weights or a subset"):
+        pd.testing.assert_series_equal(res.evaluate(rows, [3, 6]), expected)
 
 
 def test_copies_in_a_cluster_have_the_errors_of_one():
@@ -240,6 +277,22 @@ def test_a_group_that_is_not_followed_so_far_is_judged_as_far_as_it_is():
     predicted, observed, *_ = calibration(res, rows, 8)
     assert observed == pytest.approx(predicted, abs=0.04)
     assert "only as far as the follow-up goes" in res.plot_calibration(rows, 8).axes[0].get_title("left")
+
+
+def test_a_break_in_follow_up_parts_a_group():
+    rng = np.random.default_rng(0)
+    entry = np.where(np.arange(10_000) % 2, 0, rng.uniform(3, 4, 10_000))
+    death, end = entry + rng.exponential(5, 10_000), np.where(entry, 9, 1.5)
+    rows = pd.DataFrame({"a": entry, "t": np.minimum(death, end), "e": death < end})
+    predicted, observed, *_ = calibration(model("Surv(a, t, e) ~ dur(9, stop=9)", rows).fit(), rows, 6)
+    assert len(predicted) == 2
+    assert observed == pytest.approx(predicted, abs=0.02)
+
+
+@pytest.mark.parametrize("share", [0.3, 0.7])
+def test_two_arms_are_two_groups(share):
+    rows = weibull_cohort(60, 0).assign(arm=lambda d: d.x > d.x.quantile(share))
+    assert calibration(model("Surv(t, e) ~ dur(1) + arm", rows).fit(), rows, 5).shape == (4, 2)
 
 
 def test_a_right_model_of_a_changing_covariate_is_calibrated():

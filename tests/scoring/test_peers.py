@@ -199,6 +199,8 @@ def test_late_entry_needs_the_rows_of_a_cox_model_whose_labels_repeat(cohort):
     )
     with pytest.raises(tfh.DataError, match="rows of its fit as data="):
         tfh.compare(muddled, test=rows)
+    with pytest.raises(tfh.DataError, match="just the rows of its fit"):
+        tfh.compare(muddled, data=rows[1:], test=rows)
     pd.testing.assert_frame_equal(
         tfh.compare(muddled, data=rows, test=rows).table, tfh.compare(plain, test=rows).table
     )

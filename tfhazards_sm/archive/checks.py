@@ -108,6 +108,7 @@ _KEYS: dict[str, Any] = {
     "census": {
         "rows": _POSITIVE, "events": _SIZE, "censored_at_stop": _SIZE, "events_past_stop": _optional(_SIZE),
         "subjects": _optional(_COUNT), "clusters": _optional(_COUNT), "recurrent": _FLAG, "weighted": _FLAG,
+        "counted": _FLAG,
     },
     "design": {
         "names": _NAMES, "terms": _NAMES, "blocks": _each(_by_name(_optional(_array(2, "biuf")))),

@@ -80,7 +80,9 @@ SETTINGS = Section(
 )
 SOLUTION = Section(Solution, "left right effects smoothing layer_edf converged history floor scales")
 DISPERSION = Section(Dispersion, "parts level arrival freedom")
-CENSUS = Section(Census, "rows events censored_at_stop events_past_stop subjects clusters recurrent weighted")
+CENSUS = Section(
+    Census, "rows events censored_at_stop events_past_stop subjects clusters recurrent weighted counted"
+)
 COVARIANCE = Section(Covariance, "weights extra_short extra_long")
 INFERENCE = Section(Inference, "use_t df scale")
 POSTERIOR = Section(Posterior, "basis short_cov coupling factor stretch axes")

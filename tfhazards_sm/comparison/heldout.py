@@ -178,7 +178,7 @@ def held_out(
     rows, entries, without_curves = with_curves(contest.rows, entries)
     scorer = Scorer(rows, common.schedule, [entry.curves for entry in entries.values()], common.rounded)
     cards = {name: scorer.score(entry) for name, entry in entries.items()}
-    parts, index = parts_of(scorer.rows, common.unit), pd.Index(common.schedule.times, name=common.label)
+    parts, index = parts_of(scorer.rows, common.unit), common.times
     brier_is_sound = not (scorer.changing or scorer.censoring_depends)
     seconds = [entry.seconds if refitting else np.nan for entry in entries.values()]
     caveats = [f"The models are as fitted, but {KAPLAN_MEIER} is made from other folds of the test rows."]

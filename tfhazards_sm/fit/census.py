@@ -16,8 +16,9 @@ from tfhazards_sm.grid.table import whole
 class Census:
     """Of the rows used. `subjects` and `clusters` are None unless the data name them.
 
-    `recurrent` says that some subject has more than one event, and `weighted` that the rows have
-    sampling weights. Early saved fits do not know their `events_past_stop`.
+    `recurrent` says that some subject has more than one event, `weighted` that the rows have
+    sampling weights, and `counted` that they have counts. Early saved fits do not know their
+    `events_past_stop`.
     """
 
     rows: float
@@ -28,12 +29,14 @@ class Census:
     clusters: int | None = None
     recurrent: bool = False
     weighted: bool = False
+    counted: bool = False
 
     @classmethod
     def of(cls, spells: Spells, events: float, censored_at_stop: float, events_past_stop: float) -> Census:
         """From spells that have yet to get their sampling weights."""
         rows = len(spells) if spells.weight is None else spells.weight.sum()
         census = cls(whole(rows), whole(events), whole(censored_at_stop), whole(events_past_stop))
+        census = replace(census, counted=spells.weight is not None and bool((spells.weight != 1).any()))
         if spells.subject is not None:
             subjects = Parts.of(spells, "subject").count
             census = replace(census, subjects=subjects, recurrent=spells.has_repeated_events)

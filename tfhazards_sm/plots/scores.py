@@ -55,6 +55,9 @@ def calibration(groups: pd.DataFrame, span: str, ax: Panels) -> Figure:
     panel.set(
         xlim=(0, top), ylim=(0, top), xlabel="Predicted", ylabel="Observed (Kaplan-Meier, 95% interval)"
     )
-    title, short = f"Risk {span}, in {len(groups)} groups of like risk", groups["cut_short"].sum()
-    canvas.tidy(panel, title + f"\nIn {short} of them, only as far as the follow-up goes" * bool(short))
+    title = f"Risk {span}" + f", in {len(groups)} groups of like risk" * (len(groups) > 1)
+    short = groups["cut_short"].sum()
+    canvas.tidy(
+        panel, title + f"\nFor {short} of {len(groups)}, only as far as the follow-up goes" * bool(short)
+    )
     return figure

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -23,13 +25,28 @@ EVENTS_PER_GROUP, MOST_GROUPS = 15, 10
 _FEW_AT_RISK = 10
 
 
-def _groups(rows: Outcomes, risks: Array, time: float) -> Array:
-    """Of each row, by the risk that its path had at the outset."""
-    paths, at_outset = rows.take(rows.opens), levelled(risks)
-    count = int(np.clip(rows.count @ (rows.event & (rows.time <= time)) // EVENTS_PER_GROUP, 2, MOST_GROUPS))
-    total = paths.count.sum()
-    shares = (np.floor((total - 1) * np.arange(1, count) / count + 1e-9) + 0.5) / total
-    return np.searchsorted(paths.quantiles(at_outset[rows.opens], shares), at_outset[rows.first])
+def _by_risk(rows: Outcomes, risks: Array, time: float) -> Array:
+    """Each row's group, by the risk that its path had at the outset. Like risks stay together."""
+    level = np.unique(levelled(risks)[rows.first], return_inverse=True)[1]
+    events, total = rows.count @ (rows.event & (rows.time <= time)), rows.count @ rows.opens
+    count = int(np.clip(events // EVENTS_PER_GROUP, 2, MOST_GROUPS))
+    wanted = (np.floor((total - 1) * np.arange(1, count) / count + 1e-9) + 1) / total
+    reached = np.cumsum(np.bincount(level, rows.weight * rows.opens))[:-1] / (rows.weight @ rows.opens)
+    cuts = [np.abs(reached - share + 1e-10).argmin() for share in wanted if len(reached)]
+    return np.searchsorted(np.unique(cuts), level)
+
+
+def _groups(rows: Outcomes, risks: Array, time: float) -> Iterator[Array]:
+    """Marks for each group. One whose follow-up has a break is parted there, as its curve has too."""
+    group, begun = _by_risk(rows, risks, time), rows.entry[rows.first]
+    for label in np.unique(group):
+        left = group == label
+        for moment in RiskSets(rows.take(left)).breaks:
+            before, after = left & (begun < moment), left & (begun >= moment)
+            if min(rows.count @ (side & rows.opens) for side in (before, after)) >= _FEW_AT_RISK:
+                yield before
+                left = after
+        yield left
 
 
 def _followed_until(rows: Outcomes, points: Array) -> float:
@@ -98,12 +115,12 @@ def calibration(fit: Fit, newdata: Data, time: Span, stated: Structure) -> tuple
     common, rows, curves = curves_of(fit, newdata, [time], stated, closely=True)
     joins, points = unchanged(rows, [curves]), common.schedule.points
     rows, curves = rows.joined(joins), curves.joined(joins)
-    group, parts, found = _groups(rows, curves.at_points[:, -1], points[-1]), parts_of(rows, common.unit), []
+    parts, found = parts_of(rows, common.unit), []
     readings = [rows, rows.lost_before_the_events()] if common.rounded else [rows]
     stops = points[points % 1 == 0] if common.rounded else points
-    for label in np.unique(group):
-        until = _followed_until(rows.take(group == label), stops)
-        own = (group == label) & (rows.entry[rows.first] < until)
+    for group in _groups(rows, curves.at_points[:, -1], points[-1]):
+        until = _followed_until(rows.take(group), stops)
+        own = group & (rows.entry[rows.first] < until)
         survivals, moves = zip(*(_observed(each.take(own), until) for each in readings), strict=True)
         survival, influence = float(np.mean(survivals)), np.zeros(len(rows))
         influence[own] = np.mean(moves, axis=0)

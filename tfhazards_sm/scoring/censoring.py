@@ -29,9 +29,12 @@ def _trend(values: Array, rows: Outcomes) -> Array:
     if not np.ptp(values):
         return np.zeros(2)
     risk, values = RiskSets(rows), (values - values.mean()) / np.ptp(values)
-    at_risk = np.where(risk.losses > 0, risk.at_risk, np.inf)
-    mean, hazard = risk.summed(rows.weight * values) / at_risk, risk.losses / at_risk
+    # Those who have the event at a time are not at risk of censoring then.
+    hazard, weighted = risk.chances_of_loss, rows.weight * values
+    exposed = np.where(hazard > 0, risk.at_risk - risk.events, np.inf)
+    mean = (risk.summed(weighted) - risk.ending(weighted * rows.event)) / exposed
     expected = values * risk.while_at_risk(hazard) - risk.while_at_risk(hazard * mean)
+    expected -= rows.event * (hazard[risk.ends] * (values - mean[risk.ends]))
     residuals = rows.weight * (rows.lost * (values - mean[risk.ends]) - expected).round(10)
     return np.array([residuals.sum(), residuals**2 @ (1 / rows.count)])
 
@@ -60,12 +63,13 @@ class _Stratum:
             followed = replace(
                 self.timed, entry=self._since(self.timed.entry), time=self._since(self.timed.time)
             )
-            if (size := _size(_trend(self.begun, followed))) < self.by_entry:
+            if (size := _size(_trend(self.begun, followed))) <= self.by_entry:
                 self.timed, self.since_entry, self.by_entry = followed, True, size
         risk = RiskSets(self.timed)
         self.times, self.losses = risk.times, cumulative_losses(risk)
         self.at_entry = self.losses[risk.begins[rows.first]]
         self.case_weights = rows.weight * np.exp(self.losses[risk.ends] - self.at_entry)
+        self.breaks = np.r_[-np.inf, risk.breaks]
         self.reach = self.times[self.losses[:-1] <= -np.log(LEAST_FOLLOWED)].max()
 
     def _since(self, times: Array | float) -> Array:
@@ -77,9 +81,12 @@ class _Stratum:
         rows, clock = self.rows, np.array(time)
         due = (rows.entry < time) & ((time <= rows.time) | ~rows.continued)
         lasted = (rows.time > time) | ((rows.time == time) & rows.continued)
-        if self.since_entry:  # who entered too long ago could be seen only by having the event
+        # Those who could not be followed so far would be seen only by having the event.
+        if self.since_entry:
             clock = self._since(time)
             due &= clock <= self.reach
+        else:
+            due &= self.begun >= self.breaks[self.breaks < time][-1]
         losses = self.losses[np.searchsorted(self.times, clock, "right")]
         if self.since_entry or not (due & lasted).any():  # follow-up may end for all at this very time
             lasted |= (rows.time == time) & ~rows.event

@@ -155,6 +155,12 @@ class RiskSets:
         """Of censoring at each time, for those who outlast its events."""
         return _share(self.losses, self.at_risk - self.events)
 
+    @property
+    def breaks(self) -> Array:
+        """The times past which none of those at risk is followed."""
+        ended = self.events + self.losses
+        return self.times[(ended > 0) & (_share(ended, self.at_risk) == 1)]
+
     def cumulative_hazard(self) -> Array:
         """Minus the log of Kaplan-Meier's curve.
 

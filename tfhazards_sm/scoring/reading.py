@@ -17,7 +17,7 @@ from tfhazards_sm.formula.rounding import headroom
 from tfhazards_sm.grid.binning import EMPTY
 from tfhazards_sm.scoring.outcomes import Outcomes
 from tfhazards_sm.scoring.paths import Labels, in_parts, in_paths
-from tfhazards_sm.scoring.schedule import Schedule, usual_times
+from tfhazards_sm.scoring.schedule import Schedule, as_recorded, usual_times
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Reading:
 class Common:
     """The rows that every model can take, in the order of their paths, and which of them are `scored`.
 
-    `unit` is the kind of their independent parts, and `label` that of the duration axis.
+    `unit` is the kind of their independent parts, and `times` are as the user knows them.
     """
 
     rows: Outcomes
@@ -57,7 +57,7 @@ class Common:
     unit: str
     left_out: Counter[str]
     rounded: bool
-    label: str
+    times: pd.Index
 
     def to_score(self, count: Array) -> Outcomes:
         """The rows that are scored, with this count of each one's subjects, and none at risk too early."""
@@ -133,7 +133,7 @@ def in_common(
     rounded = any(options.rounded for _, options in axes)
     in_units = min(grids, key=lambda data: not data.table.grid.duration.unit, default=None)
     if (asked := read_times(times, in_units)) is not None:
-        asked = np.unique(np.floor(asked + 1e-9) if rounded else asked.astype(float))
+        asked = np.unique(asked.astype(float))
 
     usable = np.all([reading.usable(len(frame)) for reading in readings.values()], axis=0)
     rows = _outcomes(readings, usable)
@@ -149,8 +149,9 @@ def in_common(
         raise no_rows(+left_out)
     begun = replace(rows, entry=np.maximum(rows.entry, start))
     asked = _times_in_reach(begun.take(at_risk), asked, stop, left_out)
-    scored = at_risk & (rows.entry[rows.first] < asked[-1])
-    left_out[f"entry at {asked[-1]:g} or later"] = int((at_risk & ~scored).sum())
-    schedule = Schedule.of(begun.take(scored), start, asked)
+    recorded = as_recorded(asked, begun.take(at_risk), rounded)
+    scored = at_risk & (rows.entry[rows.first] < recorded[-1])
+    left_out[f"entry at {recorded[-1]:g} or later"] = int((at_risk & ~scored).sum())
+    schedule = Schedule.of(begun.take(scored), start, recorded)
     label = "Duration" if in_units is None else in_units.table.grid.duration.label
-    return Common(rows, scored, schedule, unit, +left_out, rounded, label)
+    return Common(rows, scored, schedule, unit, +left_out, rounded, pd.Index(asked, name=label))

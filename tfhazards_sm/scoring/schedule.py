@@ -40,18 +40,26 @@ def _finer(edges: Array, rows: Outcomes) -> Array:
     return np.unique(np.concatenate(found))
 
 
-def _as_recorded(times: Array, rows: Outcomes) -> Array:
-    """If exits come in whole units, the last such at or before each time: nothing can happen in between."""
-    ends = ~rows.continued & (rows.time <= times[-1])
+def _unit_of(rows: Outcomes, horizon: float) -> float | None:
+    """That in which the exits come, if they are whole numbers of one, and mostly tied."""
+    ends = ~rows.continued & (rows.time <= horizon)
     exits = np.unique(rows.time[ends])
     if not 1 < len(exits) <= rows.count[ends].sum() / 2:
+        return None
+    step = float(np.diff(exits, prepend=0).min())
+    return step if np.allclose(exits / step, np.round(exits / step), rtol=0, atol=1e-6) else None
+
+
+def as_recorded(times: Array, rows: Outcomes, rounded: bool) -> Array:
+    """If exits come in whole units, the last such at or before each time: nothing can happen in between."""
+    step = 1.0 if rounded else _unit_of(rows, times[-1])
+    if step is None:
         return times
-    step = np.diff(exits, prepend=0).min()
-    if not np.allclose(exits / step, np.round(exits / step), rtol=0, atol=1e-6):
-        return times
-    units, recorded = np.floor(times / step + 1e-9), dict(zip(np.round(exits / step), exits, strict=True))
-    lowered = np.array([recorded.get(unit, unit * step) for unit in units])
-    return np.unique(lowered[lowered > rows.entry.min()]) if lowered[-1] >= exits[0] else times
+    exits = np.unique(rows.time[~rows.continued])
+    recorded = dict(zip(np.round(exits / step, 6), exits, strict=True))
+    lowered = np.array([recorded.get(unit, unit * step) for unit in np.floor(times / step + 1e-9)])
+    # A time within the first unit is that of the first entry, at which nothing is scored.
+    return times if lowered[-1] <= rows.entry.min() else np.maximum(lowered, rows.entry.min())
 
 
 @dataclass(frozen=True)
@@ -99,7 +107,7 @@ class Schedule:
 
     @classmethod
     def of(cls, rows: Outcomes, origin: float, times: Array) -> Schedule:
-        edges = np.r_[origin, _as_recorded(times, rows)]
+        edges = np.r_[origin, np.unique(times[times > rows.entry.min()])]
         finer = _finer(edges, rows)
         if (rows.entry == origin).all():
             return cls(times, edges, finer, np.union1d(finer, times))

@@ -188,7 +188,7 @@ class Cox(_Regression):
                 return self._with_its_baseline
         elif model.entry_col is None:
             return self._with_its_baseline
-        elif data is None and model.durations.index.is_unique:  # under repeated labels, this record is wrong
+        elif model.durations.index.is_unique:  # under repeated labels, this record is wrong
             own = model._predicted_partial_hazards_
             linear = np.log(own["P"].to_numpy()) + model._norm_mean @ model.params_  # noqa: SLF001
             strata = self._codes_of(own.index.tolist()) if self.strata else np.zeros(len(own), int)
@@ -216,6 +216,15 @@ class Cox(_Regression):
         assert read.time is not None
         assert read.event is not None
         usable = np.flatnonzero(read.usable(len(old.frame)))
+        own = (
+            self.model.durations
+            if hasattr(self.model, "durations")
+            else self.model.start_stop_and_events["stop"]
+        )
+        if not np.array_equal(np.sort(read.time[usable]), np.sort(own)):
+            raise DataError(
+                "its baseline is worked out from data, so that must hold just the rows of its fit."
+            )
         linear, strata = old._linear(params, usable)
         train = Outcomes.of(read.entry, read.time, read.event, read.weight).take(usable)
         return self._curves(train, linear, self._codes_of(old.stratum_names)[strata], params)

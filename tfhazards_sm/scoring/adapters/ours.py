@@ -17,6 +17,7 @@ from tfhazards_sm.formula.rounding import headroom
 from tfhazards_sm.formula.rows import IN_OTHER_GROUPS, MISSING, NO_WEIGHT, NOT_IN_SUBSET, calls_of
 from tfhazards_sm.formula.subjects import NO_ROW, Structure, numbered
 from tfhazards_sm.grid.axes import axis_word
+from tfhazards_sm.grid.binning import PAST_THE_STOP
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.scoring.adapters.base import Adapter, Predictor, weights_for
 from tfhazards_sm.scoring.adapters.refusals import screened
@@ -44,7 +45,9 @@ def spells_in(fit: Fit, frame: pd.DataFrame) -> Array | None:
         return None
     places = np.arange(len(frame))
     if not source.index.equals(frame.index):
-        places = source.index.get_indexer(frame.index) if source.index.is_unique else np.array([NO_ROW])
+        if not (source.index.is_unique and frame.index.is_unique):
+            return None
+        places = source.index.get_indexer(frame.index)
     if (places == NO_ROW).any() or not source.used[places].any():
         return None
     found = np.where(source.used, np.cumsum(source.used) - 1, NO_ROW)[places]
@@ -88,8 +91,8 @@ class Ours(Adapter):
         self.given = self._by_name() | (stated or Structure()).columns(frame)
         self._named = list(self.given.values())
         own = {name: values for name, values in self._as_in_the_fit().items() if name not in self.given}
-        parts = self.data.table.excluded.keys() & {NOT_IN_SUBSET, IN_OTHER_GROUPS}
-        parts = parts if refitting and chosen is None else set()
+        omitted = self.data.table.excluded.keys() & {NOT_IN_SUBSET, IN_OTHER_GROUPS}
+        parts = omitted if refitting and chosen is None else set()
         lacks_weights = bool(own.keys() & {"weights", "freq_weights"})
         unusable, chosen = {}, np.ones(len(frame), bool) if chosen is None else chosen
         if (own or parts) and (spells := spells_in(fit, frame)) is not None:
@@ -97,7 +100,7 @@ class Ours(Adapter):
             self.given |= {
                 name: pd.Series(_spread(values[spells[used]], used)) for name, values in own.items()
             }
-            unusable[NOT_USED] = ~used & (lacks_weights or bool(parts))
+            unusable[NOT_USED] = ~used & bool(lacks_weights or parts or (omitted and "id" in own))
             chosen = chosen & used if parts else chosen
         else:
             self._doubt_other_rows(refitting, NOT_IN_SUBSET in parts or lacks_weights, own)
@@ -113,14 +116,10 @@ class Ours(Adapter):
         if refitting and own:
             kind = "clusters" if "cluster" in own else "subjects"
             warn(f"data is not the frame of its fit, so only groups= can keep its {kind} whole.")
-        is_weighted = data.census and data.census.weighted
-        if (
-            is_weighted
-            and data.spells is None
-            and data.reader.weights is None
-            and "weights" not in self.given
-        ):
-            warn("The fit's weights were no column, and went with its rows, so these are scored without any.")
+        if data.spells is None and data.census:
+            for name, had in (("weights", data.census.weighted), ("freq_weights", data.census.counted)):
+                if had and getattr(data.reader, name) is None and name not in self.given:
+                    warn(f"The fit's {name} were no column, and went with its rows, so none are used here.")
 
     def _by_name(self) -> dict[str, pd.Series]:
         reader, frame = self.data.reader, self.frame
@@ -172,6 +171,10 @@ class Ours(Adapter):
         unusable = self._without_covariates(complete & ~off_axis)
         unusable[MISSING] |= np.any([chosen & ~complete, *map(is_missing, self._named)], axis=0)
         unusable[f"off the {axis_word(grid, 'arrival').lower()} axis"] = off_axis
+        if rows.entry is not None and NOT_USED in last_reasons:
+            unusable[PAST_THE_STOP] = last_reasons[NOT_USED] & (
+                _spread(rows.entry, complete) >= grid.duration.stop
+            )
         if weight is not None:
             unusable[NO_WEIGHT] = weight == 0
         return Reading(
