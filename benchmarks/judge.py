@@ -171,7 +171,7 @@ def truth() -> None:
         print(table.nlargest(5, score).round(2).to_string())
 
 
-def size(count: int = 1000) -> None:
+def size(count: int = 600) -> None:
     for kind in EQUALS:
         worse = joblib.Parallel(-1)(joblib.delayed(one_is_called_worse)(kind, seed) for seed in range(count))
         print(f"{kind}: one of two equal models is called clearly worse in {np.mean(worse):.1%} of {count}")

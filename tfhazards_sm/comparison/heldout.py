@@ -188,7 +188,7 @@ def held_out(
         score_table(cards, parts).assign(fit_time=seconds),
         pd.DataFrame({name: card.brier_by_time for name, card in cards.items()}, index),
         pd.DataFrame({name: card.auc_by_time for name, card in cards.items()}, index),
-        level_with_best(cards, parts, brier_is_sound),
+        level_with_best(cards, parts, brier_is_sound, refitting),
         models,
         f"{len(contest.folds)} folds by {common.unit}" if refitting else f"a test set, by {common.unit}",
         len(np.unique(rows.place)),

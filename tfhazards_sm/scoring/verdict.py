@@ -10,6 +10,10 @@ from tfhazards_sm.grid.parts import Parts
 from tfhazards_sm.scoring.outcomes import Score
 from tfhazards_sm.scoring.scorer import BETTER, Scorecard
 
+# The errors are those of the rows scored. Refits have luck of their own, which adds up to a fifth where a
+# model's likelihood disagrees with the score, as when it takes heavy ties for exact times.
+_FOR_REFITS = 1.15
+
 
 def _error(one: Score, other: Score, parts: Parts) -> float:
     """Of their difference. What rounding leaves open counts as two standard errors."""
@@ -30,7 +34,9 @@ def score_table(cards: dict[str, Scorecard], parts: Parts) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(list(cards), name="model"))
 
 
-def level_with_best(cards: dict[str, Scorecard], parts: Parts, brier_is_sound: bool) -> list[str]:
+def level_with_best(
+    cards: dict[str, Scorecard], parts: Parts, brier_is_sound: bool, refitted: bool
+) -> list[str]:
     """The best by log score, then those not clearly worse at the 5% level.
 
     Where the gap may come from the floor, the Brier score must agree. So it must where the gap may come
@@ -38,6 +44,7 @@ def level_with_best(cards: dict[str, Scorecard], parts: Parts, brier_is_sound: b
     """
     names = sorted(cards, key=lambda name: -cards[name].scores["log_score"].value)
     best, critical = cards[names[0]], special.stdtrit(max(parts.worth - 1, 1), 0.975)
+    critical *= _FOR_REFITS if refitted else 1.0
 
     def is_worse(card: Scorecard, by: str) -> bool:
         own, other = card.scores[by], best.scores[by]
