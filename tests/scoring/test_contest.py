@@ -242,6 +242,7 @@ def test_no_verdict_rests_on_the_floor(res, cohort):
     assert "a chance under 1e-06" in words(found)
 
 
+@pytest.mark.slow
 def test_a_right_stratified_cox_model_is_not_called_worse_for_its_steps():
     for seed in range(6):
         rng = np.random.default_rng(seed)

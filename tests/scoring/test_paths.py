@@ -1,5 +1,6 @@
 """Scores and calibration of subjects: split, counted, weighted, clustered, or entering late."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,6 +34,7 @@ def switching(size, seed, ratio):
 def calibration(res, rows, time, **options):
     """Predicted, observed, lower and upper."""
     ax = res.plot_calibration(rows, time, **options).axes[0]
+    plt.close(ax.figure)
     limits = [bar[:, 1] for bar in ax.collections[0].get_segments()]
     return np.column_stack([*ax.lines[-1].get_data(), limits]).T
 

@@ -57,7 +57,7 @@ REGRESSIONS = [
     (WeibullAFTFitter(penalizer=0.1), {"formula": "`a b` + np.log(age)", "ancillary": "fin"}),
     (WeibullAFTFitter(fit_intercept=False), {}),
     (lifelines.LogNormalAFTFitter(), {"entry_col": "entry", "weights_col": "w", "robust": True}),
-    (lifelines.LogLogisticAFTFitter(penalizer=np.array([5.0, 0.0])), {"formula": "prio + age"}),
+    (lifelines.LogLogisticAFTFitter(penalizer=np.array([5.0, 0.0, 0.1])), {"formula": "prio + age"}),
     (lifelines.PiecewiseExponentialRegressionFitter([20], penalizer=1.0), {}),
     (lifelines.CRCSplineFitter(knots=[1, 4], penalizer=1.0), {"regressors": THREE}),
     (
@@ -70,7 +70,7 @@ REGRESSIONS = [
 @pytest.mark.parametrize(
     ("fitter", "options"),
     [
-        pytest.param(*case, marks=[pytest.mark.slow] * (k in (3, 4, 6, 8, 9, 11)))
+        pytest.param(*case, marks=[pytest.mark.slow] * (k in (3, 4, 6, 7, 8, 9, 11)))
         for k, case in enumerate(REGRESSIONS)
     ],
 )
