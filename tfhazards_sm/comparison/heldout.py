@@ -178,7 +178,7 @@ def held_out(
     rows, entries, without_curves = with_curves(contest.rows, entries)
     scorer = Scorer(rows, common.schedule, [entry.curves for entry in entries.values()], common.rounded)
     cards = {name: scorer.score(entry) for name, entry in entries.items()}
-    parts, index = parts_of(scorer.rows, common.unit), common.times
+    parts = parts_of(scorer.rows, common.unit)
     brier_is_sound = not (scorer.changing or scorer.censoring_depends)
     seconds = [entry.seconds if refitting else np.nan for entry in entries.values()]
     caveats = [f"The models are as fitted, but {KAPLAN_MEIER} is made from other folds of the test rows."]
@@ -186,8 +186,8 @@ def held_out(
         caveats = [note for name, adapter in adapters.items() for note in adapter.caveats(name, rows)]
     return HeldOutScores(
         score_table(cards, parts).assign(fit_time=seconds),
-        pd.DataFrame({name: card.brier_by_time for name, card in cards.items()}, index),
-        pd.DataFrame({name: card.auc_by_time for name, card in cards.items()}, index),
+        pd.DataFrame({name: card.brier_by_time for name, card in cards.items()}, common.times),
+        pd.DataFrame({name: card.auc_by_time for name, card in cards.items()}, common.times),
         level_with_best(cards, parts, brier_is_sound, refitting),
         models,
         f"{len(contest.folds)} folds by {common.unit}" if refitting else f"a test set, by {common.unit}",

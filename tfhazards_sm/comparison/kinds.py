@@ -28,7 +28,7 @@ def usual_name(model: Any) -> str:
         return f"tF-Hazards by {model.by}"
     if _comes_from(model, "sklearn.pipeline"):
         return usual_name(model[-1])
-    if _comes_from(model, "statsmodels") and _is_phreg(model):
+    if _is_phreg(model):
         return "PHReg"
     return getattr(model, "__name__", type(model).__name__.removesuffix("Fitter"))
 
