@@ -246,6 +246,22 @@ def validated(held):
     ]
 
 
+def stated_for_new_rows(held):
+    """Of rows that lack the fit's columns of ids and weights, and get them as arguments."""
+    options = held.fit.options | held.options
+    given = {name: options[name] for name in ("id", "weights", "freq_weights") if name in options}
+    columns = [name for name in given.values() if isinstance(name, str)]
+    stated = {name: np.asarray(held.rows[v] if isinstance(v, str) else v) for name, v in given.items()}
+    rows = held.rows.drop(columns=columns).set_axis(held.rows.index + 10**6)
+    figure = held.res.plot_calibration(rows, TIMES[1], **stated)
+    return [held.res.evaluate(rows, TIMES, **stated), *drawn(figure)]
+
+
+def by_time(held):
+    found = tfh.compare(held.res, test=held.rows, times=TIMES)
+    return [found.brier.iloc[:, 0], found.auc.iloc[:, 0]]
+
+
 def calibrated(held):
     figure = held.res.plot_calibration(held.rows, TIMES[1])
     return [*figure.axes[0].collections[0].get_segments(), *drawn(figure)]
@@ -333,6 +349,8 @@ SLOW_OUTPUTS = {
     "compare(data=)": lambda h: [tfh.compare(h.res, data=h.rows, groups="centre").table.iloc[:, :-1]],
     "compare(test=)": validated,
     "plot_calibration": calibrated,
+    "id= weights= freq_weights=": stated_for_new_rows,
+    "brier auc": by_time,
     **{
         name: lambda h, name=name: drawn(getattr(h.res, name)(*["duration"] * (name == "plot_component")))
         for name in PLOTS.split()
@@ -359,6 +377,7 @@ EXCEPTIONS = [
     (None, NEED_A_COVARIANCE, "admm", REFUSED, "ADMM has no analytic covariance"),
     (None, "cumulative_incidence", RECURRENT, REFUSED, "an event that ends nothing does not compete"),
     ("loaded", NEED_ROWS + ", select_rank", None, REFUSED, "a saved fit holds no rows"),
+    ("cov_kwds", "id= weights= freq_weights=", None, APART, "only cluster() finds new rows' clusters"),
     ("loaded", "compare(data=)", None, REFUSED, "a saved fit holds no rows"),
     ("dask", "predict, resid_martingale, compare(data=)", None, REFUSED, "a Dask frame is reduced to tables"),
     ("dask", None, f"tv, clusters, weights, use_t, {RECURRENT}", REFUSED, "these need single rows"),
