@@ -15,8 +15,8 @@ from tfhazards_sm.formula.rows import outside_subset
 from tfhazards_sm.grid.tally import Daily
 from tfhazards_sm.logs.read import tidy_name
 from tfhazards_sm.model import TFHazards
-from tfhazards_sm.queueing.demand import WEEKDAYS, weekday_of
 from tfhazards_sm.queueing.planning import plot_staffing, staffing
+from tfhazards_sm.queueing.rows import WEEKDAYS, weekday_of
 from tfhazards_sm.queueing.simulation import Replay, replay, service_times
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.tables.spreadsheet import write_csv

@@ -14,17 +14,12 @@ from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, ch
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.rows import MISSING, NOT_IN_SUBSET
 from tfhazards_sm.grid.axes import ClockAxis
+from tfhazards_sm.queueing.rows import kinds_of_day, weekly_index
 from tfhazards_sm.text.spans import DAY, SECONDS
 
-WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 SMOOTHED_OVER = 900.0  # seconds: the standard deviation of the kernel along a day
 POOLED_OVER = 3600.0  # and of the one that pools the variance between days
 MOST_DAYS = 60  # more are merged, in order of their rates
-
-
-def weekday_of(days: Array) -> Array:
-    """From Monday as 0, for days since 1970."""
-    return (days + 3) % 7
 
 
 @dataclass(frozen=True)
@@ -154,19 +149,13 @@ def _observed(fit: Fit, by: str | None) -> dict[str, list[Demand]]:
             "": [Demand.of(np.array([rate])) for rate in table.arrivals / np.maximum(table.days, 1) / lengths]
         }
     found, daily = {}, table.daily.while_open(axis.edges)
-    for name, which in _kinds_of_day(daily.days, by).items():
+    for name, which in kinds_of_day(daily.days, by).items():
         counts = daily.counts[which]
         seen, rates = ~np.isnan(counts), expected_counts(counts, axis) / lengths
         means = np.nansum(counts, axis=0) / np.maximum(seen.sum(axis=0), 1) / lengths
         found[name] = [Demand.of(rates[seen[:, row], row], mean) for row, mean in enumerate(means)]
         _doubt_unseen_hours(name or "day", np.sum(seen, axis=0) > 0, table.arrivals, axis)
     return found
-
-
-def _kinds_of_day(days: Array, by: str | None) -> dict[str, Array]:
-    if not by:
-        return {"": np.ones(len(days), bool)}
-    return {name: which for place, name in enumerate(WEEKDAYS) if (which := weekday_of(days) == place).any()}
 
 
 def _scenarios(frame: pd.DataFrame, intervals: pd.Index, by: str | None) -> dict[str, list[Demand]]:
@@ -187,13 +176,7 @@ def _scenarios(frame: pd.DataFrame, intervals: pd.Index, by: str | None) -> dict
         if by
         else np.zeros(len(rates))
     )
-    return {name: list(map(Demand.of, rates[which].T)) for name, which in _kinds_of_day(days, by).items()}
-
-
-def weekly_index(weekdays: list[str], intervals: pd.Index) -> pd.MultiIndex:
-    """With its levels in the order given, so that pandas takes it to be sorted."""
-    codes = np.indices((len(weekdays), len(intervals))).reshape(2, -1)
-    return pd.MultiIndex([weekdays, intervals], list(codes), names=["weekday", "arrival"])
+    return {name: list(map(Demand.of, rates[which].T)) for name, which in kinds_of_day(days, by).items()}
 
 
 def demand(fit: Fit, arrival_rate: ArrayLike | None, by: str | None) -> tuple[pd.Index, list[Demand]]:
@@ -218,24 +201,3 @@ def demand(fit: Fit, arrival_rate: ArrayLike | None, by: str | None) -> tuple[pd
         kinds = {"": [Demand.of(np.array([check_rate("arrival_rate", rate, True)])) for rate in given]}
     index = weekly_index(list(kinds), intervals) if by else intervals
     return index, [each for rows in kinds.values() for each in rows]
-
-
-def by_row(name: str, values: object, index: pd.Index) -> list[object]:
-    """One value for each row of a plan, from one in all, one an interval or one a row."""
-    if not pd.api.types.is_list_like(values):
-        return [values] * len(index)
-    intervals = index.unique("arrival")
-    if (
-        index.nlevels > 1
-        and np.shape(np.asarray(values)) == (len(intervals),)
-        and getattr(getattr(values, "index", None), "nlevels", 1) == 1
-    ):
-        return per_row(values, intervals, name).tolist() * (len(index) // len(intervals))
-    return per_row(values, index, name).tolist()
-
-
-def head_counts(agents: object, index: pd.Index) -> list[int]:
-    counts = [check_rate("agents", count, may_be_zero=True) for count in by_row("agents", agents, index)]
-    if odd := [count for count in counts if count % 1]:
-        raise TFHazardsError(f"agents must be whole numbers, not {odd[0]!r}.")
-    return list(map(int, counts))

@@ -20,7 +20,7 @@ from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.rows import MISSING
 from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, clock_offsets
 from tfhazards_sm.grid.tally import Daily, covered
-from tfhazards_sm.queueing.demand import WEEKDAYS, by_row, head_counts, weekday_of, weekly_index
+from tfhazards_sm.queueing.rows import WEEKDAYS, by_row, roster_of, weekday_of
 from tfhazards_sm.results import TFHazardsResults
 from tfhazards_sm.text.spans import DAY, SECONDS, in_unit
 
@@ -89,22 +89,6 @@ def _busy_until(times: Array, starts: Array, ends: Array) -> Array:
         return count * times - np.r_[0.0, np.cumsum(moments)][count]
 
     return elapsed(starts) - elapsed(ends)
-
-
-def _roster(agents: object, intervals: pd.Index) -> pd.Series:
-    if isinstance(agents, pd.DataFrame):
-        if "agents" not in agents:
-            raise DataError("A roster given as a frame must have a column named agents, as a plan has.")
-        agents = agents["agents"]
-    index = intervals
-    if isinstance(agents, pd.Series) and agents.index.nlevels == 2:
-        names = [name for name in WEEKDAYS if name in agents.index.unique(0)]
-        if len(names) < len(agents.index.unique(0)):
-            raise DataError(
-                'A roster by weekday must be indexed by names such as "Monday", then by interval.'
-            )
-        index = weekly_index(names, intervals)
-    return pd.Series(head_counts(agents, index), index)
 
 
 def service_times(calls: pd.DataFrame, given: PerRow, unit: str | None) -> Array:
@@ -220,7 +204,7 @@ def replay(
     fit, frame, rng = res.record, as_frame(calls), np.random.default_rng(seed)
     log, excluded = _arrivals(fit, frame, covariates, rng)
     axis, unit, m = fit.grid.arrival, fit.grid.duration.unit or "s", fit.grid.arrival.size
-    roster, second = _roster(agents, axis.labels), 1 / SECONDS[unit]
+    roster, second = roster_of(agents, axis.labels), 1 / SECONDS[unit]
     if service_level is None:
         service_level = getattr(agents, "attrs", {}).get("within", "20s")
     within = in_unit(
