@@ -19,7 +19,7 @@ from tfhazards_sm.text.dates import parse_stamps
 
 FIELDS = ["time", "callid", "queuename", "agent", "event"]
 # The parameter, from 0, in which an event gives the wait or the service time.
-_WAIT = {"CONNECT": 0, "ABANDON": 2, "EXITWITHTIMEOUT": 2, "EXITEMPTY": 2, "EXITWITHKEY": 3}
+_WAIT = {"CONNECT": 0, "ABANDON": 2, "EXITWITHTIMEOUT": 2, "EXITEMPTY": 2, "EXITWITHKEY": 3, "WITHDRAW": 2}
 _SERVICE = {"COMPLETEAGENT": 1, "COMPLETECALLER": 1, "BLINDTRANSFER": 3, "ATTENDEDTRANSFER": 3, "TRANSFER": 3}
 _PLACES = {event: len(FIELDS) + place for event, place in ({"ENTERQUEUE": 0} | _WAIT | _SERVICE).items()}
 _OTHERS = {"QUEUESTART", "CONFIGRELOAD", "ADDMEMBER", "REMOVEMEMBER", "PAUSE", "UNPAUSE", "RINGNOANSWER"}
@@ -79,7 +79,8 @@ def database_lines(lines: list[Line]) -> Iterator[Line] | None:
 
 def _stated(cells: list[str]) -> float:
     """The wait or the service time that an event gives, or NaN."""
-    place = _PLACES[cells[4]]
+    # A transfer by LINK names two channels, where the other kinds name one thing.
+    place = _PLACES[cells[4]] + (cells[4:6] == ["ATTENDEDTRANSFER", "LINK"])
     return float(cells[place]) if len(cells) > place and cells[place].strip().isdecimal() else math.nan
 
 
