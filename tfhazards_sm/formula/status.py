@@ -60,11 +60,11 @@ def event_code(code: str, meanings: dict[Hashable, float], known: int | None = N
 
 def _unclear(code: str, meanings: dict[Hashable, float]) -> DataError:
     values = sorted(meanings, key=str)
-    example = f'"{values[-1]}"' if isinstance(values[-1], str) else values[-1]
+    # Only a value that repeats the column's name shows itself to be the event.
+    named = [value for value in values if str(value).lower() == code.lower()]
     negation = " On integers, ~ flips every bit; it does not mean 'not'." if code.startswith("~") else ""
     return DataError(
         f"The status {code} has the values {listing(values)}; expected True/False, 0/1, yes/no, or 1/2 with "
         f"2 as the event.{negation} Say which value is the event with a comparison, as in "
-        f'Surv(wait, outcome == "HANG")'
-        + (f": here, perhaps {code} == {example}." if code.isidentifier() else ".")
+        f'Surv(wait, outcome == "HANG")' + (f': here, perhaps {code} == "{named[0]}".' if named else ".")
     )
