@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import re
 import zipfile
 from pathlib import Path
 
@@ -59,6 +60,13 @@ def month_with_night_calls():
         service_time=0,
     )
     return pd.concat([night, calls]).sort_values("arrival", ignore_index=True)
+
+
+def other_warnings(printed):
+    """Of the staff command, but for those that real months earn with their surges and holidays."""
+    return [
+        line for line in printed.splitlines() if not re.search(r"alone raises|near-empty.*1999-05-21", line)
+    ]
 
 
 def model(formula, data, **options):

@@ -27,9 +27,17 @@ def recorded(file, kind):
 def breaks(then, now):
     """The arguments for which a call that fitted `then` would fail, or mean something else, `now`."""
     positional = [item for item in then if item[1] in BY_POSITION]
-    moved = [item[0] for place, item in enumerate(positional) if now[place : place + 1] != [item]]
+    places = [list(item[:2]) for item in now]
+    moved = [
+        item[0] for place, item in enumerate(positional) if places[place : place + 1] != [list(item[:2])]
+    ]
     defaults = {name: default for name, _, default in now}
-    changed = [name for name, _, default in then if defaults.get(name) != default]
+    # Every call gave a required argument, so none meets the default that it may have gained.
+    changed = [
+        name
+        for name, _, default in then
+        if name not in defaults or default not in ("required", defaults[name])
+    ]
     known = {item[0] for item in then}
     required = [
         n for n, kind, default in now if n not in known and default == "required" and "VAR" not in kind
@@ -43,6 +51,8 @@ def breaks(then, now):
         (lambda a, b=1, d=0, *, e=0, c=2: 0, []),
         (lambda a, d=0, b=1, *, c=2: 0, ["b"]),
         (lambda a, *, b=1, c=2: 0, ["b"]),
+        (lambda a=0, b=1, *, c=2: 0, []),
+        (lambda a, b, *, c=2: 0, ["b"]),
         (lambda z, b=1, *, c=3: 0, ["a", "c", "z"]),
     ],
 )

@@ -17,7 +17,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EACH_MONTH, PLAIN, ROOT
+from helpers import EACH_MONTH, PLAIN, ROOT, other_warnings
 from statsmodels.iolib.summary import Summary
 
 import tfhazards_sm as tfh
@@ -256,7 +256,7 @@ def walk_files(walk, res, calls, folder):
             contextlib.redirect_stderr(io.StringIO()) as err,
         ):
             status = main([*command, str(log), "--out", str(folder / "out")])
-        assert (status, err.getvalue()) == (0, "")
+        assert (status, other_warnings(err.getvalue())) == (0, [])
         walk.step(f"tfhazards {command[0]}", out.getvalue)
     for file in (folder / "out").glob("*.csv"):
         idle = ("an interval with no calls has no shares of them", lambda plan: plan[["arrival_rate"]] == 0)

@@ -5,7 +5,7 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EACH_MONTH, JANUARY, PLAIN, model
+from helpers import EACH_MONTH, JANUARY, PLAIN, model, other_warnings
 
 import tfhazards_sm as tfh
 from tfhazards_sm.cli import main
@@ -33,11 +33,13 @@ def test_the_plain_formula_gives_the_plan_of_the_stated_hours(month, tmp_path, c
     assert plain.sum() == pytest.approx(stated.sum(), rel=0.05)
     assert (plain - stated).abs().max() <= 1
 
-    assert staff(month, tmp_path) == 0
+    assert staff(month, tmp_path, "--mean-service", str(service)) == 0
     written, printed = pd.read_csv(tmp_path / "plan.csv", index_col=0), capsys.readouterr()
-    assert written.agents[list(map(str, OPEN))].tolist() == plain.tolist()
-    assert f"on {month.arrival.dt.date.nunique()} days" in printed.out
-    assert ("nan" in printed.out, printed.err) == (False, "")
+    # The command fits the open hours alone, and the plain formula the night too.
+    assert (written.agents[list(map(str, OPEN))] - plain.to_numpy()).abs().max() <= 1
+    assert written.agents[list(map(str, OPEN))].sum() == pytest.approx(plain.sum(), rel=0.01)
+    assert f"on {(month.groupby(month.arrival.dt.date).size() > 50).sum()} days" in printed.out
+    assert ("nan" in printed.out, other_warnings(printed.err)) == (False, [])
 
 
 @pytest.fixture(scope="module")
@@ -93,7 +95,7 @@ def test_a_call_after_midnight_does_not_open_the_closed_day_before_it(month, kep
     np.testing.assert_allclose(found[0], found[1], rtol=0.03)
     assert staff(calls, tmp_path, "--by", "weekday") == 0
     printed = capsys.readouterr()
-    assert (f"on {len(dates)} days" in printed.out, printed.err) == (True, "")
+    assert (f"on {len(dates)} days" in printed.out, other_warnings(printed.err)) == (True, [])
 
 
 def test_a_quiet_side_of_midnight_counts_its_days_without_calls(evenings):

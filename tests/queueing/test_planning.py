@@ -247,7 +247,7 @@ def test_the_command_needs_only_the_targets(level, tmp_path, capsys):
     )
     stays, printed = tfh.read_calls(file), capsys.readouterr()
     res = model('Surv(wait, abandoned) ~ tod(arrival, 15min, tz="America/New_York") * dur(1s)', stays).fit()
-    plan = staffing(res, stays.service_time.mean(), service_level=(0.8, 20))
+    plan = staffing(res, calls=stays, service_level=(0.8, 20))
     assert pd.read_csv(tmp_path / "plan.csv").agents.tolist() == plan.agents.tolist()
     assert f"{plan.agents.sum() / 4:.1f} a day" in printed.out
     assert f"Replayed:    {replay(res, stays, plan).total.p_abandon:.1%}" in printed.out

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import re
 import sys
 import warnings
@@ -14,7 +15,7 @@ from tfhazards_sm.errors import TFHazardsError, TFHazardsWarning
 
 DEMO_FORMULA = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s, start=1s, stop=300s)"
 _READING = ("encoding", "sep", "decimal", "dayfirst", "header", "names", "sheet", "arrival", "on_bad_lines")
-_STAFFING = ("max_abandon", "mean_service", "service_time", "agents")
+_STAFFING = ("max_abandon", "mean_service", "service_time", "agents", "interval")
 
 
 def _truth(text: str) -> bool:
@@ -34,6 +35,20 @@ def _share(text: str) -> float:
         return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected a share such as 0.05 or 5%, not {text!r}") from None
+
+
+def _growth(text: str) -> float:
+    try:
+        return 1 + float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a factor such as 1.1, or 10%, not {text!r}") from None
+
+
+def _count_or_file(text: str) -> int | float | str:
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return text
 
 
 def _time(text: str) -> float | str:
@@ -128,15 +143,37 @@ def _parser() -> argparse.ArgumentParser:
     staff.add_argument(
         "--shrinkage", type=_share, default=0, metavar="SHARE", help="paid time away from the phones"
     )
-    staff.add_argument("--by", choices=["weekday"], help="plan each day of the week on its own")
+    staff.add_argument("--by", choices=["weekday", "date"], help="plan each weekday, or date, on its own")
+    staff.add_argument("--forecast", metavar="FILE", help="plan for these calls, by date and interval")
     staff.add_argument(
-        "--agents", type=int, metavar="N", help="judge this many agents all day, in place of planning"
+        "--growth", type=_growth, default=1.0, metavar="G", help="a factor on the calls: 1.1 or 10%% more"
+    )
+    staff.add_argument(
+        "--open",
+        metavar="FROM-TO",
+        help="such as 07:00-24:00 (default: the hours in which calls are answered)",
+    )
+    staff.add_argument("--interval", metavar="SPAN", help="of the plan (default: 15min, or that of a file)")
+    staff.add_argument(
+        "--skip-days",
+        nargs="+",
+        action="extend",
+        metavar="DATE",
+        help="leave out these days, such as 2024-03-13",
+    )
+    staff.add_argument(
+        "--agents",
+        type=_count_or_file,
+        metavar="N|FILE",
+        help="judge so many agents all day, or a roster such as a plan.csv, in place of planning",
     )
     staff.add_argument(
         "--mean-service", type=_time, metavar="TIME", help="in place of the log's own service times"
     )
     staff.add_argument(
-        "--service-time", default="service_time", metavar="COLUMN", help="the column of service times"
+        "--service-time",
+        metavar="X",
+        help="a column, or an expression such as 'talk + wrap' (default: service_time)",
     )
     staff.add_argument(
         "--formula",

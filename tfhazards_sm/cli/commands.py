@@ -6,12 +6,13 @@ import argparse
 from contextlib import nullcontext
 
 from tfhazards_sm.cli.folder import staged, write_fit
-from tfhazards_sm.cli.logs import read_logs
+from tfhazards_sm.cli.logs import doubt_the_query, read_logs
 from tfhazards_sm.cli.staff import staff
 from tfhazards_sm.comparison.compare import compare
 from tfhazards_sm.datasets import simulate_calls
 from tfhazards_sm.errors import check_count
 from tfhazards_sm.formula.parse import parse
+from tfhazards_sm.formula.rows import NOT_IN_SUBSET
 from tfhazards_sm.model import TFHazards
 
 __all__ = ["demo", "fit", "staff"]
@@ -33,9 +34,10 @@ def fit(options: argparse.Namespace) -> None:
     parse(options.formula)  # before a long read
     check_count("--seed", options.seed, 0)
     with staged(options.out) if options.out else nullcontext() as draft:
-        model = TFHazards.from_formula(
-            options.formula, read_logs(options), options.rank, subset=options.query
-        )
+        calls = read_logs(options)[0]
+        model = TFHazards.from_formula(options.formula, calls, options.rank, subset=options.query)
+        if options.query:
+            doubt_the_query(options.query, model.table.excluded.get(NOT_IN_SUBSET, 0))
         res, boot = model.fit(options.method), None
         if options.bootstrap is not None:
             days = None if model.record.formula.cluster else model.record.spells_for("The bootstrap").day

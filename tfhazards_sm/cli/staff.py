@@ -3,126 +3,227 @@
 from __future__ import annotations
 
 import argparse
+import warnings
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm._typing import Array
 from tfhazards_sm.cli.folder import staged
-from tfhazards_sm.cli.logs import read_logs
-from tfhazards_sm.errors import DataError, TFHazardsError, check_count, listing
+from tfhazards_sm.cli.logs import doubt_repeated_rows, doubt_the_query, read_logs
+from tfhazards_sm.cli.staff_calls import calls_of_the_plan, hours_of_the_plan
+from tfhazards_sm.cli.staff_flags import Flags
+from tfhazards_sm.cli.staff_report import SHOWN, Report
+from tfhazards_sm.errors import DataError, TFHazardsError, TFHazardsWarning, check_count, listing, warn
+from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.formula.rows import outside_subset
-from tfhazards_sm.grid.tally import Daily
+from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.logs.read import tidy_name
 from tfhazards_sm.model import TFHazards
-from tfhazards_sm.queueing.planning import plot_staffing, staffing
-from tfhazards_sm.queueing.rows import WEEKDAYS, weekday_of
-from tfhazards_sm.queueing.simulation import Replay, replay, service_times
-from tfhazards_sm.results import TFHazardsResults
+from tfhazards_sm.queueing.arrivals import counted_days, lengths_of
+from tfhazards_sm.queueing.callers import ForecastCallers, LogCallers, PatienceDraws
+from tfhazards_sm.queueing.days import daily_counts
+from tfhazards_sm.queueing.demand import Workload
+from tfhazards_sm.queueing.doubts import doubt_the_surges, surges
+from tfhazards_sm.queueing.hours import has_stated_hours
+from tfhazards_sm.queueing.planning import plot_staffing
+from tfhazards_sm.queueing.replaying import shifts_of_the_log
+from tfhazards_sm.queueing.rows import label_days, mean_services
+from tfhazards_sm.queueing.service import Service
+from tfhazards_sm.queueing.service_column import doubt_the_mean
+from tfhazards_sm.queueing.simulation import Replay, Shifts, simulate
+from tfhazards_sm.queueing.table import Patience, plan_table
+from tfhazards_sm.queueing.targets import Targets, checked_share
+from tfhazards_sm.queueing.timetables import as_roster, filled, on_the_axis
+from tfhazards_sm.queueing.traffic import Traffic, read_traffic
 from tfhazards_sm.tables.spreadsheet import write_csv
 from tfhazards_sm.text.spans import SECONDS
 
-# The bank's phones ring at night too, but it is staffed only in these hours.
-BANK = (
-    'Surv(wait, abandoned) ~ tod(arrival, 15min, start="07:00", stop="24:00") * dur(1s, start=1s, stop=300s)'
-)
-_SHOWN = ["p_abandon", "service_level", "mean_wait"]
+_TARGETS = ("max_abandon", "service_level", "max_wait", "max_occupancy")
+USUAL_INTERVAL = 900.0  # seconds
 
 
-def _formula(calls: pd.DataFrame, tz: str | None) -> str:
+def _is_a_plan(file: Path) -> bool:
+    """One that an earlier run wrote, which any run replaces."""
+    return not file.is_file() or b"arrival_rate" in file.read_bytes()[:1000]
+
+
+def _check_the_options(options: argparse.Namespace) -> None:
+    check_count("--seed", options.seed, 0)
+    if all(getattr(options, name) is None for name in (*_TARGETS, "agents")):
+        raise TFHazardsError("Give a target, such as --max-abandon 0.05 or --service-level 0.8 20s.")
+    if options.formula and options.tz:
+        raise TFHazardsError("With --formula, give the time zone in its tod() term, and leave out --tz.")
+    written = options.out / "plan.csv"
+    for file in (*options.files, options.forecast, options.agents):
+        if isinstance(file, str) and Path(file).resolve() == written.resolve() and not _is_a_plan(written):
+            raise TFHazardsError(f"The plan would be written over {file}, which is read. Give another --out.")
+
+
+def _log(options: argparse.Namespace) -> tuple[pd.DataFrame, Counter[str]]:
+    calls, left_out = read_logs(options)
+    if options.query:
+        outside = outside_subset(options.query, calls, {})
+        doubt_the_query(options.query, outside.sum())
+        calls, left_out["not in --query"] = calls[~outside], int(outside.sum())
+    doubt_repeated_rows(calls)
+    return calls, left_out
+
+
+def _formula(options: argparse.Namespace, calls: pd.DataFrame, width: float = USUAL_INTERVAL) -> str:
+    if options.formula:
+        return str(options.formula)
     if lacking := [name for name in ("arrival", "wait", "abandoned") if name not in calls]:
         raise DataError(
             f"The log has no column {listing(lacking)}, so it needs a --formula, such as "
             f"'Surv(wait, outcome == \"HANG\") ~ tod(arrival, 15min) * dur(1s)'. It has {listing(calls, 20)}."
         )
-    zone = f", tz={tz!r}" if tz else ""
-    return BANK if "vru+line" in calls else f"Surv(wait, abandoned) ~ tod(arrival, 15min{zone}) * dur(1s)"
+    zone = f", tz={options.tz!r}" if options.tz else ""
+    return f"Surv(wait, abandoned) ~ tod(arrival, {max(width, USUAL_INTERVAL) / 60:g}min{zone}) * dur(1s)"
 
 
-def _shares_of_days(daily: Daily, plan: pd.DataFrame) -> Array:
-    """Of the days on which an interval was seen, the share that each row of the plan stands for."""
-    if plan.index.nlevels == 1:
-        return np.ones(len(plan))
-    seen, weekday = np.isfinite(daily.counts), np.array(WEEKDAYS)[weekday_of(daily.days)]
-    counts = np.array([seen[weekday == name].sum(axis=0) for name in plan.index.unique(0)])
-    return (counts / np.maximum(counts.sum(axis=0), 1)).ravel()
+def _first_reading(options: argparse.Namespace, calls: pd.DataFrame) -> tuple[GriddedData, Traffic]:
+    """Of all the rows, to find the hours and the days. The fit, and its warnings, come later."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TFHazardsWarning)
+        data = TFHazards.from_formula(_formula(options, calls), calls).record
+    if data.has_covariates:
+        raise TFHazardsError("staff takes a formula with no covariates: a plan is for all the callers.")
+    written = options.service_time or "service_time"
+    column = tidy_name(written) if tidy_name(written) in calls else written
+    traffic = read_traffic(data, calls, column, options.mean_service is None)
+    traffic.doubt_the_event(data.formula.response)
+    return data, traffic
 
 
-def _report(res: TFHazardsResults, plan: pd.DataFrame, replayed: Replay, left_out: dict[str, int]) -> str:
-    axis, unit, daily = res.record.grid.arrival, res.record.grid.duration.unit or "s", res.model.table.daily
-    assert daily is not None
-    daily = daily.while_open(axis.edges)
-    hours = _shares_of_days(daily, plan) * np.resize(np.diff(axis.edges), len(plan)) / 3600
-    calls, busiest = plan["arrival_rate"] * hours, np.nansum(daily.counts, axis=0).argmax()
-    days = np.isfinite(daily.counts[:, busiest]).sum()
+def _kind_of_plan(by: str | None, flags: Flags) -> str | None:
+    forecast, roster = flags.forecast, flags.roster
+    by = by or next((table.by for table in flags.timetables if table.by), None)
+    if forecast and by and forecast.by not in (by, "date"):
+        raise TFHazardsError(f"A plan by {by} needs a forecast that has {by}s, and {forecast.name} has none.")
+    if roster and roster.by == "date" and by != "date":
+        raise TFHazardsError(f"{roster.name} is by date, so it cannot be judged by {by}.")
+    return by
 
-    def line(label: str, found: pd.Series) -> str:
-        if len(lacking := found.filter(_SHOWN).loc[lambda values: ~np.isfinite(values)]):
-            raise DataError(
-                f"{label}: {lacking.index[0]} came out as {lacking.iloc[0]}, so no plan was written."
+
+def _forecast(
+    flags: Flags, calls: pd.DataFrame, axis: ClockAxis, unit: str, by: str | None
+) -> tuple[Workload, int]:
+    """Also the number of its calls that are outside the hours of the plan."""
+    assert flags.forecast is not None
+    counts, outside = on_the_axis(flags.forecast, axis)
+    if flags.forecast.by == "date":
+        counts = counts[~counts.index.isin(flags.skipped)]
+    counts = filled(flags.forecast, counts, axis, calls)
+    if not counts.any(axis=None):
+        raise DataError(f"{flags.forecast.name} has no calls on the days and in the hours of the plan.")
+    usual, expected = calls.groupby("day").size(), counts.sum(axis=1).max()
+    if not usual.min() / 3 <= expected <= usual.max() * 3:
+        warn(
+            f"The busiest day of {flags.forecast.name} has {expected:,.0f} calls, and the days of the log "
+            f"have {usual.min():,} to {usual.max():,}. A forecast is read as the calls in each interval."
+        )
+    days, lengths = counts.index.to_numpy() if flags.forecast.by else None, lengths_of(axis, unit)
+    return Workload(axis, by, days, counts.to_numpy() / lengths, lengths), round(outside)
+
+
+def _with_service(
+    workload: Workload, mean: object, calls: pd.DataFrame, axis: ClockAxis, unit: str
+) -> Workload:
+    if mean is None:
+        return replace(workload, service=Service.of(calls, axis))
+    means = mean_services(mean, workload.index, unit)
+    if not isinstance(mean, str):
+        doubt_the_mean("--mean-service", means[0] * SECONDS[unit], "Write its unit, as in 5min.")
+    return replace(workload, service=means)
+
+
+def _agents(options: argparse.Namespace, flags: Flags, calls: pd.DataFrame, workload: Workload) -> object:
+    table, axis = flags.roster, workload.axis
+    if table is None:
+        return options.agents
+    assert isinstance(axis, ClockAxis)
+    roster = as_roster(table, filled(table, on_the_axis(table, axis)[0], axis, calls), axis)
+    if table.by and workload.days is not None:
+        needed = label_days(workload.days[np.nansum(workload.rates, axis=1) > 0], table.by)
+        if len(lacking := needed[~needed.isin(roster.index.unique(0))].astype(str)):
+            hint = " To judge a roster of days to come, give their --forecast." * (
+                table.by == "date" and workload.counted
             )
-        parts = [f"{found['p_abandon']:.1%} abandon"]
-        if "service_level" in plan:
-            parts.append(
-                f"{found['service_level']:.1%} answered within {plan.attrs['within'] * SECONDS[unit]:g} s"
-            )
-        if "mean_wait" in found:
-            parts.append(f"mean wait {found['mean_wait'] * SECONDS[unit]:.1f} s")
-        return f"{label + ':':<13}{', '.join(parts)}"
+            raise DataError(f"{table.name} has no agents for {lacking[0]}, on which calls arrive.{hint}")
+        roster = (
+            roster.unstack()
+            .reindex(label_days(workload.days, table.by).unique().rename(table.by), fill_value=0)
+            .stack()
+        )
+    return roster
 
-    busy = plan.filter(like="busy_").rename(columns=lambda name: name.removeprefix("busy_"))
-    busy_calls = busy["arrival_rate"] * hours
-    zone = f" ({axis.tz})" if axis.tz else ""
-    lines = [
-        f"Calls:       {replayed.total['calls']:,.0f} on {days:,} day{'s' * bool(days > 1)}, "
-        f"{axis.describe()}{zone}",
-        *(
-            f"Left out:    {count:,} ({why})"
-            for why, count in (left_out | replayed.excluded).items()
-            if count
-        ),
-        f"Agent-hours: {plan['agents'] @ hours:,.1f} a day"
-        + (f" on the phones, {plan['scheduled'] @ hours:,.1f} scheduled" if "scheduled" in plan else ""),
-        line("Promised", plan.mul(calls, axis=0).sum() / calls.sum()),
-        line("Replayed", replayed.total),
-        line("Busy day", busy.mul(busy_calls, axis=0).sum() / max(busy_calls.sum(), 1e-300))
-        + ", at rates that one day in ten reaches",
-    ]
-    return "\n".join(lines)
+
+def _replay(
+    fit: Fit, calls: pd.DataFrame, workload: Workload, plan: pd.DataFrame, within: float, seed: int
+) -> Replay:
+    axis, unit, service = workload.axis, fit.grid.duration.unit or "s", workload.service
+    assert isinstance(axis, ClockAxis)
+    callers: LogCallers | ForecastCallers
+    if workload.counted:
+        shifts = shifts_of_the_log(calls, plan["agents"], axis, unit)
+        callers = LogCallers(calls, axis, service if isinstance(service, Service) else None, workload.growth)
+    else:
+        days = np.zeros(1, int) if workload.days is None else workload.days
+        shifts = Shifts(plan["agents"], axis, unit, days, np.ones(workload.rates.shape, bool))
+        callers = ForecastCallers(workload, days)
+    means, patience = None if isinstance(service, Service) else service, PatienceDraws.of(fit, axis, 0.0)
+    return simulate(shifts, callers, patience, means, within, {}, np.random.default_rng(seed))
+
+
+def _plan(options: argparse.Namespace) -> Report:
+    frame, left_out = _log(options)
+    data, traffic = _first_reading(options, frame)
+    unit, tz = data.table.grid.duration.unit or "s", data.table.grid.arrival.tz
+    targets = Targets.of(
+        options.max_abandon, options.service_level, options.max_wait, options.max_occupancy, unit
+    )
+    away, flags = checked_share("shrinkage", options.shrinkage, True), Flags.of(options, tz)
+
+    by, axis = (
+        _kind_of_plan(options.by, flags),
+        hours_of_the_plan(flags, data, traffic, bool(options.formula)),
+    )
+    traffic = calls_of_the_plan(traffic, flags, axis, by, bool(flags.hours) or has_stated_hours(data))
+    calls, kept = traffic.calls, frame[np.isin(traffic.owners, traffic.calls["place"])]
+    fit = TFHazards.from_formula(_formula(options, kept, max(axis.width, traffic.step)), kept).fit().record
+
+    left_out += Counter(traffic.excluded)
+    if flags.forecast is None:
+        workload = counted_days(daily_counts(calls, axis), axis, unit, by)[0]
+    else:
+        workload, left_out["of the forecast, outside the hours of the plan"] = _forecast(
+            flags, calls, axis, unit, by
+        )
+    workload = _with_service(replace(workload, growth=flags.growth), options.mean_service, calls, axis, unit)
+
+    patience, agents = Patience.of(fit, axis), _agents(options, flags, calls, workload)
+    plan = plan_table(workload, patience, targets, agents, away, {})
+    if workload.counted and agents is None:
+        doubt_the_surges(surges(workload, patience, targets, plan), axis, "add --skip-days {}")
+    replayed = _replay(fit, calls, workload, plan, targets.within, options.seed)
+    return Report(calls, dict(left_out), axis, tz, unit, workload, targets, plan, replayed)
 
 
 def staff(options: argparse.Namespace) -> None:
     import matplotlib.pyplot as plt
 
-    check_count("--seed", options.seed, 0)
-    names = ("max_abandon", "service_level", "max_wait", "max_occupancy", "agents")
-    asked = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
-    if not asked:
-        raise TFHazardsError("Give a target, such as --max-abandon 0.05 or --service-level 0.8 20s.")
-    if options.formula and options.tz:
-        raise TFHazardsError("With --formula, give the time zone in its tod() term, and leave out --tz.")
+    _check_the_options(options)
     with staged(options.out) as draft:
-        calls, left_out = read_logs(options), {}
-        if options.query:
-            outside = outside_subset(options.query, calls, {})
-            calls, left_out["not in --query"] = calls[~outside], int(outside.sum())
-        if "vru+line" in calls:
-            phantom = calls["outcome"] == "PHANTOM"
-            calls, left_out["PHANTOM rows, which are not calls"] = calls[~phantom], int(phantom.sum())
-        res = TFHazards.from_formula(options.formula or _formula(calls, options.tz), calls).fit()
-        if res.record.data.has_covariates:
-            raise TFHazardsError("staff takes a formula with no covariates: a plan is for all the callers.")
-        column, mean = tidy_name(options.service_time), options.mean_service
-        if mean is None:
-            mean = float(np.nanmean(service_times(calls, column, res.record.grid.duration.unit)))
-        plan = staffing(res, mean, by=options.by, shrinkage=options.shrinkage, **asked)
-        replayed = replay(
-            res, calls, plan, service_time=column, mean_service=options.mean_service, seed=options.seed
-        )
-        report, shown = _report(res, plan, replayed, left_out), [name for name in _SHOWN if name in plan]
-        write_csv(plan.join(replayed.table[shown].add_prefix("replayed_")), draft / "plan.csv")
+        report = _plan(options)
+        text, plan, replayed = str(report), report.plan, report.replayed
+        shown = replayed.table[[name for name in SHOWN if name in plan]]
+        write_csv(plan.join(shown.add_prefix("replayed_")), draft / "plan.csv")
         figure = plot_staffing(plan, replay=replayed)
         figure.savefig(draft / "plan.png", dpi=150)
         plt.close(figure)
-    print(report)
+    report.doubt_the_targets()
+    print(text)
     print(f"\nWrote {options.out / 'plan.csv'} and {options.out / 'plan.png'}")

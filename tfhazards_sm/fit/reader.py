@@ -35,7 +35,7 @@ from tfhazards_sm.formula.rows import (
     read_rows,
     roles,
 )
-from tfhazards_sm.formula.status import event_code
+from tfhazards_sm.formula.status import event_code, status_codes
 from tfhazards_sm.formula.subjects import Structure, numbered
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, Grid
 from tfhazards_sm.grid.binning import Binned, bin_rows, with_covariates
@@ -246,6 +246,20 @@ class RowReader:
             offset,
             entry,
         )
+
+    def response(self, role: str, data: pd.DataFrame) -> Array | None:
+        """Each row's "entry", "wait" or "status" (1 for an event), or NaN; None if the rows have no such."""
+        code, duration = roles(self.formula).get(role), self.options.duration
+        if code is None or code in self.whole_column or not self._has(code, data):
+            return None
+        selection, values = Selection(self._scope([code], data)), np.full(len(data), np.nan)
+        selection.evaluate({role: code}, [])
+        if role == "status":
+            codes, meanings = status_codes(selection.values[role])
+            values[selection.kept] = codes == event_code(code, meanings, self.event_code)
+        else:
+            values[selection.kept] = waits(selection.values[role], duration.unit, duration.format)
+        return values
 
     def read(self, newdata: Data, structure: Structure | None = None) -> tuple[Rows, int]:
         """The complete rows of other data, and the status that is the event."""

@@ -12,8 +12,6 @@ from tfhazards_sm.grid.axes import Grid
 from tfhazards_sm.grid.survey import CHUNK
 from tfhazards_sm.text.spans import DAY
 
-SELDOM_NONE = 10  # calls in a stretch of a day
-
 
 @dataclass(frozen=True)
 class Daily:
@@ -38,19 +36,6 @@ class Daily:
         for part in (self, other):
             counts[np.searchsorted(days, part.days)] += part.counts
         return Daily(days, counts)
-
-    def while_open(self, edges: Array) -> Daily:
-        """The same, but NaN on a side of midnight that had no calls and seldom lacks them by chance.
-
-        A day with no calls is no day of the data. Without this, one call just after its midnight
-        would make it one, and dilute every rate.
-        """
-        counts, after_midnight = self.counts.copy(), edges[:-1] >= DAY
-        for side in (~after_midnight, after_midnight) if after_midnight.any() else ():
-            totals = np.nansum(counts[:, side], axis=1)
-            if totals.any() and np.median(totals[totals > 0]) >= SELDOM_NONE:
-                counts[np.ix_(totals == 0, side)] = np.nan
-        return Daily(self.days, counts)
 
 
 def covered(days: Array, edges: Array, first_date: int, last_date: int) -> Array:

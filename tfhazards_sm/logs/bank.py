@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import FileFormatError, warn
 from tfhazards_sm.text.clock import clock_of
 from tfhazards_sm.text.spans import DAY
@@ -78,9 +79,16 @@ def parse_month(text: str, name: str) -> pd.DataFrame:
     return frame
 
 
+def phantoms(calls: pd.DataFrame) -> Array:
+    """The rows that are not calls, if this is one of the bank's files."""
+    if "vru+line" not in calls or "outcome" not in calls:
+        return np.zeros(len(calls), bool)
+    return (calls["outcome"] == "PHANTOM").to_numpy(dtype=bool, na_value=False)
+
+
 def with_phantoms_blank(month: pd.DataFrame) -> pd.DataFrame:
     """Keep the PHANTOM rows but give them no status, so that a model drops and counts them."""
-    real = month["outcome"] != "PHANTOM"
+    real = ~phantoms(month)
     return month.assign(
         **{status: month[status].astype("boolean").where(real) for status in ("abandoned", "answered")}
     )

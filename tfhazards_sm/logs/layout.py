@@ -98,6 +98,12 @@ def _sheet_lines(rows: Iterable[tuple[object, ...]], name: str) -> Iterator[Line
             yield number, cells
 
 
+def is_workbook(content: bytes, name: str) -> bool:
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise FileFormatError(f"{name} is an old or password-protected Excel file. Save it as xlsx or CSV.")
+    return content.startswith(b"PK\x03\x04")
+
+
 def workbook_lines(content: bytes, name: str, sheet: str | None) -> list[Line]:
     import openpyxl
 

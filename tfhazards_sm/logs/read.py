@@ -16,7 +16,8 @@ from tfhazards_sm.errors import FileFormatError, check_choice, first_bad, sugges
 from tfhazards_sm.logs import bank, queue_log
 from tfhazards_sm.logs.encoding import decode, read_bytes
 from tfhazards_sm.logs.json_records import is_json, json_table
-from tfhazards_sm.logs.layout import delimited_lines, workbook_lines
+from tfhazards_sm.logs.layout import delimited_lines, is_workbook, workbook_lines
+from tfhazards_sm.logs.repeats import SUPERSEDED, superseded
 from tfhazards_sm.logs.table import table_of
 from tfhazards_sm.logs.values import typed
 from tfhazards_sm.text.clock import clock_of
@@ -141,10 +142,8 @@ def read_lines(
         raise FileFormatError(f'names must be a list of text, such as ["arrival", "wait"], not {names!r}.')
     if file.is_dir() or content.startswith(b"PAR1"):
         frame = _parquet(io.BytesIO(content) if content else file, name)
-    elif content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise FileFormatError(f"{name} is an old or password-protected Excel file. Save it as xlsx or CSV.")
     else:
-        workbook = content.startswith(b"PK\x03\x04")
+        workbook = is_workbook(content, name)
         text = "" if workbook else decode(content, name, encoding)
         if bank.is_bank_file(text):
             return bank.with_phantoms_blank(bank.parse_month(text, name))
@@ -167,6 +166,8 @@ def read_lines(
     frame.columns = [tidy_name(column) or f"column_{place}" for place, column in enumerate(frame.columns, 1)]
     frame.index = pd.MultiIndex.from_product([[name], frame.index], names=["file", "line"])
     frame = _join_dates_and_times(frame, arrival, dayfirst)
+    if (older := superseded(frame)).any():
+        frame, excluded = frame[~older], excluded | {SUPERSEDED: int(older.sum())}
     frame.attrs = {"excluded": excluded}
     return frame
 

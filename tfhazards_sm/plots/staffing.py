@@ -54,10 +54,31 @@ def _promise(ax: Axes, axis: ArrivalAxis, plan: pd.DataFrame, replayed: pd.DataF
     ax.set_ylim((0, 1.25 * ax.get_ylim()[1]) if name == "p_abandon" else (0, 102))
 
 
+def _many_days(
+    plan: pd.DataFrame, replayed: pd.DataFrame | None, measures: list[str], given: Panels
+) -> Figure:
+    """Dates by intervals, in colors."""
+    days, axis = plan.index.unique(0), axis_of_labels(plan.index.unique(1))
+    figure, axes = canvas.panels(given, 1 + len(measures), 1, (8.0, 1.0 + 3.0 * (1 + len(measures))))
+    shown = {"Agents": plan["agents"]}
+    if replayed is not None:
+        shown |= {f"{_MEASURES[name]}, replayed": 100 * replayed[name] for name in measures}
+    ticks = range(0, len(days), 1 + len(days) // 10)
+    for panel, (label, values) in zip(axes, shown.items(), strict=True):
+        cells = panel.pcolormesh(axis.edges, range(len(days) + 1), values.to_numpy().reshape(len(days), -1))
+        figure.colorbar(cells, ax=panel, label=label)
+        canvas.along(panel, axis)
+        panel.set_yticks([tick + 0.5 for tick in ticks], [f"{days[tick]:%a %Y-%m-%d}" for tick in ticks])
+        panel.invert_yaxis()
+    return figure
+
+
 def staffing_plan(plan: pd.DataFrame, replayed: pd.DataFrame | None, given: Panels) -> Figure:
-    """A plan by weekday has a row of panels for each; any other has its panels one under another."""
+    """Up to seven days have a row of panels each. A plan for any day has its panels one under another."""
     measures = [] if replayed is None else [name for name in _MEASURES if name in plan]
     days, count = list(plan.index.unique(0)) if plan.index.nlevels > 1 else [], 1 + len(measures)
+    if len(days) > 7:
+        return _many_days(plan, replayed, measures, given)
     if days:
         figure, axes = canvas.panels(given, len(days), count, (max(8.0, 4.6 * count), 1.9 * len(days)))
     else:
@@ -66,6 +87,7 @@ def staffing_plan(plan: pd.DataFrame, replayed: pd.DataFrame | None, given: Pane
     for place, day in enumerate(days or [slice(None)]):
         own, panels = plan.loc[day], axes[place * count : (place + 1) * count]
         axis = axis_of_labels(own.index)
+        title = f"{day:%A %Y-%m-%d}" if isinstance(day, pd.Timestamp) else canvas.literal(day) if days else ""
         _agents(panels[0], axis, own, highest)
         for panel, name in zip(panels[1:], measures, strict=True):
             assert replayed is not None
@@ -73,7 +95,7 @@ def staffing_plan(plan: pd.DataFrame, replayed: pd.DataFrame | None, given: Pane
         for panel, name in zip(panels, ["agents", *measures], strict=True):
             canvas.along(panel, axis)
             panel.set_ylabel(_MEASURES.get(name, "Agents"))
-            canvas.tidy(panel, canvas.literal(day) if days and name == "agents" else "")
+            canvas.tidy(panel, title if name == "agents" else "")
             if place < len(days) - 1:
                 panel.set_xlabel("")
             if not place:

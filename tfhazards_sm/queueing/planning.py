@@ -3,37 +3,89 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import cycle
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tfhazards_sm._typing import Array, Data, Panels, Span
-from tfhazards_sm.errors import TFHazardsError, check_rate
-from tfhazards_sm.fit.distribution import WaitDistribution, distributions
+from tfhazards_sm._typing import Array, Data, Panels, PerRow, Span
+from tfhazards_sm.columns.frames import as_frame
+from tfhazards_sm.errors import NotAvailableError, TFHazardsError, check_choice, check_rate, warn
+from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.formula.rows import IN_OTHER_GROUPS
+from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.plots.staffing import staffing_plan
-from tfhazards_sm.queueing.demand import Demand, demand
-from tfhazards_sm.queueing.quadrature import StepPatience
-from tfhazards_sm.queueing.rows import by_row, head_counts
+from tfhazards_sm.queueing.arrivals import NO_RATE_FROM_A_SAMPLE, counted_days, days_of_the_fit, given_rates
+from tfhazards_sm.queueing.days import NEAR_EMPTY, daily_counts
+from tfhazards_sm.queueing.doubts import doubt_closed_hours, doubt_the_surges, surges
+from tfhazards_sm.queueing.hours import hours_for
+from tfhazards_sm.queueing.rows import KINDS, mean_services
+from tfhazards_sm.queueing.service import Service
 from tfhazards_sm.queueing.simulation import Replay
-from tfhazards_sm.queueing.sizing import BUSY, OF_CALLS, erlang_c_agents, fewest_agents, measures_of
-from tfhazards_sm.queueing.targets import Measures, Targets, checked_share
+from tfhazards_sm.queueing.table import Patience, plan_table
+from tfhazards_sm.queueing.targets import Targets, checked_share
+from tfhazards_sm.queueing.traffic import Traffic, is_a_sample, is_own_frame, read_traffic
 from tfhazards_sm.results import TFHazardsResults
-from tfhazards_sm.text.spans import in_unit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_WITHOUT_THE_HOURS = "To leave them out, give start= and stop= in tod(), or drop their rows from calls=."
+
+
+def _check_the_request(has_an_aim: bool, mean_service: object, calls: object, by: str | None) -> None:
+    if not has_an_aim:
+        raise TFHazardsError(
+            'Give a target, such as max_abandon=0.05 or service_level=(0.8, "20s"); or a roster as agents=.'
+        )
+    if isinstance(mean_service, pd.DataFrame):
+        raise TFHazardsError("The second argument is mean_service. Give a log by name, as calls=.")
+    if mean_service is None and calls is None:
+        raise TFHazardsError("A plan needs service times: give the log as calls=, or give mean_service=.")
+    if by is not None:
+        check_choice("by", by, KINDS)
+
+
+def _doubt_the_log(fit: Fit, frame: pd.DataFrame, traffic: Traffic) -> None:
+    """Warn of calls that cannot be all those that the fit is of, and no others."""
+    if is_a_sample(fit.data, frame):
+        raise NotAvailableError(NO_RATE_FROM_A_SAMPLE)
+    if IN_OTHER_GROUPS in fit.table.excluded and is_own_frame(fit.data, frame):
+        warn("The fit is of one group, and the plan is for the calls of all. Give calls= that group's rows.")
+    expected = len(traffic.calls) * fit.table.counts.sum() / max(fit.table.nobs, 1)
+    if expected > 100 and (traffic.calls["abandoned"] == 0).all():
+        warn("None of the calls was abandoned. If those were left out, so is their load: give all the calls.")
+
+
+def _read_log(
+    fit: Fit, frame: pd.DataFrame, service_time: PerRow, needs_service: bool, needs_rates: bool
+) -> tuple[Traffic, ClockAxis]:
+    """The calls on the hours of the plan, and those hours."""
+    traffic, axis = read_traffic(fit.data, frame, service_time, needs_service), fit.grid.arrival
+    assert isinstance(axis, ClockAxis)
+    traffic.doubt_the_event(fit.data.formula.response)
+    if needs_rates:
+        _doubt_the_log(fit, frame, traffic)
+        traffic.doubt_the_step(axis.width)
+        axis = hours_for(fit.data, traffic)
+    elif needs_service and is_a_sample(fit.data, frame):
+        warn(
+            "These rows have sampling weights, which the service times do not allow for. Give the whole log."
+        )
+    return traffic.on(axis), axis
+
 
 def staffing(
     res: TFHazardsResults,
-    mean_service: Span | Sequence[Span] | Array,
+    mean_service: Span | Sequence[Span] | Array | None = None,
     arrival_rate: ArrayLike | None = None,
     max_abandon: float | None = None,
     service_level: tuple[float, Span] | None = None,
     *,
+    calls: Data | None = None,
+    service_time: PerRow = "service_time",
+    growth: float = 1,
     by: str | None = None,
     agents: int | Sequence[int] | Array | None = None,
     max_wait: Span | None = None,
@@ -46,25 +98,33 @@ def staffing(
     """Find the fewest agents that meet the targets in each arrival interval, or judge a roster.
 
     An interval's measures are those of all its calls over all the days. Each day's interval is a
-    stationary M/M/n+G queue at that day's own rate, with the interval's fitted patience: no backlog
+    stationary M/M/n+G queue at that day's own load, with the interval's fitted patience: no backlog
     carries from one to the next. Times are spans such as `"20s"`, or numbers in the unit of the wait.
 
     Parameters
     ----------
     res : TFHazardsResults
         A fit of patience, in which the event is abandoning.
-    mean_service : time or array_like
-        The mean service time, for all intervals or for each.
+    mean_service : time or array_like, optional
+        The mean service time, for all intervals or for each, in place of those of `calls`. An interval's
+        load is then its rate times this, with no lag.
     arrival_rate : float, array_like or DataFrame, optional
-        Calls per unit of the wait. By default, those of the data's own days, with the calls that had
-        no wait. One number, or one an interval, holds on every day. A days x intervals frame gives
-        equally likely days.
+        Calls per unit of the wait. By default, those of the days of `calls`, or else of the fit's
+        data, with the calls that had no wait. One number, or one an interval, holds on every day. A days x
+        intervals frame gives equally likely days. Labels such as `"08:00"` are matched in any order.
     max_abandon : float, optional
         The largest share of arrivals that may abandon.
     service_level : (float, time), optional
         `(0.8, "20s")` asks that 80% of all arrivals be answered within 20 seconds.
-    by : "weekday", optional
-        Plan each day of the week on its own.
+    calls : DataFrame, optional
+        The log to plan from, all of whose calls count. Its answered calls give the service times of each
+        interval and each day, and the load lags the arrivals by them.
+    service_time : str or array_like
+        The service times of `calls`: a column, or an expression such as `"talk + wrap"`.
+    growth : float
+        A factor on every arrival rate: 1.1 is 10% more calls.
+    by : {"weekday", "date"}, optional
+        Plan each day of the week, or each date, on its own.
     agents : int or array_like, optional
         A roster to judge, in place of finding one: one count, one an interval or one a row.
     max_wait : time, optional
@@ -79,62 +139,46 @@ def staffing(
     Returns
     -------
     DataFrame
-        By interval, or by weekday and interval: the mean `arrival_rate` and `load` (in agents),
-        `agents`, and at that number `p_abandon`, `service_level`, `p_wait`, `mean_wait` and
-        `occupancy`. `agents_erlang_a` is a calculator's answer for the mean rate and one exponential
+        By interval, or by day and interval: the mean `arrival_rate`, `calls`, `load` (in agents) and,
+        if it is the log's, `mean_service`; `agents`, and at that number `p_abandon`, `service_level`,
+        `p_wait`, `mean_wait` and `occupancy`.
+        `agents_erlang_a` is a calculator's answer for the mean rate and one exponential
         patience, and `agents_erlang_c` with no abandoning. `busy_arrival_rate`, `busy_p_abandon` and
-        `busy_service_level` are for a rate that one day in ten reaches. With `shrinkage`, `scheduled`
+        `busy_service_level` are for a load that one day in ten reaches. With `shrinkage`, `scheduled`
         is the number to put on the roster. An interval with no calls needs 0 agents, and its measures
-        are NaN.
+        are NaN. `attrs["excluded"]` counts any calls of the days and hours that were left out.
     """
-    fit, unit = res.record, res.record.grid.duration.unit
-    targets, away = (
-        Targets.of(max_abandon, service_level, max_wait, max_occupancy, unit),
-        checked_share("shrinkage", shrinkage, True),
-    )
-    if not targets and agents is None:
-        raise TFHazardsError(
-            'Give a target, such as max_abandon=0.05 or service_level=(0.8, "20s"); or a roster as agents=.'
+    fit, unit, axis = res.record, res.record.grid.duration.unit, res.record.grid.arrival
+    targets = Targets.of(max_abandon, service_level, max_wait, max_occupancy, unit)
+    away, growth = checked_share("shrinkage", shrinkage, True), check_rate("growth", growth)
+    _check_the_request(bool(targets) or agents is not None, mean_service, calls, by)
+
+    traffic, strays = None, dict[int, float]()
+    if calls is not None:
+        traffic, axis = _read_log(
+            fit, as_frame(calls), service_time, mean_service is None, arrival_rate is None
         )
-    index, demands = demand(fit, arrival_rate, by)
-    services = [
-        check_rate("mean_service", in_unit(s, unit, "mean_service"))
-        for s in by_row("mean_service", mean_service, index)
-    ]
-    roster: Sequence[int | None] = [None] * len(index) if agents is None else head_counts(agents, index)
-    pooled = StepPatience(
-        WaitDistribution([0.0], [fit.table.counts.sum() / fit.table.time.sum() / fit.width])
+    if arrival_rate is not None:
+        workload = given_rates(arrival_rate, axis, unit, by)
+    elif traffic is not None and isinstance(axis, ClockAxis):
+        workload, strays = counted_days(daily_counts(traffic.calls, axis), axis, unit, by)
+    else:
+        workload, strays = days_of_the_fit(fit, by)
+    if mean_service is None and traffic is not None and isinstance(axis, ClockAxis):
+        workload = replace(workload, growth=growth, service=Service.of(traffic.calls, axis))
+    else:
+        workload = replace(workload, growth=growth, service=mean_services(mean_service, workload.index, unit))
+
+    patience = Patience.of(fit, axis, covariates, before, after)
+    excluded = (traffic.excluded if traffic else {}) | (
+        {NEAR_EMPTY: round(sum(strays.values()))} if strays else {}
     )
-    fitted = cycle(map(StepPatience, distributions(fit, slice(None), covariates, before, after)))
-    rows, a_gap, fitted_gap = list[Measures](), 0, 0
-    for days, service, patience, count in zip(demands, services, fitted, roster, strict=False):
-        erlang_a = erlang_c = 0
-        found = {"busy_arrival_rate": 0.0}
-        if days.mean and targets:
-            # Each answer, with the previous interval's gap, is a close guess at the next.
-            erlang_c = erlang_c_agents(days.mean, service, targets)
-            erlang_a = fewest_agents(
-                Demand.of(np.array([days.mean])), service, pooled, targets, erlang_c + a_gap
-            )[0]
-            a_gap = erlang_a - erlang_c
-        if days.mean and count is None:
-            count, found = fewest_agents(days, service, patience, targets, erlang_a + fitted_gap)
-            fitted_gap = count - erlang_a
-        elif days.mean and count is not None:
-            found = measures_of(days, service, count, patience, targets.within)
-        rows.append(
-            {"arrival_rate": days.mean, "load": days.mean * service, "agents": count or 0}
-            | found
-            | {"agents_erlang_a": erlang_a, "agents_erlang_c": erlang_c}
+    plan = plan_table(workload, patience, targets, agents, away, excluded)
+    if traffic is not None and isinstance(axis, ClockAxis) and workload.counted and agents is None:
+        doubt_closed_hours(traffic.calls, axis, by, _WITHOUT_THE_HOURS)
+        doubt_the_surges(
+            surges(workload, patience, targets, plan), axis, "leave the rows of {} out of calls="
         )
-    columns = ["arrival_rate", "load", "agents", *OF_CALLS, "occupancy"]
-    columns += ["agents_erlang_a", "agents_erlang_c"] * bool(targets) + list(BUSY)
-    plan = pd.DataFrame(
-        rows, index, [name for name in columns if targets.share or "service_level" not in name]
-    )
-    if away:
-        plan["scheduled"] = np.ceil(plan["agents"] / (1 - away) - 1e-9).astype(int)
-    plan.attrs = {"within": targets.within} if targets.share else {}
     return plan
 
 

@@ -35,34 +35,42 @@ def _fewest(enough: Callable[[int], bool], guess: int) -> int:
     return high
 
 
-def measures_of(days: Demand, service: float, agents: int, patience: StepPatience, within: float) -> Measures:
-    """Of all an interval's calls, each day being a stationary queue at its own rate; and of a busy day."""
-    rates = days.rates
+def _busy_day(days: Demand, values: Array, overall: Array) -> int:
+    """The load that nine days in ten do not pass; or a higher, if that day does better than the mean call."""
+    place = min(int(np.searchsorted(np.cumsum(days.shares), 0.9 - 1e-9)), len(days.loads) - 1)
+    no_better = (values[:, 0] >= overall[0] - 1e-12) & (values[:, 1] <= overall[1] + 1e-12)
+    return place + int(no_better[place:].argmax())
+
+
+def measures_of(days: Demand, agents: int, patience: StepPatience, within: float) -> Measures:
+    """Of all an interval's calls, each day being a stationary queue at its own load; and of a busy day."""
+    loads = days.loads
     # These hold with no agents, or too few for a steady state.
     hopeless = (1 - patience.never_abandon, 0.0, 1.0, patience.mean, np.nan if agents == 0 else 1.0)
-    values: Array = np.where(rates[:, None] > 0, hopeless, (0.0, 1.0, 0.0, 0.0, 0.0))
-    if (steady := (rates > 0) & (agents > rates * service * patience.never_abandon)).any():
-        queues = Queues(rates[steady], 1 / service, agents, patience)
+    values: Array = np.where(loads[:, None] > 0, hopeless, (0.0, 1.0, 0.0, 0.0, 0.0))
+    if (steady := (loads > 0) & (agents > loads * patience.never_abandon)).any():
+        queues = Queues(loads[steady] / days.service, 1 / days.service, agents, patience)
         level = queues.service_level(np.array([within]))[:, 0]
         values[steady] = np.column_stack(
             [queues.p_abandon, level, queues.p_wait, queues.mean_wait, queues.occupancy]
         )
     if np.isnan(values[:, :4]).any():
         raise DataError(
-            f"The queue of {agents:,} agents, at a load of {days.mean * service:.3g}, came out as no number. "
+            f"The queue of {agents:,} agents, at a load of {days.load:.3g}, came out as no number. "
             "Check the units of the service time and of the arrival rate."
         )
+    weights = days.rates * days.shares
+    overall = np.average(values[weights > 0, :4], 0, weights[weights > 0])
+    busy = _busy_day(days, values, overall)
     return (
-        dict(zip(OF_CALLS, np.average(values[:, :4], 0, rates * days.shares).tolist(), strict=True))
-        | {"occupancy": float(days.shares @ values[:, 4]), "steady": bool((steady | (rates == 0)).all())}
-        | dict(zip(BUSY, [rates[days.busy], *values[days.busy, :2]], strict=True))
+        dict(zip(OF_CALLS, overall.tolist(), strict=True))
+        | {"occupancy": float(days.shares @ values[:, 4]), "steady": bool((steady | (loads == 0)).all())}
+        | dict(zip(BUSY, [days.rates[busy], *values[busy, :2]], strict=True))
     )
 
 
-def fewest_agents(
-    days: Demand, service: float, patience: StepPatience, targets: Targets, guess: int
-) -> tuple[int, Measures]:
-    measures = cache(lambda agents: measures_of(days, service, agents, patience, targets.within))
+def fewest_agents(days: Demand, patience: StepPatience, targets: Targets, guess: int) -> tuple[int, Measures]:
+    measures = cache(lambda agents: measures_of(days, agents, patience, targets.within))
     agents = _fewest(
         lambda agents: bool(measures(agents)["steady"]) and targets.met_by(measures(agents)), guess
     )

@@ -59,6 +59,9 @@ class Targets:
     def __bool__(self) -> bool:
         return bool(self.most) or self.share is not None
 
+    def each_met_by(self, found: Measures) -> dict[str, bool]:
+        enough = {} if self.share is None else {"service_level": found["service_level"] >= self.share}
+        return enough | {name: found[name] <= most for name, most in self.most.items()}
+
     def met_by(self, found: Measures) -> bool:
-        enough = self.share is None or found["service_level"] >= self.share
-        return enough and all(found[name] <= most for name, most in self.most.items())
+        return all(self.each_met_by(found).values())

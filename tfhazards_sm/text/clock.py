@@ -15,6 +15,9 @@ from tfhazards_sm.text.distinct import by_distinct
 from tfhazards_sm.text.spans import DAY, span_seconds
 
 CLOCK = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([AaPp])\.?\s?[Mm]\.?)?")
+_LOOSE = re.compile(r"(?i)(?P<hour>\d{1,2})(?:[.h]?(?P<minute>[0-5]\d)|h)?\s*(?P<half>[ap]\.?m\.?)?")
+_RANGE = re.compile(r"\s*(?:[-\u2013\u2014]|\bto\b)\s*")
+_HALF = re.compile(r"(?i)[ap]\.?\s?m")
 
 
 def _seconds(text: str) -> float:
@@ -44,6 +47,39 @@ def clock_seconds(value: object) -> float:
     if not 0 <= seconds <= DAY:
         raise FormulaError(f'Expected a clock time from "00:00" to "24:00", such as "08:30", not {value!r}.')
     return seconds
+
+
+def _loose_seconds(text: str) -> float:
+    """Of a clock time, or of one such as "8am", "8h30" or "08.30"."""
+    if match := _LOOSE.fullmatch(text):
+        text = f"{match['hour']}:{match['minute'] or '00'}{match['half'] or ''}"
+    return _seconds(text)
+
+
+def interval_seconds(label: object, bare_hours: bool = False) -> tuple[float, float]:
+    """The start and the end of an interval labelled as "8:00" or "08:00-08:30"; NaN for what it does not say.
+
+    An end that is past midnight is above a day. A bare number is an hour only with `bare_hours`.
+    """
+    if isinstance(label, dt.timedelta):
+        return label.total_seconds() % DAY, np.nan
+    if not isinstance(label, str | dt.time):
+        return np.nan, np.nan
+    parts = _RANGE.split(str(label).strip())
+    if len(parts) > 2 or (not bare_hours and all(part.isdecimal() for part in parts)):
+        return np.nan, np.nan
+    start, end = [*map(_loose_seconds, parts), np.nan][:2]
+    if len(parts) == 1:
+        return start % DAY, end
+    if np.isnan(end):
+        return np.nan, np.nan
+    if (
+        _HALF.search(parts[1]) and not _HALF.search(parts[0]) and start + DAY / 2 < end
+    ):  # as in "1:00-1:30 PM"
+        start += DAY / 2
+    if end % 60 == 59 or (end % 900 == 840 and start % 900 == 0):  # as in "08:00-08:14"
+        end = (end // 60 + 1) * 60
+    return start % DAY, start % DAY + ((end - start) % DAY or DAY)
 
 
 def format_clock(seconds: float) -> str:

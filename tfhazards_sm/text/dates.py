@@ -34,6 +34,13 @@ _ZONES = {
     "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10, "MSK": 3,
 }  # fmt: skip
 SERIALS = (20_000, 80_000)  # Excel's days since 1899, from 1954 to 2119
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+
+
+def weekday_named(text: str) -> str | None:
+    """The weekday that is spelt in English, in full or by its first letters."""
+    word = text.strip().rstrip(".").lower()
+    return next((name for name in WEEKDAYS if len(word) >= 2 and f"{name}s".lower().startswith(word)), None)
 
 
 def _in_order(

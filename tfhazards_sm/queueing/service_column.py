@@ -1,0 +1,118 @@
+"""Each call's service time, from a column or an expression, with doubts about what cannot be one."""
+
+from __future__ import annotations
+
+import ast
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm._typing import Array, PerRow
+from tfhazards_sm.columns.frames import is_missing, per_row
+from tfhazards_sm.columns.times import waits
+from tfhazards_sm.errors import DataError, suggest, warn
+from tfhazards_sm.expressions.scope import Scope, caller_variables
+from tfhazards_sm.expressions.syntax import read_expression
+from tfhazards_sm.formula.options import DurationOptions
+from tfhazards_sm.formula.parse import quote, unquoted
+from tfhazards_sm.text.spans import DAY, SECONDS
+
+PLAUSIBLE = (20.0, 3 * 3600.0)  # seconds, for a mean service time
+WILD = 50  # times the usual service time
+_ADVICE = "Name the column of service times with service_time=, or give mean_service=."
+
+
+@dataclass(frozen=True)
+class _Source:
+    """Stands for a formula in the errors of the expression."""
+
+    @property
+    def term_names(self) -> list[str]:
+        return []
+
+    def error(self, message: str, fragment: str) -> Exception:
+        return DataError(f"{message.rstrip('.?')}{'?' if message.endswith('?') else '.'} {_ADVICE}")
+
+
+def _in_unit(column: pd.Series, duration: DurationOptions, wanted: Array | bool = True) -> Array:
+    """NaN where the column is blank, or not wanted."""
+    times, present = np.full(len(column), np.nan), ~is_missing(column) & wanted
+    try:
+        times[present] = waits(column[present], duration.unit, duration.format)
+    except DataError as error:
+        raise DataError(str(error).replace("a wait must", "a service time must")) from None
+    return times
+
+
+def _with_spans_as_numbers(scope: Scope, duration: DurationOptions) -> tuple[Scope, bool]:
+    """So that "02:30" + "00:20" is a sum; and whether any were text, which may be clock times."""
+    columns, spelt = dict(scope.columns), False
+    for name, column in scope.columns.items():
+        if column.dtype.kind in "OUm":
+            try:
+                columns[name] = pd.Series(_in_unit(column, duration), column.index, name=name)
+                spelt = True
+            except DataError as error:
+                if "format=" in str(error):
+                    raise
+    return replace(scope, columns=columns), spelt
+
+
+def _evaluated(text: str, calls: pd.DataFrame, duration: DurationOptions) -> pd.Series:
+    code = quote(text).strip()
+    try:
+        expression = read_expression(code)
+    except SyntaxError:
+        raise DataError(
+            f"The calls have no column {text!r}.{suggest(text, calls.columns)} {_ADVICE}"
+        ) from None
+    scope, spelt = Scope.find(_Source(), [code], calls, caller_variables()), False
+    if not any(isinstance(node, ast.Attribute) and node.attr in ("dt", "str") for node in expression.nodes):
+        scope, spelt = _with_spans_as_numbers(scope, duration)
+    column = scope.column(code).rename(unquoted(code))
+    if spelt and column.dtype.kind == "f":  # clock times on both sides of midnight
+        day = DAY / SECONDS[duration.unit or "s"]
+        return column.mask(column < -day / 2, column + day)
+    return column
+
+
+def service_times(calls: pd.DataFrame, given: PerRow, duration: DurationOptions, needed: Array) -> pd.Series:
+    """In the unit of the wait; NaN where a row has none above 0. Only a `needed` row must be readable."""
+    if not isinstance(given, str):
+        column = per_row(given, calls.index, "service_time").rename("service_time")
+    else:
+        column = calls[given] if given in calls else _evaluated(given, calls, duration)
+    times = _in_unit(column, duration, needed)
+    with suppress(DataError):
+        times[~needed] = _in_unit(column, duration, ~needed)[~needed]
+    if not (times > 0).any():
+        raise DataError(f"{column.name} holds no service time above 0. {_ADVICE}")
+    return pd.Series(np.where(times > 0, times, np.nan), name=column.name)
+
+
+def without_wild_times(times: pd.Series, labels: pd.Index, unit: str) -> pd.Series:
+    """A few that set the mean, as of calls that were never closed, are taken to be unknown.
+
+    `labels` name each one's row in the log.
+    """
+    wild = times > WILD * times.clip(upper=times.quantile(0.9)).mean()
+    if not wild.any() or times.mean() < 1.03 * times[~wild].mean():
+        return times
+    longest, second = labels[int(np.nanargmax(times))], SECONDS[unit]
+    place = f"line {longest[1]} of {longest[0]}" if labels.names == ["file", "line"] else f"row {longest}"
+    warn(
+        f"{wild.sum():,} of {times.count():,} service times raise their mean from "
+        f"{times[~wild].mean() * second:,.0f} s to {times.mean() * second:,.0f} s. The longest is "
+        f"{times.max() * second / 3600:,.1f} hours, in {place}. They are taken for calls that were never "
+        "closed, and get a usual service time. If they are real, give mean_service=."
+    )
+    return times.mask(wild)
+
+
+def doubt_the_mean(name: str, seconds: float, advice: str) -> None:
+    if not PLAUSIBLE[0] <= seconds <= PLAUSIBLE[1]:
+        size = "short" if seconds < PLAUSIBLE[0] else "long"
+        shown = f"{seconds:,.0f}" if seconds >= 10 else f"{seconds:.2g}"
+        warn(f"The mean service time ({name}) is {shown} s, which is very {size} for a call. {advice}")

@@ -1,0 +1,99 @@
+"""A forecast or a roster from a file, put on the days and the intervals of a plan."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import DataError, warn
+from tfhazards_sm.grid.axes import ClockAxis
+from tfhazards_sm.logs.timetable import Timetable
+from tfhazards_sm.logs.timetable_labels import MONDAY
+from tfhazards_sm.queueing.hours import in_words, spanning, whole_day
+from tfhazards_sm.queueing.rows import label_days, weekday_of
+from tfhazards_sm.text.spans import DAY, format_span
+
+
+def step_of(table: Timetable) -> int:
+    """The longest interval, in seconds, of which each of the file's is so many."""
+    starts, lengths = (table.rows[name].to_numpy(np.int64) for name in ("start", "length"))
+    return int(np.gcd.reduce(np.r_[lengths, (starts - starts[0]) % DAY]))
+
+
+def _pieces(table: Timetable, length: int) -> pd.DataFrame:
+    """The rows, cut to one length. An interval's calls are shared evenly."""
+    counts = (table.rows["length"] // length).astype(int)
+    pieces = table.rows.loc[table.rows.index.repeat(counts)]
+    pieces = pieces.assign(start=pieces["start"] + length * pieces.groupby(level=0).cumcount())
+    return pieces.assign(value=pieces["value"] * (length / pieces["length"] if table.what == "calls" else 1))
+
+
+def hours_of(table: Timetable, width: float) -> ClockAxis:
+    """Those that hold all its intervals."""
+    starts = _pieces(table, int(np.gcd(step_of(table), round(width))))["start"].to_numpy() % DAY
+    distinct = np.unique(starts)
+    opening = distinct[np.diff(distinct, prepend=distinct[-1] - DAY).argmax()]
+    day = whole_day(width, float(opening % width))
+    return spanning(
+        np.bincount(((starts - day.start) % DAY // width).astype(int), minlength=day.size) > 0, day
+    )
+
+
+def on_the_axis(table: Timetable, axis: ClockAxis) -> tuple[pd.DataFrame, float]:
+    """Days since 1970 by intervals, NaN where it says nothing; and the sum of what lies outside them."""
+    lengths = [step_of(table), axis.width, axis.stop - axis.start, table.rows["start"].iloc[0] - axis.start]
+    length = int(np.gcd.reduce(np.array(lengths, np.int64)))
+    pieces = _pieces(table, length)
+    day, second = np.divmod((pieces["start"] - axis.start).to_numpy(), DAY)
+    day = {"date": day, "weekday": (day - MONDAY) % 7 + MONDAY, None: 0 * day}[table.by].astype(int)
+    inside = second < axis.stop - axis.start
+    if not inside.any():
+        raise DataError(
+            f"{table.name} has no interval in the hours of the plan, which are {axis.describe()}."
+        )
+    values = pieces["value"][inside].groupby([day[inside], (second[inside] // axis.width).astype(int)])
+    if table.what == "agents" and (uneven := values.min() < values.max()).any():
+        raise DataError(
+            f"{table.name} changes its agents within the interval from "
+            f"{axis.labels[uneven.idxmax()[1]]:%H:%M}. Give interval={format_span(length).replace(' ', '')}."
+        )
+    found = values.sum() if table.what == "calls" else values.max()
+    return found.unstack().reindex(columns=range(axis.size)), float(pieces["value"][~inside].sum())
+
+
+def _usually_open(calls: pd.DataFrame, size: int) -> Array:
+    """The intervals in which some call was answered on most of these days."""
+    served = calls.loc[calls["answered"], ["day", "row"]].drop_duplicates()
+    return np.bincount(served["row"], minlength=size) > served["day"].nunique() / 2
+
+
+def filled(table: Timetable, values: pd.DataFrame, axis: ClockAxis, calls: pd.DataFrame) -> pd.DataFrame:
+    """With 0 for what a file leaves out. That is doubted where the log, on such a day, has calls."""
+    weekday, closed = weekday_of(calls["day"].to_numpy()), []
+    for day, row in values.iterrows():
+        alike = calls[weekday == weekday_of(day)] if table.by else calls
+        given = row.notna().to_numpy()
+        lacking = ~given & _usually_open(alike if len(alike) else calls, axis.size)
+        label = f"{label_days(np.array([day]), table.by).astype(str)[0]} at " if table.by else ""
+        if (gap := lacking & (np.cumsum(given) > 0) & (np.cumsum(given) < given.sum())).any():
+            raise DataError(
+                f"{table.name} has no {table.what} for {label}{in_words(gap, axis)}, in the middle of the "
+                "day. If there are none, write 0."
+            )
+        if lacking.any() and len(alike):
+            closed.append(label + in_words(lacking, axis))
+    if closed:
+        more = f", nor on {len(closed) - 3} more days" * (len(closed) > 3)
+        warn(
+            f"{table.name} has no {table.what} for {'; '.join(closed[:3])}{more}, when the log usually has "
+            "calls. They are taken to be 0: if that is meant, write it."
+        )
+    return values.fillna(0.0)
+
+
+def as_roster(table: Timetable, values: pd.DataFrame, axis: ClockAxis) -> pd.Series:
+    labelled = values.set_axis(axis.labels, axis=1)
+    if table.by is None:
+        return labelled.iloc[0]
+    return labelled.set_axis(label_days(values.index.to_numpy(), table.by).rename(table.by)).stack()
