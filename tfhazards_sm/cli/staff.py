@@ -36,7 +36,7 @@ from tfhazards_sm.queueing.service_column import doubt_the_mean
 from tfhazards_sm.queueing.simulation import Replay, Shifts, simulate
 from tfhazards_sm.queueing.table import Patience, plan_table
 from tfhazards_sm.queueing.targets import Targets, checked_share
-from tfhazards_sm.queueing.timetables import as_roster, filled, on_the_axis
+from tfhazards_sm.queueing.timetables import as_roster, on_the_axis
 from tfhazards_sm.queueing.traffic import Traffic, read_traffic
 from tfhazards_sm.tables.spreadsheet import write_csv
 from tfhazards_sm.text.spans import SECONDS
@@ -113,10 +113,7 @@ def _forecast(
 ) -> tuple[Workload, int]:
     """Also the number of its calls that are outside the hours of the plan."""
     assert flags.forecast is not None
-    counts, outside = on_the_axis(flags.forecast, axis)
-    if flags.forecast.by == "date":
-        counts = counts[~counts.index.isin(flags.skipped)]
-    counts = filled(flags.forecast, counts, axis, calls)
+    counts, outside = on_the_axis(flags.forecast, axis, calls, flags.skipped)
     if not counts.any(axis=None):
         raise DataError(f"{flags.forecast.name} has no calls on the days and in the hours of the plan.")
     usual, expected = calls.groupby("day").size(), counts.sum(axis=1).max()
@@ -145,7 +142,7 @@ def _agents(options: argparse.Namespace, flags: Flags, calls: pd.DataFrame, work
     if table is None:
         return options.agents
     assert isinstance(axis, ClockAxis)
-    roster = as_roster(table, filled(table, on_the_axis(table, axis)[0], axis, calls), axis)
+    roster = as_roster(table, on_the_axis(table, axis, calls, flags.skipped)[0], axis)
     if table.by and workload.days is not None:
         needed = label_days(workload.days[np.nansum(workload.rates, axis=1) > 0], table.by)
         if len(lacking := needed[~needed.isin(roster.index.unique(0))].astype(str)):

@@ -53,7 +53,8 @@ def _hashed(columns: list[Array]) -> pd.Series:
 
 
 def _beyond_chance(twins: Array, near: Array) -> Array:
-    return twins & (twins.sum() > near.sum() + 4 * np.sqrt(near.sum()) + 2)
+    """With a wide margin: calls that are dealt to two files in turn meet there twice as often."""
+    return twins & (twins.sum() > 3 * near.sum() + 4 * np.sqrt(near.sum()) + 2)
 
 
 @dataclass(frozen=True, eq=False)

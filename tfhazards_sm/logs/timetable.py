@@ -33,7 +33,8 @@ _SUMMARY = re.compile(r"(?i)\b(total|totals|sum|average|avg|mean|week)\b")
 class Timetable:
     """The `rows` of a file of calls or of agents, as `what` says.
 
-    Each has a `start` and a `length` in seconds, a `value`, and its `line`. Starts count from the midnight
+    Each has a `start` and a `length` in seconds, a `value` that is NaN if blank, and its `line`.
+    Starts count from the midnight
     of 1970 if it is `by` date, of a Monday in that week if by weekday, and otherwise of any day.
     """
 
@@ -176,7 +177,7 @@ def _rows(
     if not labels.is_calendar:
         rows["day"] += _nights_after(rows["start"], rows["day"], "arrival_rate" in cells.names)
     rows["start"] += rows.pop("day") * DAY - labels.name_the_ends * rows["length"]
-    return rows.dropna()
+    return rows
 
 
 def read_timetable(

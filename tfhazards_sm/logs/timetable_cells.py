@@ -12,7 +12,7 @@ from tfhazards_sm.errors import FileFormatError
 from tfhazards_sm.logs.header import is_types_or_units
 from tfhazards_sm.logs.layout import Line, filled
 from tfhazards_sm.text.clock import interval_seconds
-from tfhazards_sm.text.dates import STAMP
+from tfhazards_sm.text.dates import STAMP, weekday_named
 
 NAMES_A_TIME = re.compile(
     r"(?i)interval|start|from|begin|period|slot|arrival|hour|\btod\b|^(date.?)?time(stamp)?\b"
@@ -104,16 +104,18 @@ def _without_notes(lines: list[Line]) -> list[Line]:
     return lines
 
 
+def _day_among(cells: list[str]) -> str:
+    """A line's date; or else its weekday, or the first of its other cells."""
+    dates = [cell for cell in cells if STAMP.fullmatch(cell)]
+    return [*dates, *filter(weekday_named, cells), *cells, ""][0]
+
+
 def _turned(lines: list[Line], name: str, sep: str) -> Cells:
     top, below = lines[0], _without_notes(lines[1:])
     below = [line for line in below if line[1] != top[1] and not is_types_or_units(line[1])]
     times = [place for place, cell in enumerate(top[1]) if cell and (is_time(cell) or cell[0].isdigit())]
     grid = _even(below, _width(top[1]), name)
-    # A line's label is its date if it has one, beside a weekday or a number.
-    names = [
-        max(cells[: times[0]], key=lambda cell: (bool(STAMP.fullmatch(cell)), len(cell)), default="")
-        for cells in grid
-    ]
+    names = [_day_among([cell for place, cell in enumerate(cells) if place not in times]) for cells in grid]
     body = pd.DataFrame([[top[1][place], *(cells[place] for cells in grid)] for place in times], dtype=object)
     return Cells(name, sep, ["interval", *names], body, [top[0], *(number for number, _ in below)])
 

@@ -59,7 +59,7 @@ def as_times(labels: pd.Index) -> pd.Index | None:
 def as_days(labels: pd.Index) -> pd.Index | None:
     """An index named "weekday" or "date", if all the labels are the one or the other."""
     if labels.inferred_type in ("datetime64", "datetime", "date"):
-        return pd.DatetimeIndex(labels, name="date").tz_localize(None).normalize()
+        return pd.DatetimeIndex(labels, name="date").tz_localize(None).normalize().as_unit("s")
     if labels.inferred_type not in ("string", "categorical"):
         return None
     if all(names := [weekday_named(str(label)) for label in labels]):
@@ -67,7 +67,7 @@ def as_days(labels: pd.Index) -> pd.Index | None:
     stamps = parse_stamps(pd.Series(labels.astype(str)))
     if stamps.ambiguous or stamps.local.isna().any():
         return None
-    return pd.DatetimeIndex(stamps.local, name="date").normalize()
+    return pd.DatetimeIndex(stamps.local, name="date").normalize().as_unit("s")
 
 
 def relabelled(values: pd.Series, name: str) -> pd.Series:

@@ -36,23 +36,25 @@ class _Source:
         return DataError(f"{message.rstrip('.?')}{'?' if message.endswith('?') else '.'} {_ADVICE}")
 
 
-def _in_unit(column: pd.Series, duration: DurationOptions, wanted: Array | bool = True) -> Array:
-    """NaN where the column is blank, or not wanted."""
-    times, present = np.full(len(column), np.nan), ~is_missing(column) & wanted
+def _in_unit(column: pd.Series, duration: DurationOptions, needed: Array) -> Array:
+    """NaN where the column is blank. Only the `needed` rows must be readable: others may hold a filler."""
+    times, present = np.full(len(column), np.nan), ~is_missing(column)
     try:
-        times[present] = waits(column[present], duration.unit, duration.format)
+        times[present & needed] = waits(column[present & needed], duration.unit, duration.format)
     except DataError as error:
         raise DataError(str(error).replace("a wait must", "a service time must")) from None
+    with suppress(DataError):
+        times[present & ~needed] = waits(column[present & ~needed], duration.unit, duration.format)
     return times
 
 
-def _with_spans_as_numbers(scope: Scope, duration: DurationOptions) -> tuple[Scope, bool]:
+def _with_spans_as_numbers(scope: Scope, duration: DurationOptions, needed: Array) -> tuple[Scope, bool]:
     """So that "02:30" + "00:20" is a sum; and whether any were text, which may be clock times."""
     columns, spelt = dict(scope.columns), False
     for name, column in scope.columns.items():
         if column.dtype.kind in "OUm":
             try:
-                columns[name] = pd.Series(_in_unit(column, duration), column.index, name=name)
+                columns[name] = pd.Series(_in_unit(column, duration, needed), column.index, name=name)
                 spelt = True
             except DataError as error:
                 if "format=" in str(error):
@@ -60,7 +62,7 @@ def _with_spans_as_numbers(scope: Scope, duration: DurationOptions) -> tuple[Sco
     return replace(scope, columns=columns), spelt
 
 
-def _evaluated(text: str, calls: pd.DataFrame, duration: DurationOptions) -> pd.Series:
+def _evaluated(text: str, calls: pd.DataFrame, duration: DurationOptions, needed: Array) -> pd.Series:
     code = quote(text).strip()
     try:
         expression = read_expression(code)
@@ -70,7 +72,7 @@ def _evaluated(text: str, calls: pd.DataFrame, duration: DurationOptions) -> pd.
         ) from None
     scope, spelt = Scope.find(_Source(), [code], calls, caller_variables()), False
     if not any(isinstance(node, ast.Attribute) and node.attr in ("dt", "str") for node in expression.nodes):
-        scope, spelt = _with_spans_as_numbers(scope, duration)
+        scope, spelt = _with_spans_as_numbers(scope, duration, needed)
     column = scope.column(code).rename(unquoted(code))
     if spelt and column.dtype.kind == "f":  # clock times on both sides of midnight
         day = DAY / SECONDS[duration.unit or "s"]
@@ -79,14 +81,12 @@ def _evaluated(text: str, calls: pd.DataFrame, duration: DurationOptions) -> pd.
 
 
 def service_times(calls: pd.DataFrame, given: PerRow, duration: DurationOptions, needed: Array) -> pd.Series:
-    """In the unit of the wait; NaN where a row has none above 0. Only a `needed` row must be readable."""
+    """In the unit of the wait; NaN where a row has none above 0."""
     if not isinstance(given, str):
         column = per_row(given, calls.index, "service_time").rename("service_time")
     else:
-        column = calls[given] if given in calls else _evaluated(given, calls, duration)
+        column = calls[given] if given in calls else _evaluated(given, calls, duration, needed)
     times = _in_unit(column, duration, needed)
-    with suppress(DataError):
-        times[~needed] = _in_unit(column, duration, ~needed)[~needed]
     if not (times > 0).any():
         raise DataError(f"{column.name} holds no service time above 0. {_ADVICE}")
     return pd.Series(np.where(times > 0, times, np.nan), name=column.name)

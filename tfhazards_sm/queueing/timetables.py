@@ -40,41 +40,33 @@ def hours_of(table: Timetable, width: float) -> ClockAxis:
     )
 
 
-def on_the_axis(table: Timetable, axis: ClockAxis) -> tuple[pd.DataFrame, float]:
-    """Days since 1970 by intervals, NaN where it says nothing; and the sum of what lies outside them."""
-    lengths = [step_of(table), axis.width, axis.stop - axis.start, table.rows["start"].iloc[0] - axis.start]
-    length = int(np.gcd.reduce(np.array(lengths, np.int64)))
-    pieces = _pieces(table, length)
+def _by_day(table: Timetable, axis: ClockAxis) -> tuple[pd.DataFrame, float]:
+    """Days since 1970 by intervals that divide the file's, NaN where it says nothing; and the sum outside."""
+    pieces = _pieces(table, round(axis.width))
     day, second = np.divmod((pieces["start"] - axis.start).to_numpy(), DAY)
     day = {"date": day, "weekday": (day - MONDAY) % 7 + MONDAY, None: 0 * day}[table.by].astype(int)
     inside = second < axis.stop - axis.start
-    if not inside.any():
-        raise DataError(
-            f"{table.name} has no interval in the hours of the plan, which are {axis.describe()}."
-        )
-    values = pieces["value"][inside].groupby([day[inside], (second[inside] // axis.width).astype(int)])
-    if table.what == "agents" and (uneven := values.min() < values.max()).any():
-        raise DataError(
-            f"{table.name} changes its agents within the interval from "
-            f"{axis.labels[uneven.idxmax()[1]]:%H:%M}. Give interval={format_span(length).replace(' ', '')}."
-        )
-    found = values.sum() if table.what == "calls" else values.max()
-    return found.unstack().reindex(columns=range(axis.size)), float(pieces["value"][~inside].sum())
+    if not pieces["value"][inside].notna().any():
+        raise DataError(f"{table.name} has no {table.what} at {in_words(np.ones(axis.size, bool), axis)}.")
+    values = pieces["value"][inside].set_axis([day[inside], (second[inside] // axis.width).astype(int)])
+    return values.unstack().reindex(columns=range(axis.size)), float(pieces["value"][~inside].sum())
 
 
-def _usually_open(calls: pd.DataFrame, size: int) -> Array:
-    """The intervals in which some call was answered on most of these days."""
-    served = calls.loc[calls["answered"], ["day", "row"]].drop_duplicates()
-    return np.bincount(served["row"], minlength=size) > served["day"].nunique() / 2
+def _usually_open(calls: pd.DataFrame, axis: ClockAxis) -> Array:
+    """The intervals in which, or in whose quarter of an hour, a call was answered on most of these days."""
+    width, served = max(axis.width, 900), calls[calls["answered"]]
+    cells = served.assign(row=(served["second"] // width).astype(int))[["day", "row"]].drop_duplicates()
+    rows = ((axis.edges[:-1] - axis.start) // width).astype(int)
+    return np.bincount(cells["row"], minlength=rows[-1] + 1)[rows] > served["day"].nunique() / 2
 
 
-def filled(table: Timetable, values: pd.DataFrame, axis: ClockAxis, calls: pd.DataFrame) -> pd.DataFrame:
-    """With 0 for what a file leaves out. That is doubted where the log, on such a day, has calls."""
+def _doubt_the_gaps(table: Timetable, values: pd.DataFrame, axis: ClockAxis, calls: pd.DataFrame) -> None:
+    """What a file leaves out counts as 0. That is doubted where the log, on such a day, has calls."""
     weekday, closed = weekday_of(calls["day"].to_numpy()), []
-    for day, row in values.iterrows():
+    for day, row in values[values.isna().any(axis=1)].iterrows():
         alike = calls[weekday == weekday_of(day)] if table.by else calls
         given = row.notna().to_numpy()
-        lacking = ~given & _usually_open(alike if len(alike) else calls, axis.size)
+        lacking = ~given & _usually_open(alike if len(alike) else calls, axis)
         label = f"{label_days(np.array([day]), table.by).astype(str)[0]} at " if table.by else ""
         if (gap := lacking & (np.cumsum(given) > 0) & (np.cumsum(given) < given.sum())).any():
             raise DataError(
@@ -89,7 +81,27 @@ def filled(table: Timetable, values: pd.DataFrame, axis: ClockAxis, calls: pd.Da
             f"{table.name} has no {table.what} for {'; '.join(closed[:3])}{more}, when the log usually has "
             "calls. They are taken to be 0: if that is meant, write it."
         )
-    return values.fillna(0.0)
+
+
+def on_the_axis(
+    table: Timetable, axis: ClockAxis, calls: pd.DataFrame, skipped: Array
+) -> tuple[pd.DataFrame, float]:
+    """Days since 1970 by the plan's intervals; and the sum of what lies outside its hours.
+
+    `calls` are the log's, on that axis. The `skipped` dates are left out.
+    """
+    lengths = [step_of(table), axis.width, axis.stop - axis.start, table.rows["start"].iloc[0] - axis.start]
+    fine = ClockAxis(float(np.gcd.reduce(np.array(lengths, np.int64))), axis.start, axis.stop)
+    values, outside = _by_day(table, fine)
+    values = values[~values.index.isin(skipped if table.by == "date" else [])]
+    _doubt_the_gaps(table, values, fine, calls)
+    parts = values.fillna(0.0).T.groupby(((fine.edges[:-1] - axis.start) // axis.width).astype(int))
+    if table.what == "agents" and (uneven := (parts.min() < parts.max()).any(axis=1)).any():
+        raise DataError(
+            f"{table.name} changes its agents within the interval from {axis.labels[uneven.idxmax()]:%H:%M}. "
+            f"Give interval={format_span(fine.width).replace(' ', '')}."
+        )
+    return (parts.sum() if table.what == "calls" else parts.max()).T, outside
 
 
 def as_roster(table: Timetable, values: pd.DataFrame, axis: ClockAxis) -> pd.Series:

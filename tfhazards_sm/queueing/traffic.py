@@ -83,6 +83,16 @@ def _step_of(moments: Array) -> float:
     return 0.0
 
 
+def _meeting(moment: Array, entry: Array, wait: Array, status: Array) -> Array:
+    """For each censored row, one with the same arrival that enters as it ends; or `NO_ROW`."""
+    rows = pd.DataFrame({"moment": moment, "place": np.arange(len(moment))})
+    sides = [rows.assign(time=wait)[(status == 0) & (wait > entry)], rows.assign(time=entry)[entry > 0]]
+    earlier, later = (side.assign(turn=side.groupby(["moment", "time"]).cumcount()) for side in sides)
+    pairs, following = earlier.merge(later, on=["moment", "time", "turn"]), np.full(len(rows), NO_ROW)
+    following[pairs["place_x"]] = pairs["place_y"]
+    return following
+
+
 def _following(data: GriddedData, frame: pd.DataFrame, calls: pd.DataFrame) -> Array | None:
     """The row that continues each, if a call may be held in several."""
     entry = data.reader.response("entry", frame)
@@ -94,8 +104,7 @@ def _following(data: GriddedData, frame: pd.DataFrame, calls: pd.DataFrame) -> A
     if (ids := data.reader.label_column("subject", frame)) is not None:
         return following_rows(numbered(ids.iloc[rows]), entry, wait, moment, status)
     # With no ids, the rows of a call share its arrival. So may two calls, and one unit later shows how often.
-    subject = pd.factorize(moment)[0]
-    found, chance = (following_rows(subject, at, wait, None, status) for at in (entry, entry + (entry > 0)))
+    found, chance = (_meeting(moment, entry + late * (entry > 0), wait, status) for late in (0, 1))
     joined = int((found != NO_ROW).sum())
     if joined <= 3 * (chance != NO_ROW).sum() + 5 and joined < max(0.9 * (entry > 0).sum(), 1):
         return None
