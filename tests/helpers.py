@@ -62,6 +62,36 @@ def month_with_night_calls():
     return pd.concat([night, calls]).sort_values("arrival", ignore_index=True)
 
 
+def center(per_hour, days=20, seed=0, service=lambda hour: 300, by_day=0.0, spread=0.8):
+    """A log from Monday 2024-03-04. `per_hour` and the mean `service` time are functions of the hour.
+
+    Each day's volume and service time have factors whose logs have the sd `by_day`. Service times are
+    lognormal, patience is exponential with a mean of 200 s, and half the calls are answered at once.
+    """
+    rng, hours = np.random.default_rng(seed), np.arange(24 * 60) / 60
+    volume, pace = rng.lognormal(0, by_day, (2, days))
+    counts = rng.poisson(np.outer(volume, per_hour(hours) / 60 * np.ones(len(hours))))
+    day, minute = np.divmod(np.arange(counts.size).repeat(counts.ravel()), len(hours))
+    n = len(day)
+    offered, patience = rng.exponential(40, n) * (rng.random(n) < 0.5), rng.exponential(200, n)
+    times = service(hours[minute]) * pace[day] * rng.lognormal(-(spread**2) / 2, spread, n)
+    seconds = day * 86_400 + minute * 60 + rng.integers(60, size=n)
+    calls = pd.DataFrame(
+        {
+            "arrival": pd.Timestamp("2024-03-04") + pd.to_timedelta(seconds, "s"),
+            "wait": np.ceil(np.minimum(offered, patience)),
+            "abandoned": patience < offered,
+            "service_time": np.ceil(times) * (patience >= offered),
+        }
+    )
+    return calls.sort_values("arrival", kind="stable", ignore_index=True)
+
+
+def office(per_hour=120):
+    """For `center`: open from 08:00 to 12:00."""
+    return lambda hour: per_hour * ((hour >= 8) & (hour < 12))
+
+
 def other_warnings(printed):
     """Of the staff command, but for those that real months earn with their surges and holidays."""
     return [

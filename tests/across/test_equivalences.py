@@ -68,6 +68,7 @@ def subjects(name):
     rows = small_calls(900, rng, fit.options.get("rank", 1), days=12, day_effect=0.4)
     rows = rows.assign(
         who=rows.index,
+        service_time=np.random.default_rng(1).exponential(3000, 900),
         x=rng.normal(size=900),
         level=rng.integers(2, size=900),
         group=rng.choice(list("abc"), 900),
@@ -289,6 +290,28 @@ def drawn(figure):
     return [np.ma.filled(np.ma.array(values, float), np.nan) for values in (*curves, *steps, *cells)]
 
 
+def planned(held, **options):
+    """A plan needs one caller, and a replay has each row's own."""
+    return tfh.queueing.staffing(held.res, covariates=WHO, service_level=(0.8, "20s"), **options)
+
+
+def in_seconds(held, table):
+    units = {"arrival_rate": -1, "busy_arrival_rate": -1, "mean_service": 1, "mean_wait": 1}
+    return table * [held.seconds ** units.get(name, 0) for name in table.columns]
+
+
+def plans(held):
+    from_the_log = {"calls": held.rows, "service_time": f"service_time / {held.seconds}"}
+    options = ({"mean_service": "50min"}, from_the_log, from_the_log | {"by": "weekday", "growth": 1.5})
+    return [in_seconds(held, planned(held, **each)) for each in options]
+
+
+def replays(held):
+    times = held.rows.service_time / held.seconds
+    found = tfh.queueing.replay(held.res, held.rows, 12, service_time=times, growth=1.2)
+    return [in_seconds(held, found.table), in_seconds(held, found.total.to_frame().T)]
+
+
 def attributes(names):
     return lambda held: [getattr(held.res, name) for name in names.split()]
 
@@ -351,6 +374,11 @@ SLOW_OUTPUTS = {
     "plot_calibration": calibrated,
     "id= weights= freq_weights=": stated_for_new_rows,
     "brier auc": by_time,
+    "staffing": plans,
+    "replay": replays,
+    "arrival_rate=": lambda h: [
+        in_seconds(h, planned(h, mean_service="3min", arrival_rate=0.05 * h.seconds))
+    ],
     **{
         name: lambda h, name=name: drawn(getattr(h.res, name)(*["duration"] * (name == "plot_component")))
         for name in PLOTS.split()
@@ -442,6 +470,7 @@ def faults(name, way, outputs):
     held = WAYS[way](as_it_comes(name))
     has_two_axes = "*" in held.fit.axes
     outputs = [output for output in outputs if has_two_axes or output not in ("scree", "select_rank")]
+    outputs = [output for output in outputs if CLOCK in held.fit.axes or output not in ("staffing", "replay")]
     return {output: found for output in outputs if (found := fault(name, way, held, output))}
 
 
