@@ -54,21 +54,28 @@ def _promise(ax: Axes, axis: ArrivalAxis, plan: pd.DataFrame, replayed: pd.DataF
     ax.set_ylim((0, 1.25 * ax.get_ylim()[1]) if name == "p_abandon" else (0, 102))
 
 
+def _day_label(day: object) -> str:
+    return f"{day:%a %Y-%m-%d}" if isinstance(day, pd.Timestamp) else canvas.literal(day)
+
+
 def _many_days(
     plan: pd.DataFrame, replayed: pd.DataFrame | None, measures: list[str], given: Panels
 ) -> Figure:
     """Dates by intervals, in colors."""
-    days, axis = plan.index.unique(0), axis_of_labels(plan.index.unique(1))
+    days, times = plan.index.unique(0), plan.index.unique(1)
+    axis = axis_of_labels(times)
     figure, axes = canvas.panels(given, 1 + len(measures), 1, (8.0, 1.0 + 3.0 * (1 + len(measures))))
     shown = {"Agents": plan["agents"]}
     if replayed is not None:
         shown |= {f"{_MEASURES[name]}, replayed": 100 * replayed[name] for name in measures}
     ticks = range(0, len(days), 1 + len(days) // 10)
     for panel, (label, values) in zip(axes, shown.items(), strict=True):
-        cells = panel.pcolormesh(axis.edges, range(len(days) + 1), values.to_numpy().reshape(len(days), -1))
+        cells = panel.pcolormesh(
+            axis.edges, range(len(days) + 1), values.unstack().reindex(days, columns=times)
+        )
         figure.colorbar(cells, ax=panel, label=label)
         canvas.along(panel, axis)
-        panel.set_yticks([tick + 0.5 for tick in ticks], [f"{days[tick]:%a %Y-%m-%d}" for tick in ticks])
+        panel.set_yticks([tick + 0.5 for tick in ticks], [_day_label(days[tick]) for tick in ticks])
         panel.invert_yaxis()
     return figure
 
@@ -87,7 +94,7 @@ def staffing_plan(plan: pd.DataFrame, replayed: pd.DataFrame | None, given: Pane
     for place, day in enumerate(days or [slice(None)]):
         own, panels = plan.loc[day], axes[place * count : (place + 1) * count]
         axis = axis_of_labels(own.index)
-        title = f"{day:%A %Y-%m-%d}" if isinstance(day, pd.Timestamp) else canvas.literal(day) if days else ""
+        title = _day_label(day) if days else ""
         _agents(panels[0], axis, own, highest)
         for panel, name in zip(panels[1:], measures, strict=True):
             assert replayed is not None

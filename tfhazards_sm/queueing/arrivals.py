@@ -17,7 +17,8 @@ from tfhazards_sm.queueing.days import while_open
 from tfhazards_sm.queueing.demand import Workload
 from tfhazards_sm.queueing.hours import has_stated_hours, in_words
 from tfhazards_sm.queueing.rows import as_days, as_times, by_row, matched, refuse_finer
-from tfhazards_sm.text.spans import SECONDS
+from tfhazards_sm.text.clock import clock_seconds
+from tfhazards_sm.text.spans import DAY, SECONDS
 
 NO_RATE_FROM_A_SAMPLE = (
     "The scale of sampling weights means nothing, so the data give no arrival rate. Give arrival_rate=, or "
@@ -84,13 +85,16 @@ def _doubt_the_fits_intervals(fit: Fit, arrivals: Array, axis: ClockAxis) -> Non
 
 
 def _doubt_unseen_hours(workload: Workload, axis: ClockAxis) -> None:
-    """Warn of a shift that is busy on both sides of midnight, and of which the log holds one side alone."""
+    """Warn of busy hours that the log holds on no day of some kind, as it begins or ends within that day."""
     calls = np.nansum(workload.rates, axis=0)
     for name, seen in zip(workload.kinds, workload.days_seen.reshape(-1, axis.size) > 0, strict=True):
         if 0.05 < calls[seen].sum() / calls.sum() < 0.95:
+            night = f" A day begins at {axis.format(axis.start)}, and ends after midnight." * (
+                axis.stop > DAY
+            )
             warn(
                 f"The log holds no {name or 'day'} at {in_words(~seen, axis)}, so the plan takes those hours "
-                f"to have no calls. A day begins at {axis.format(axis.start)}, and ends after midnight."
+                f"to have no calls.{night}"
             )
 
 
@@ -124,24 +128,44 @@ def days_of_the_fit(fit: Fit, by: str | None) -> tuple[Workload, dict[int, float
     return given_rates(counts / np.diff(axis.edges) * SECONDS[unit or "s"], axis, unit, None), {}
 
 
+def _as_clock_labels(columns: pd.Index, intervals: pd.Index) -> pd.Index:
+    """Numbers that are just the intervals' starts, as hours or as 830 for 08:30; and stamps' times of day."""
+    if isinstance(columns, pd.DatetimeIndex):
+        return pd.Index(columns.time)
+    numbers = pd.to_numeric(columns.astype(str), errors="coerce").to_numpy(float)
+    if isinstance(columns, pd.RangeIndex) and columns.equals(pd.RangeIndex(len(columns))):
+        return columns  # of an array
+    starts = {round(clock_seconds(label)): label for label in intervals}
+    for seconds in (np.round(numbers * 3600), numbers // 100 * 3600 + numbers % 100 * 60):
+        if len(seconds) == len(starts) and set(seconds) == set(starts):
+            return pd.Index([starts[second] for second in seconds])
+    return columns
+
+
+def _by_clock_labels(frame: pd.DataFrame, labels: pd.Index, axis: ClockAxis) -> pd.DataFrame | None:
+    is_time = np.array([as_times(pd.Index([label], dtype=object)) is not None for label in labels], bool)
+    if not is_time.any():
+        return None
+    places = pd.Series(np.flatnonzero(is_time), as_times(labels[is_time]))
+    refuse_finer(places.index, axis.labels, "arrival_rate")
+    inside, others = matched(places, axis.labels, "arrival_rate"), places[~places.index.isin(axis.labels)]
+    if (frame.iloc[:, others].apply(pd.to_numeric, errors="coerce") > 0).any(axis=None):
+        warn(
+            f"arrival_rate has calls outside {axis.describe()}, which the plan leaves out. Give its hours in "
+            "tod()."
+        )
+    return frame.iloc[:, inside]
+
+
 def _columns_in_order(frame: pd.DataFrame, axis: ArrivalAxis) -> pd.DataFrame:
-    """By labels that are times, or the hours of hourly intervals. Other labels say nothing."""
+    """By their labels; or by position, if those say nothing."""
     intervals, columns = axis.labels, frame.columns
     if columns.nlevels == 2 and columns.levshape[0] == 1:  # as pivot() gives with no values=
         columns = columns.droplevel(0)
-    if isinstance(axis, ClockAxis):
-        hours = {str(label.hour) for label in intervals}
-        if (
-            len(hours) == len(intervals)
-            and hours == set(map(str, columns))
-            and not isinstance(columns, pd.RangeIndex)
-        ):
-            columns = pd.Index([f"{hour}:{intervals[0].minute:02d}" for hour in columns])
-        is_time = np.array([as_times(pd.Index([label], dtype=object)) is not None for label in columns], bool)
-        if is_time.any():
-            places = pd.Series(np.flatnonzero(is_time), as_times(columns[is_time]))
-            refuse_finer(places.index, intervals, "arrival_rate")
-            return frame.iloc[:, matched(places, intervals, "arrival_rate")]
+    if isinstance(axis, ClockAxis) and columns.nlevels == 1:
+        found = _by_clock_labels(frame, _as_clock_labels(columns, intervals), axis)
+        if found is not None:
+            return found
     if columns.is_unique and intervals.isin(columns).all():
         return frame.set_axis(columns, axis=1)[intervals]
     if frame.shape[1] != len(intervals) or columns.isin(intervals).any():
@@ -154,6 +178,8 @@ def _columns_in_order(frame: pd.DataFrame, axis: ArrivalAxis) -> pd.DataFrame:
 
 def given_rates(arrival_rate: ArrayLike, axis: ArrivalAxis, unit: str | None, by: str | None) -> Workload:
     lengths = lengths_of(axis, unit)
+    if isinstance(arrival_rate, pd.Series) and as_times(arrival_rate.index) is not None and not by:
+        arrival_rate = arrival_rate.to_frame().T.reset_index(drop=True)
     if np.ndim(arrival_rate) != 2:
         if by:
             raise TFHazardsError(

@@ -13,15 +13,17 @@ from tfhazards_sm.fit.distribution import WaitDistribution, distributions_at
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.queueing.days import daily_counts
-from tfhazards_sm.queueing.demand import Workload, expected_counts
+from tfhazards_sm.queueing.demand import PARTS, Workload, expected_counts, in_parts
 from tfhazards_sm.queueing.hours import nearest_rows
 from tfhazards_sm.queueing.service import Service
 
 
 def _poisson_calls(means: Array, days: Array, axis: ClockAxis, rng: np.random.Generator) -> pd.DataFrame:
-    """With these mean numbers (days, m), and at random within their intervals."""
-    day, row = np.divmod(np.arange(means.size).repeat(rng.poisson(means).ravel()), axis.size)
-    second = axis.edges[row] - axis.start + rng.random(len(row)) * np.diff(axis.edges)[row]
+    """With these mean numbers (days, m, parts), and at random within each part of an interval."""
+    cell = np.arange(means.size).repeat(rng.poisson(means).ravel())
+    day, row, part = np.unravel_index(cell, means.shape)
+    share = (part + rng.random(len(cell))) / means.shape[2]
+    second = axis.edges[row] - axis.start + share * np.diff(axis.edges)[row]
     return pd.DataFrame({"day": days[day], "row": row, "second": second, "service": np.nan, "log_risk": 0.0})
 
 
@@ -49,7 +51,7 @@ class LogCallers:
         elif self.growth > 1:
             daily = daily_counts(calls, self.axis)
             means = np.nan_to_num(expected_counts(daily.counts, self.axis)) * (self.growth - 1)
-            more = _poisson_calls(means, daily.days, self.axis, rng)
+            more = _poisson_calls(in_parts(means) / PARTS, daily.days, self.axis, rng)
             more["log_risk"] = rng.choice(calls["log_risk"], len(more))
             calls = _in_order(pd.concat([calls[more.columns], more], ignore_index=True))
         if self.service is None:
@@ -69,7 +71,9 @@ class ForecastCallers:
 
     @property
     def _means(self) -> Array:
-        return self.workload.rates * self.workload.lengths * self.workload.growth
+        rates, lengths = self.workload.scenarios.rates[:, 0], self.workload.lengths
+        assert lengths is not None
+        return rates * lengths[:, None] / rates.shape[2]
 
     @property
     def size(self) -> float:
@@ -81,7 +85,7 @@ class ForecastCallers:
         calls = _in_order(_poisson_calls(self._means, self.days, axis, rng))
         if not isinstance(service, Service):
             return calls
-        services, day = self.workload.scenarios[1], np.searchsorted(self.days, calls["day"])
+        services, day = self.workload.scenarios.services[..., 0], np.searchsorted(self.days, calls["day"])
         means = services[day, (day + run) % services.shape[1], calls["row"]]
         return calls.assign(service=means * rng.choice(service.relative, len(calls)))
 

@@ -35,11 +35,25 @@ def _near_empty(totals: Array) -> Array:
     return totals <= max(usual / 30, min(usual / 10, 3))
 
 
+def _cut_short(counts: Array, days: Array, place: int) -> Array:
+    """The intervals before the log's first call, for a `place` of 0, or after its last, for -1.
+
+    They count as not seen if other days, of that weekday if there are any, seldom lack calls there.
+    """
+    step = 1 if place == 0 else -1
+    empty = (np.cumsum(np.nan_to_num(counts[place, ::step])) == 0)[::step]
+    others = (days != days[place]) & np.isfinite(counts[:, empty]).any(axis=1)
+    alike = others & ((days - days[place]) % 7 == 0)
+    totals = np.nansum(counts[alike if alike.any() else others][:, empty], axis=1)
+    return empty & (len(totals) > 0 and np.median(totals) >= SELDOM_NONE)
+
+
 def while_open(daily: Daily, axis: ClockAxis, by: str | None) -> tuple[Daily, dict[int, float]]:
     """The counts, NaN where the center was closed; and the calls of each near-empty day.
 
     A day with no calls is no day of the data, and a stray call must not make it one: that would dilute
-    every rate. Each side of midnight is judged alone, if it seldom lacks calls by chance.
+    every rate. Each side of midnight is judged alone, if it seldom lacks calls by chance. So are the
+    hours before an export begins and after it ends.
     """
     counts, after_midnight = daily.counts.copy(), axis.edges[:-1] >= DAY
     for side in (~after_midnight, after_midnight) if after_midnight.any() else ():
@@ -51,6 +65,8 @@ def while_open(daily: Daily, axis: ClockAxis, by: str | None) -> tuple[Daily, di
         strays[which] = _near_empty(totals[which])
     strays &= np.isfinite(counts[:, 0])  # of the others, only the night is seen
     counts[strays] = np.nan
+    for place in (0, -1):
+        counts[place, _cut_short(counts, daily.days, place)] = np.nan
     return Daily(daily.days, counts), dict(
         zip(daily.days[strays].tolist(), totals[strays].tolist(), strict=True)
     )

@@ -18,6 +18,7 @@ from tfhazards_sm.queueing.service import Service
 
 SMOOTHED_OVER = 900.0  # seconds: the standard deviation of the kernel along a day
 POOLED_OVER = 3600.0  # and of the one that pools the variance between days
+PARTS = 4  # of an interval, along which its load moves
 MOST_DAYS = 60  # more are merged, in order of their loads
 
 
@@ -82,6 +83,20 @@ def expected_counts(counts: Array, axis: ClockAxis) -> Array:
     return np.where(seen, expected * mean * days / np.maximum(expected.sum(axis=0), 1e-300), np.nan)
 
 
+def in_parts(rates: Array) -> Array:
+    """The rates (days, m, PARTS) along each interval: a line with the interval's mean.
+
+    Its slope follows the neighbours as far as both agree, so that a step or a peak gets none.
+    """
+    steps = np.diff(rates)
+    if steps.shape[1] < 2:
+        return rates[:, :, None].repeat(PARTS, axis=2)
+    before, after = np.c_[steps[:, 1], steps], np.c_[steps, steps[:, -2]]
+    gentlest = np.minimum(np.abs(before + after) / 2, 2 * np.minimum(np.abs(before), np.abs(after)))
+    slopes = np.where(before * after > 0, np.sign(after) * np.minimum(gentlest, 2 * rates), 0.0)
+    return rates[:, :, None] + slopes[:, :, None] * ((np.arange(PARTS) + 0.5) / PARTS - 0.5)
+
+
 def offered_loads(steady: Array, lags: Array, before: Array | None) -> Array:
     """The mean number of calls in hand in each interval (days, m), if none had to wait.
 
@@ -97,6 +112,15 @@ def offered_loads(steady: Array, lags: Array, before: Array | None) -> Array:
             in_hand = in_hand + made_up
         in_hand = in_hand if before is None else in_hand[before]
     return np.maximum(loads, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """The expected rates, mean service times and loads. Each broadcasts to (days, scenarios, m, parts)."""
+
+    rates: Array
+    services: Array
+    loads: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,21 +198,27 @@ class Workload:
         return np.broadcast_to(found, (len(self.rates), *found.shape[1:]))
 
     @cached_property
-    def scenarios(self) -> tuple[Array, Array, Array]:
-        """The expected rates, mean service times and loads, each (days, scenarios, m)."""
-        rates, services = self._expected_rates()[:, None], self._services()
+    def scenarios(self) -> Scenarios:
+        rates = np.where(np.isnan(self.rates), 0.0, self._expected_rates())
+        services = self._services()[..., None]
         if not isinstance(self.service, Service):
-            return rates, services, rates * services
+            return Scenarios(rates[:, None, :, None], services, rates[:, None, :, None] * services)
         assert self.lengths is not None
-        known, lag, before = np.nan_to_num(rates[:, 0]), self.service.lag / self.lengths, self._days_before()
-        loads = [offered_loads(known * each, lag * each, before) for each in services.swapaxes(0, 1)]
-        return np.broadcast_to(rates, services.shape), services, np.stack(loads, axis=1)
+        parts = in_parts(rates)[:, None]
+        steady = parts * services
+        lags = np.broadcast_to(services * (self.service.lag * PARTS / self.lengths[:, None]), steady.shape)
+        loads, before = np.empty(steady.shape), self._days_before()
+        for each in range(steady.shape[1]):
+            load, lag = (values[:, each].reshape(len(rates), -1) for values in (steady, lags))
+            loads[:, each] = offered_loads(load, lag, before).reshape(len(rates), -1, PARTS)
+        return Scenarios(parts, services, loads)
 
     def demand(self, kind: int, row: int) -> Demand:
-        seen = list(self.kinds.values())[kind] & np.isfinite(self.rates[:, row])
-        rates, services, loads = (values[seen, :, row].ravel() for values in self.scenarios)
+        which, found = list(self.kinds.values())[kind], self.scenarios
+        seen = which & np.isfinite(self.rates[:, row])
+        in_row = (values[seen, :, row] for values in (found.rates, found.services, found.loads))
+        rates, services, loads = map(np.ravel, np.broadcast_arrays(*in_row))
         if not self.rates[seen, row].any():
-            usual = self.scenarios[1][list(self.kinds.values())[kind], :, row].mean()
-            return Demand.of(0.0, float(usual), rates, loads)
+            return Demand.of(0.0, float(found.services[which, :, row].mean()), rates, loads)
         mean = float(self.rates[seen, row].mean()) * self.growth
         return Demand.of(mean, float(services @ rates / rates.sum()), rates, loads)

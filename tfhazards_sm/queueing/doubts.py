@@ -45,7 +45,7 @@ class Surge:
 def _suspects(workload: Workload, agents: Array) -> list[tuple[float, int, int, Array]]:
     """Days whose load stands well above any other's: by how much, their kind, and in which intervals."""
     assert workload.days is not None
-    found, loads = [], np.where(np.isfinite(workload.rates), workload.scenarios[2][:, 0], 0.0)
+    found, loads = [], np.where(np.isfinite(workload.rates), workload.scenarios.loads.mean(axis=(1, 3)), 0.0)
     for kind, which in enumerate(workload.kinds.values()):
         if np.isfinite(workload.rates[which]).any(axis=1).sum() < FEWEST_DAYS:
             continue

@@ -124,11 +124,16 @@ def has_stated_hours(data: GriddedData) -> bool:
     return options is not None and (options.start is not None or options.stop is not None)
 
 
-def hours_for(data: GriddedData, traffic: Traffic) -> ClockAxis:
-    """The fit's. Unless they were stated, they lack the hours in which nobody waited, which are added."""
+def hours_for(data: GriddedData, traffic: Traffic, given: int | None = None) -> ClockAxis:
+    """The fit's. Unless they were stated, they lack the hours in which nobody waited, which are added.
+
+    If values are `given` for just so many intervals as the fit has, a few stray calls add none.
+    """
     axis = data.table.grid.arrival
     assert isinstance(axis, ClockAxis)
     if has_stated_hours(data) or is_whole_day(axis):
+        return axis
+    if given == axis.size and not lacking_hours(traffic.calls, axis):
         return axis
     day = whole_day(axis.width)
     fitted = holds(axis, day)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -59,16 +60,15 @@ def _doubt_the_log(fit: Fit, frame: pd.DataFrame, traffic: Traffic) -> None:
 
 
 def _read_log(
-    fit: Fit, frame: pd.DataFrame, service_time: PerRow, needs_service: bool, needs_rates: bool
+    fit: Fit, frame: pd.DataFrame, service_time: PerRow, needs_service: bool, arrival_rate: Any
 ) -> tuple[Traffic, ClockAxis]:
     """The calls on the hours of the plan, and those hours."""
-    traffic, axis = read_traffic(fit.data, frame, service_time, needs_service), fit.grid.arrival
-    assert isinstance(axis, ClockAxis)
+    traffic = read_traffic(fit.data, frame, service_time, needs_service)
     traffic.doubt_the_event(fit.data.formula.response)
-    if needs_rates:
+    axis = hours_for(fit.data, traffic, np.shape(arrival_rate)[-1] if np.ndim(arrival_rate) else None)
+    if arrival_rate is None:
         _doubt_the_log(fit, frame, traffic)
         traffic.doubt_the_step(axis.width)
-        axis = hours_for(fit.data, traffic)
     elif needs_service and is_a_sample(fit.data, frame):
         warn(
             "These rows have sampling weights, which the service times do not allow for. Give the whole log."
@@ -155,9 +155,7 @@ def staffing(
 
     traffic, strays = None, dict[int, float]()
     if calls is not None:
-        traffic, axis = _read_log(
-            fit, as_frame(calls), service_time, mean_service is None, arrival_rate is None
-        )
+        traffic, axis = _read_log(fit, as_frame(calls), service_time, mean_service is None, arrival_rate)
     if arrival_rate is not None:
         workload = given_rates(arrival_rate, axis, unit, by)
     elif traffic is not None and isinstance(axis, ClockAxis):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.queueing.callers import LogCallers, PatienceDraws
 from tfhazards_sm.queueing.days import daily_counts, while_open
-from tfhazards_sm.queueing.hours import has_stated_hours, hours_of_labels, lacking_hours
+from tfhazards_sm.queueing.hours import has_stated_hours, hours_for, hours_of_labels, lacking_hours
 from tfhazards_sm.queueing.rows import agents_in, head_counts, mean_services, plan_index
 from tfhazards_sm.queueing.service import Service
 from tfhazards_sm.queueing.simulation import Replay, Shifts, simulate
@@ -24,15 +25,17 @@ from tfhazards_sm.text.dates import WEEKDAYS
 from tfhazards_sm.text.spans import in_unit
 
 
-def _hours(fit: Fit, agents: object, traffic: Traffic) -> ClockAxis:
-    """The fit's, or those of a roster with other labels, if they hold the calls."""
+def _hours(fit: Fit, agents: Any, traffic: Traffic) -> ClockAxis:
+    """A plan's; or those of a roster with other labels, if they hold the calls."""
     fitted = fit.grid.arrival
     assert isinstance(fitted, ClockAxis)
     if not isinstance(agents, pd.Series) or (own := hours_of_labels(agents.index.unique(-1))) is None:
-        return fitted
-    has_all = fitted.labels.isin(own.labels).all()
-    if has_all and own.width == fitted.width and (own.size == fitted.size or has_stated_hours(fit.data)):
-        return fitted
+        size = len(agents) if np.ndim(agents) else None
+        wider = hours_for(fit.data, traffic, size or fitted.size)
+        return wider if size in (None, wider.size) else fitted
+    if fitted.labels.isin(own.labels).all() and own.width == fitted.width:
+        adds_calls = len(traffic.on(own).calls) > len(traffic.on(fitted).calls)
+        return own if adds_calls and not has_stated_hours(fit.data) else fitted
     if lacking := lacking_hours(traffic.on(fitted).calls, own):
         raise DataError(
             f"The roster has no agents for {lacking}. Give it those intervals, with 0 if none work."

@@ -97,7 +97,9 @@ def without_wild_times(times: pd.Series, labels: pd.Index, unit: str) -> pd.Seri
 
     `labels` name each one's row in the log.
     """
-    wild = times > WILD * times.clip(upper=times.quantile(0.9)).mean()
+    median, high = times.quantile([0.5, 0.95])
+    # The second is five standard deviations out, for the lognormal that has those two quantiles.
+    wild = times > max(WILD * times.clip(upper=times.quantile(0.9)).mean(), median * (high / median) ** 3)
     if not wild.any() or times.mean() < 1.03 * times[~wild].mean():
         return times
     longest, second = labels[int(np.nanargmax(times))], SECONDS[unit]
@@ -106,7 +108,7 @@ def without_wild_times(times: pd.Series, labels: pd.Index, unit: str) -> pd.Seri
         f"{wild.sum():,} of {times.count():,} service times raise their mean from "
         f"{times[~wild].mean() * second:,.0f} s to {times.mean() * second:,.0f} s. The longest is "
         f"{times.max() * second / 3600:,.1f} hours, in {place}. They are taken for calls that were never "
-        "closed, and get a usual service time. If they are real, give mean_service=."
+        "closed, and get a usual service time."
     )
     return times.mask(wild)
 

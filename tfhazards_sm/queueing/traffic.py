@@ -72,14 +72,18 @@ class Traffic:
 
 
 def _step_of(moments: Array) -> float:
-    """The longest to which nine arrivals in ten are rounded. A few calls could be so by chance, or design."""
-    if len(moments) < (20 if len(np.unique(moments)) < 0.8 * len(moments) else 200):
-        return 0.0
-    some = moments[:: len(moments) // 5000 + 1]
+    """The longest, in seconds, to which nine arrivals in ten are rounded.
+
+    A few calls could be so by chance or by design, and so could one burst, or one call a day.
+    """
+    distinct, some = len(np.unique(moments)), moments[:: len(moments) // 5000 + 1]
+    pile_up = len(moments) >= 20 and distinct < 0.8 * len(moments)
     for step in STEPS:
-        if np.unique(some % (step * TICKS), return_counts=True)[1].max() >= 0.9 * len(some):
-            is_one_burst = np.ptp(moments) == 0 and moments[0] % (DAY * TICKS)
-            return 0.0 if is_one_burst else float(step)
+        if np.unique(some % (step * TICKS), return_counts=True)[1].max() < 0.9 * len(some):
+            continue
+        if step == DAY:
+            return float(DAY) * (pile_up and (distinct > 1 or moments[0] % (DAY * TICKS) == 0))
+        return float(step) * (len(moments) >= 200 or (pile_up and step >= 3600))
     return 0.0
 
 
@@ -128,7 +132,8 @@ def _joined(calls: pd.DataFrame, following: Array) -> tuple[pd.DataFrame, Array]
 
 
 def is_own_frame(data: GriddedData, frame: pd.DataFrame) -> bool:
-    return data.source_rows is not None and data.source_rows.index.equals(frame.index)
+    """By its length alone, as it may have been sorted or indexed afresh."""
+    return data.source_rows is not None and len(data.source_rows.index) == len(frame)
 
 
 def is_a_sample(data: GriddedData, frame: pd.DataFrame) -> bool:
@@ -158,10 +163,10 @@ def _endings(data: GriddedData, frame: pd.DataFrame) -> dict[str, Array]:
         try:
             found[role] = found[role] if (read := data.reader.response(role, frame)) is None else read
         except TFHazardsError as error:
-            warn(f"The calls' own {role} cannot be read, so all are taken as answered. {error}")
-    answered = 1 - found["status"]
-    if "answered" in frame and frame["answered"].dtype.kind == "b":  # a time-out is neither
-        answered = frame["answered"].to_numpy(float, na_value=np.nan)
+            warn(f"The calls' own {role} cannot be read, and is taken as unknown. {error}")
+    answered, stated = 1 - found["status"], frame.get("answered")
+    if isinstance(stated, pd.Series) and stated.dtype.kind == "b" and stated.any():  # a time-out is neither
+        answered = stated.to_numpy(float, na_value=np.nan)
     return {"wait": found["wait"], "abandoned": found["status"], "answered": answered}
 
 
@@ -175,7 +180,8 @@ def _events_were_served(calls: pd.DataFrame) -> bool:
 
 def _of_answered_calls(calls: pd.DataFrame, is_reversed: bool) -> pd.DataFrame:
     """With service times for those alone. If the status is unknown, a service time shows an answer."""
-    has_service, answered = calls["service"].notna(), calls["abandoned" if is_reversed else "answered"]
+    has_service, answered = calls["service"].notna(), calls["abandoned"]
+    answered = answered if is_reversed else calls["answered"].mask(calls["abandoned"] == 1, 0.0)
     answered = answered.fillna(has_service * 1.0 if has_service.any() else 1.0) == 1
     return calls.assign(answered=answered, service=calls["service"].where(answered))
 
