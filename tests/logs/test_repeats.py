@@ -1,4 +1,4 @@
-"""Calls that a log holds twice, and Asterisk's rarer endings."""
+"""Calls that a log holds twice."""
 
 import json
 

@@ -14,34 +14,42 @@ import pandas as pd
 from tfhazards_sm.errors import FileFormatError, listing
 from tfhazards_sm.logs.encoding import decode, read_bytes
 from tfhazards_sm.logs.layout import delimited_lines, is_workbook, workbook_lines
-from tfhazards_sm.logs.timetable_cells import Cells, cells_of
+from tfhazards_sm.logs.timetable_cells import TOTAL, Cells, cells_of, in_plain_words
 from tfhazards_sm.logs.timetable_labels import MONDAY, Labels, day_labels, labels_of
 from tfhazards_sm.logs.values import MISSING_WORDS, typed
 from tfhazards_sm.text.clock import format_clock
 from tfhazards_sm.text.numbers import NUMBERS
 from tfhazards_sm.text.spans import DAY
 
-_NAMED = {
-    "calls": re.compile(r"(?i)calls|volume|offered|contacts|forecast|fcst"),
-    "agents": re.compile(r"(?i)agent|staff|head|fte|roster|scheduled|seats|people"),
+# Words that name a column of calls or of agents; and those that may stand beside them in its name.
+_WORDS = {
+    "calls": "calls?|volume|offered|contacts|forecast(ed)?|fcst|expected",
+    "agents": "agents?|staff(ing)?|head "
+    "?count|heads|ftes?|roster(ed)?|scheduled|seats|people|phones|available",
 }
-_OF_SOMETHING_ELSE = re.compile(r"(?i)aht|handl|talk|time|rate|level|%|erlang|(per|/)[ _]?(h|min|sec|day)")
-_SUMMARY = re.compile(r"(?i)\b(total|totals|sum|average|avg|mean|week)\b")
+_BESIDE = "number|no|n|of|on|the|total|inbound|incoming|planned|required|per|interval|half|hour"
+_OF_SOMETHING_ELSE = re.compile(
+    r"\b(aht|asa|acw|handl\w*|talk|wrap|rate|level|erlang|id)\b|(?<!full.)(?<!part.)\btime\b|%"
+    r"|(\bper |/ ?)(h|hr|hour|min|minute|sec|second|day)\b"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Timetable:
     """The `rows` of a file of calls or of agents, as `what` says.
 
-    Each has a `start` and a `length` in seconds, a `value` that is NaN if blank, and its `line`.
-    Starts count from the midnight
-    of 1970 if it is `by` date, of a Monday in that week if by weekday, and otherwise of any day.
+    Each has a `start` and a `length` in seconds, a `value` that is NaN if blank, and its `line`. Starts
+    count from the midnight of 1970 if it is `by` date; they lie in the first week from a Monday if by
+    weekday, and otherwise in the first day. `column` names the one that was read, unless it is a grid.
+    The file's days begin at `opening`, in seconds.
     """
 
     name: str
     what: str
     by: str | None
     rows: pd.DataFrame
+    column: str
+    opening: float
 
 
 def _is_a_number(cell: str) -> bool:
@@ -53,30 +61,41 @@ def _holds_numbers(column: pd.Series) -> bool:
     return sum(map(_is_a_number, given)) > len(given) / 2
 
 
+def _is_named_for(what: str, name: str) -> bool:
+    """Wholly, as "Calls offered" is and "Calls last year" is not."""
+    words = re.sub(r"[\W_]+", " ", in_plain_words(name)).strip() + " "
+    return bool(
+        re.search(rf"\b({_WORDS[what]})\b", words) and re.fullmatch(rf"(({_WORDS[what]}|{_BESIDE}) )+", words)
+    )
+
+
 def _value_column(cells: Cells, free: list[int], what: str) -> int:
-    """The one that is named for it; or else the only one of numbers that is named for nothing else."""
-    other = _NAMED["agents" if what == "calls" else "calls"]
-    exact = [place for place in free if cells.names[place].lower() == what]
+    """The only one that is named for it; or else the only one of numbers that is named for nothing else."""
+    other = "agents" if what == "calls" else "calls"
     possible = [
         place
         for place in free
-        if _holds_numbers(cells.body[place])
-        and not _OF_SOMETHING_ELSE.search(cells.names[place])
-        and (_NAMED[what].search(cells.names[place]) or not other.search(cells.names[place]))
+        if (_holds_numbers(cells.body[place]) or cells.names[place].lower() == what)
+        and not cells.is_named(place, _OF_SOMETHING_ELSE)
+        and not _is_named_for(other, cells.names[place])
         and not (place == 0 and not cells.names[0] and any(cells.names))  # row numbers
     ]
-    named = [place for place in possible if _NAMED[what].search(cells.names[place])]
-    if len(found := exact or named or possible) != 1:
-        problem = (
-            f"several columns that could hold the {what}"
-            if found
-            else f"no column of {what} in each interval"
-        )
+    named = [place for place in possible if _is_named_for(what, cells.names[place])]
+    exact = [place for place in named if cells.names[place].lower() == what == "agents"]  # beside scheduled
+    if len(found := exact or named or possible) == 1:
+        return found[0]
+    if not found:
         raise FileFormatError(
-            f"{cells.name} has {problem}: it has "
-            f"{listing([cells.names[p] for p in found] or cells.names, 20)}. Name that one column {what}."
+            f"{cells.name} has no column of {what} in each interval: it has {listing(cells.names, 20)}. Name "
+            f"that column {what}."
         )
-    return found[0]
+    days = " If they are days, label them with English weekdays, or with dates that have a year." * (
+        not named
+    )
+    raise FileFormatError(
+        f"{cells.name} has several columns that could hold the {what}: "
+        f"{listing(cells.names[p] for p in found)}. Keep one of them, and name it {what}.{days}"
+    )
 
 
 def _numbers(cells: Cells, places: list[int], what: str, decimal: str | None) -> pd.DataFrame:
@@ -102,7 +121,11 @@ def _numbers(cells: Cells, places: list[int], what: str, decimal: str | None) ->
 
 def _days_across(cells: Cells, free: list[int], dayfirst: bool | None) -> tuple[str, pd.Series] | None:
     """If the columns are days: their kind, and each one's day."""
-    places = [p for p in free if cells.names[p] and not _SUMMARY.search(cells.names[p])]
+    places = [
+        p
+        for p in free
+        if cells.names[p] and not TOTAL.search(cells.names[p]) and cells.names[p].lower() != "week"
+    ]
     found = day_labels(pd.Series([cells.names[p] for p in places], places, object), cells.name, dayfirst)
     if found is None:
         return None
@@ -114,17 +137,21 @@ def _days_across(cells: Cells, free: list[int], dayfirst: bool | None) -> tuple[
     return found[0], found[1].dropna()
 
 
-def _nights_after(starts: pd.Series, days: pd.Series, is_a_plan: bool) -> pd.Series:
-    """Which intervals are in the night after their day: those that each day lists after its midnight."""
+def _opening(starts: pd.Series, days: pd.Series, is_a_plan: bool) -> float:
+    """When the file's days begin. Earlier times of a day are in the night after it.
+
+    A day runs past midnight if it lists its intervals so, from the end of its closed hours. A plan's does
+    in any order.
+    """
     distinct = np.unique(starts)
-    opening = distinct[np.diff(distinct, prepend=distinct[-1] - DAY).argmax()]
-    if not is_a_plan:  # which always writes them so
-        falls = (starts.groupby(days).diff() < 0).groupby(days).sum()
-        listed = pd.unique(starts[days == falls.idxmax()])
-        if falls.max() != 1 or len(listed) < 3 or listed[-1] > listed[0]:
-            return starts < 0
-        opening = listed[0]
-    return starts < opening
+    gaps = np.diff(distinct, prepend=distinct[-1] - DAY)
+    falls = (starts.groupby(days).diff() < 0).groupby(days).sum()
+    listed = pd.unique(starts[days == falls.idxmax()])
+    wraps = falls.max() == 1 and len(listed) >= 3 and listed[-1] < listed[0]
+    if np.ptp(gaps) == 0:  # it never closes
+        return float(listed[0]) if wraps else 0.0
+    opening = float(distinct[gaps.argmax()])
+    return opening if is_a_plan or (wraps and listed[0] >= opening > listed[-1]) else 0.0
 
 
 def _lengths(labels: Labels, name: str) -> pd.Series:
@@ -164,20 +191,12 @@ def _refuse_overlaps(rows: pd.DataFrame, name: str) -> None:
 def _rows(
     cells: Cells, labels: Labels, days: Sequence[pd.Series | float], numbers: pd.DataFrame
 ) -> pd.DataFrame:
-    lengths = _lengths(labels, cells.name)
-    rows = pd.concat(
-        [
-            pd.DataFrame(
-                {"day": day, "start": labels.starts, "length": lengths, "value": numbers[place]}
-            ).assign(line=cells.lines(place))
-            for day, place in zip(days, numbers, strict=True)
-        ],
-        ignore_index=True,
-    )
-    if not labels.is_calendar:
-        rows["day"] += _nights_after(rows["start"], rows["day"], "arrival_rate" in cells.names)
-    rows["start"] += rows.pop("day") * DAY - labels.name_the_ends * rows["length"]
-    return rows
+    times = pd.DataFrame({"start": labels.starts, "length": _lengths(labels, cells.name)})
+    each_column = [
+        times.assign(day=day, value=numbers[place], line=cells.lines(place))
+        for day, place in zip(days, numbers, strict=True)
+    ]
+    return pd.concat(each_column, ignore_index=True)
 
 
 def read_timetable(
@@ -207,8 +226,13 @@ def read_timetable(
     rows = _rows(cells, labels, days, _numbers(cells, places, what, decimal))
     if not rows["value"].any():
         raise FileFormatError(f"{name} holds no {what}: every number is 0 or blank.")
+    opening = (
+        0.0 if labels.is_calendar else _opening(rows["start"], rows["day"], "arrival_rate" in cells.names)
+    )
+    day = rows.pop("day") + (rows["start"] < opening)
+    rows["start"] += day * DAY - labels.name_the_ends * rows["length"]
     if by != "date":
         period = DAY * (7 if by else 1)
         rows["start"] = (rows["start"] - MONDAY * DAY) % period + MONDAY * DAY * bool(by)
     _refuse_overlaps(rows, name)
-    return Timetable(name, what, by, rows)
+    return Timetable(name, what, by, rows, cells.names[places[0]] if across is None else "", opening)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 import pandas as pd
@@ -16,9 +17,9 @@ from tfhazards_sm.text.numbers import NUMBERS, as_number
 from tfhazards_sm.text.spans import DAY
 
 MONDAY = 4  # the first, in days since 1970
-_NAMES_AN_END = re.compile(r"(?i)(\b|_)(end|ends|ending|to|until|till|stop)(\b|_)")
-_NAMES_A_DAY = re.compile(r"(?i)date|day|datum")
-_NAMES_A_SPAN = re.compile(r"(?i)aht|handl|talk|wrap|service|wait|dur")
+_NAMES_AN_END = re.compile(r"\b(end|ends|ending|endtime|finish|to|until|till|stop|close)\b")
+_NAMES_A_DAY = re.compile(r"date|day|datum")
+_NAMES_A_SPAN = re.compile(r"\b(aht|asa|acw|att|handl|talk|wrap|hold|service|wait|dur|length|speed)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,108 +85,122 @@ def day_labels(text: pd.Series, name: str, dayfirst: bool | None) -> tuple[str, 
 def _days_down(
     cells: Cells, free: list[int], dayfirst: bool | None
 ) -> tuple[str | None, pd.Series | float, list[int]]:
-    """A date rather than a weekday. A blank is the day above it, as under a merged cell."""
-    found = dict[str, list[tuple[int, pd.Series]]]()
+    """From the column that tells the most days apart; a date rather than a weekday."""
+    found = list[tuple[int, str, pd.Series]]()
     for place in free:
-        text, is_named = (
-            cells.body[place].where(cells.body[place] != "").ffill().fillna(""),
-            _NAMES_A_DAY.search(cells.names[place]),
+        # A blank is the day above it, as under a merged cell.
+        text = pd.Series(
+            accumulate(cells.body[place], lambda above, cell: cell or above), cells.body.index, object
         )
-        if not is_named and text.map(_number).notna().all() and cells.names[place]:
-            continue
-        if labels := day_labels(text.astype(object), cells.name, dayfirst):
-            found.setdefault(labels[0], []).append((place, labels[1]))
-    for by in ("date", "weekday"):
-        if by in found:
-            place, days = max(found[by], key=lambda each: each[1].nunique())
-            example = 'a date such as "2024-04-01"' if by == "date" else 'a weekday such as "Monday"'
-            return (
-                by,
-                _refuse_odd(cells, place, days, example),
-                [p for each in found.values() for p, _ in each],
-            )
+        is_a_quantity = (
+            cells.names[place] and not cells.is_named(place, _NAMES_A_DAY) and text.map(_number).notna().all()
+        )
+        if not is_a_quantity and (labels := day_labels(text, cells.name, dayfirst)):
+            found.append((place, *labels))
+    if found:
+        place, by, days = max(
+            found,
+            key=lambda each: (each[2].nunique(), each[1] == "date", cells.names[each[0]].lower() == "date"),
+        )
+        example = 'a date such as "2024-04-01"' if by == "date" else 'a weekday such as "Monday"'
+        return by, _refuse_odd(cells, place, days, example), [place for place, _, _ in found]
     for place in free:
-        if re.fullmatch(r"(?i)date|day|weekday", cells.names[place]) and cells.body[place].nunique() > 1:
+        if cells.names[place].lower() in ("date", "day", "weekday") and cells.body[place].nunique() > 1:
             _refuse_odd(
-                cells,
-                place,
-                cells.body[place].map(_number) * np.nan,
-                'a date such as "2024-04-01", or a weekday',
+                cells, place, pd.Series(np.nan, cells.body.index), 'a date such as "2024-04-01", or a weekday'
             )
     return None, 0.0, []
 
 
-def _clock_times(text: pd.Series, name: str) -> pd.DataFrame | None:
-    """The start and the end of each, NaN where unknown; None unless most cells are times.
+def _clock_times(cells: Cells, place: int) -> pd.DataFrame | None:
+    """The start and the end of each, to the minute and NaN where unknown; None unless most cells are times.
 
     Numbers are times only under a name for one: hours, 830 for 08:30, or a spreadsheet's shares of a day.
     """
+    text = cells.body[place]
     numbers = text.map(_number).astype(float)
     if text.map(is_time).mean() <= 0.5:
-        if not (NAMES_A_TIME.search(name) or _NAMES_AN_END.search(name)):
+        if not (cells.is_named(place, NAMES_A_TIME) or cells.is_named(place, _NAMES_AN_END)):
             return None
         if numbers.between(0, 1).all() and (numbers % 1).any():
-            return pd.DataFrame({0: np.round(numbers * 1440) * 60 % DAY, 1: np.nan})
+            return pd.DataFrame({"start": np.round(numbers * 1440) * 60 % DAY, "end": np.nan})
         if numbers.between(0, 24).all() and (numbers % 0.25 == 0).all():
-            return pd.DataFrame({0: numbers * 3600 % DAY, 1: np.nan})
+            return pd.DataFrame({"start": numbers * 3600 % DAY, "end": np.nan})
         if text.str.fullmatch(r"\d{1,4}").all():
             text = text.str.zfill(4)
-    found = pd.DataFrame([interval_seconds(cell, bare_hours=True) for cell in text], text.index)
-    return found if found[0].notna().mean() > 0.5 else None
+    found = pd.DataFrame(
+        [interval_seconds(cell, bare_hours=True) for cell in text], text.index, ["start", "end"]
+    )
+    return np.round(found / 60) * 60 if found["start"].notna().mean() > 0.5 else None
 
 
 def _from_moments(cells: Cells, dayfirst: bool | None, tz: str | None) -> Labels | None:
+    """From columns that hold a date and a time in each cell."""
     found = {}
     for place, text in cells.body.items():
-        if (
-            text.map(is_moment).mean() > 0.5
-            or NAMES_A_TIME.search(cells.names[place])
-            or _NAMES_A_DAY.search(cells.names[place])
-        ):
-            seconds = _seconds_since_1970(text, cells.name, dayfirst, tz)
+        is_named = cells.is_named(place, NAMES_A_TIME) or cells.is_named(place, _NAMES_A_DAY)
+        if text.map(is_moment).mean() > 0.5 or is_named:
+            seconds = np.round(_seconds_since_1970(text, cells.name, dayfirst, tz) / 60) * 60
             if (seconds % DAY).nunique() > 1:
-                found[place] = _refuse_odd(
-                    cells, place, np.round(seconds / 60) * 60, 'a time such as "2024-04-01 08:00"'
-                )
+                found[place] = seconds
     if not found:
         return None
-    first = min(found, key=lambda place: bool(_NAMES_AN_END.search(cells.names[place])))
-    is_an_end = bool(_NAMES_AN_END.search(cells.names[first]))
-    days = found[first] // DAY
-    ends = next(
-        (found[p] - days * DAY for p in found if p != first and _NAMES_AN_END.search(cells.names[p])), None
+    closing = [place for place in found if cells.is_named(place, _NAMES_AN_END)]
+    first = min(found, key=lambda place: (place in closing, not cells.is_named(place, NAMES_A_TIME)))
+    starts, *others = (
+        _refuse_odd(cells, place, found[place], 'a time such as "2024-04-01 08:00"')
+        for place in dict.fromkeys([first, *closing])
     )
-    return Labels("date", days, found[first] % DAY, ends, list(found), True, is_an_end)
+    days = starts // DAY
+    ends = others[0] - days * DAY if others else None
+    return Labels("date", days, starts % DAY, ends, list(found), True, first in closing)
+
+
+def _start_and_end(cells: Cells, clocks: dict[int, pd.DataFrame]) -> tuple[int, int | None]:
+    """Which of the columns of times gives the intervals, and which if any their ends."""
+    closing = [
+        place
+        for place in clocks
+        if cells.is_named(place, _NAMES_AN_END) and clocks[place]["end"].isna().all()
+    ]
+    # Clock times come before numbers that could be such, and a start before an end.
+    spelt = [place for place in clocks if cells.body[place].map(is_time).any()]
+    first = min(clocks, key=lambda p: (p not in spelt, p in closing, not cells.is_named(p, NAMES_A_TIME)))
+    last = next((place for place in closing if place != first), None)
+    for place in spelt:
+        other = clocks[place]["start"]
+        if place not in (first, last) and other.max() >= 3600 and not other.equals(clocks[first]["start"]):
+            raise FileFormatError(
+                f"{cells.name} has times of day in both {cells.names[first]!r} and {cells.names[place]!r}. "
+                "If they are the two ends of each interval, name them start and end; if not, delete one."
+            )
+    return first, last
 
 
 def labels_of(cells: Cells, dayfirst: bool | None, tz: str | None) -> Labels:
-    if labels := _from_moments(cells, dayfirst, tz):
+    may_be_times = [place for place in cells.body if not cells.is_named(place, _NAMES_A_SPAN)]
+    clocks = {place: found for place in may_be_times if (found := _clock_times(cells, place)) is not None}
+    has_named_clocks = any(
+        cells.is_named(p, NAMES_A_TIME) and cells.body[p].map(is_time).any() for p in clocks
+    )
+    if not has_named_clocks and (labels := _from_moments(cells, dayfirst, tz)):
         return labels
-    clocks = {
-        place: found
-        for place, text in cells.body.items()
-        if not _NAMES_A_SPAN.search(cells.names[place])
-        and (found := _clock_times(text, cells.names[place])) is not None
-    }
     if not clocks:
         raise FileFormatError(
             f'{cells.name} has no column of times of day, such as "08:00", for its intervals.'
         )
-    closing = [place for place in clocks if _NAMES_AN_END.search(cells.names[place])]
-    # Clock times come before numbers that could be such, and a start before an end.
-    first = min(
-        clocks,
-        key=lambda p: (not cells.body[p].map(is_time).any(), p in closing and clocks[p][1].isna().all()),
+    first, last = _start_and_end(cells, clocks)
+    starts, ends = (
+        _refuse_odd(cells, first, clocks[first]["start"], 'a time such as "08:00"'),
+        clocks[first]["end"],
     )
-    starts, ends = _refuse_odd(cells, first, clocks[first][0], 'a time such as "08:00"'), clocks[first][1]
-    places = [first, *(place for place in closing if place != first)][:2]
-    if ends.isna().all() and len(places) == 2:
-        closes = _refuse_odd(cells, places[1], clocks[places[1]][0], 'a time such as "08:30"')
-        ends = starts + DAY - (starts - np.ceil((closes + 60 * (closes % 900 == 840)) / 60) * 60) % DAY
+    if last is not None and ends.isna().all():
+        closes = _refuse_odd(cells, last, clocks[last]["start"], 'a time such as "08:30"')
+        ends = starts + DAY - (starts - closes - 60 * (closes % 300 == 240)) % DAY  # 08:29 is for 08:30
     stated = (
         None if ends.isna().all() else _refuse_odd(cells, first, ends, 'an interval such as "08:00-08:30"')
     )
+    places = [first] if last is None else [first, last]
     by, days, day_places = _days_down(cells, [place for place in cells.body if place not in places], dayfirst)
-    return Labels(
-        by, days, starts, stated, places + day_places, name_the_ends=stated is None and first in closing
-    )
+    name_the_ends = stated is None and cells.is_named(first, _NAMES_AN_END)
+    return Labels(by, days, starts, stated, places + day_places, name_the_ends=name_the_ends)
