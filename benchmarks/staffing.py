@@ -74,6 +74,19 @@ def plans(calls: pd.DataFrame, replayed_on: pd.DataFrame, formula: str, **target
     return pd.DataFrame(rows).T
 
 
+def other_months(count: int) -> pd.DataFrame:
+    """Each simulated month's plan, on its own calls and on the next month's."""
+    gaps = []
+    for seed in range(count):
+        calls = large_center(seed)
+        res = common.fit(SIMULATED, calls)
+        plan = tfh.queueing.staffing(res, calls=calls, **TARGETS)
+        promised = np.average(plan["service_level"], weights=plan["calls"])
+        replays = (tfh.queueing.replay(res, each, plan) for each in (calls, large_center(seed + 1)))
+        gaps.append([100 * (each.total["service_level"] - promised) for each in replays])
+    return pd.DataFrame(gaps, columns=["own month", "next month"])
+
+
 def the_command(*flags: str) -> float:
     """Seconds from a file of 130,000 calls to the plan, its replay and the figure, with Python's start."""
     with tempfile.TemporaryDirectory() as folder:
@@ -122,9 +135,9 @@ if __name__ == "__main__":
         may, june = months["May"], months["June"]
         common.show("May's plan, replayed on June", plans(may, june, real, **TARGETS), 1)
         common.show("The same without 23 May", plans(may[may.arrival.dt.day != 23], june, real, **TARGETS), 1)
-    for name, seed in (("itself", 0), ("another month", 1)):
-        found = plans(large_center(0), large_center(seed), SIMULATED, **TARGETS)
-        common.show(f"A simulated center, replayed on {name}", found, 1)
+    center = large_center(0)
+    common.show("A simulated center, replayed on itself", plans(center, center, SIMULATED, **TARGETS), 1)
+    common.show("Such centers: the replay less the promise, in points", other_months(20).describe(), 1)
     common.show(
         "30 Poisson days, by calls", pd.DataFrame({n: poisson_days(n) for n in (10_000, 30_000, 300_000)})
     )

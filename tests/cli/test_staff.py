@@ -75,7 +75,7 @@ def test_the_working_is_the_logs_own_and_the_plan_the_librarys(staff):
         assert line in run.out
 
 
-def test_a_missed_target_is_said_twice_and_a_met_one_is_not_called_missed(staff):
+def test_a_missed_target_is_named_and_a_met_one_is_not(staff):
     run = staff("--agents 11 --max-abandon 20%")
     assert (run.status, len(run.err), "misses the target of 80% answered" in run.err[0]) == (0, 1, True)
     assert ("20 s: MISSED" in run.out, "20% abandon: met" in run.out) == (True, True)
@@ -123,10 +123,11 @@ def test_closed_hours_are_left_out_unless_stated_and_quiet_ones_are_staffed(staf
     assert (quiet.plan.arrival[0], quiet.plan.agents.all(), quiet.err) == ("05:00:00", True, [])
 
 
-def test_a_weekday_that_closes_early_is_not_staffed_after(staff):
+@pytest.mark.parametrize("by", ["weekday", "date"])
+def test_a_weekday_that_closes_early_is_not_staffed_after(staff, by):
     shut = (LOG.arrival.dt.day_name() == "Monday") & (LOG.arrival.dt.hour >= 10)
-    run = staff("--by weekday --interval 1h", LOG.assign(abandoned=LOG.abandoned | shut))
-    assert (run.plan.agents == 0).tolist() == [False, False, True, True] + [False] * 24
+    run = staff(f"--by {by} --interval 1h", LOG.assign(abandoned=LOG.abandoned | shut))
+    assert (run.plan.agents == 0).tolist()[:28] == [False, False, True, True] + [False] * 24
     assert f"{shut.sum()} (when the center seems closed: Monday 10:00-12:00)" in run.out
 
 
@@ -160,6 +161,23 @@ def test_a_plan_is_its_own_roster_in_any_order(staff, by, later):
     pd.testing.assert_frame_equal(staff("--agents roster.csv", calls).plan, plan)
 
 
+def test_a_whole_day_that_begins_in_the_morning_is_its_own_roster(staff):
+    calls = center(lambda hour: 10 + hour, 4)
+    plan = staff("--open 06:00-06:00 --interval 1h --by date", calls).plan
+    pd.testing.assert_frame_equal(staff("--agents plan.csv", calls).plan, plan)
+
+
+def test_long_intervals_begin_and_end_when_the_center_does(staff):
+    calls = center(lambda hour: 120 * ((hour >= 8.5) & (hour < 11.75)), 10)
+    run = staff("--interval 1h", calls)
+    assert ("Hours: 08:30-11:45 by 1 h" in run.out, run.plan.agents.min() >= 12) == (True, True)
+
+
+def test_short_flags_and_a_fall_in_calls(staff):
+    run = staff(f"--for '{PLAIN.format('abandoned')}' --o . --growth -10%")
+    assert run.plan.calls.sum() == pytest.approx(0.9 * len(LOG) / 10)
+
+
 def test_an_expression_of_the_files_own_columns(staff):
     calls = LOG.assign(**{"Talk Time": LOG.service_time / 2, "Wrap": LOG.service_time / 2}).drop(
         columns="service_time"
@@ -169,7 +187,11 @@ def test_an_expression_of_the_files_own_columns(staff):
 
 def test_exports_that_overlap_give_the_plan_of_one_and_two_queues_are_both_kept(staff):
     first, second = LOG[LOG.arrival < "2024-03-10"], LOG[LOG.arrival > "2024-03-08"]
-    run = staff("", first.reset_index(drop=True).reset_index(), second.reset_index(drop=True).reset_index())
+    run = staff(
+        "",
+        first.reset_index(drop=True).reset_index(),
+        second.reset_index(drop=True).reset_index().assign(queue="a"),
+    )
     pd.testing.assert_frame_equal(run.plan, staff().plan)
     assert (len(run.err), f"{len(first) + len(second) - len(LOG):,} rows of 1.csv" in run.err[0]) == (1, True)
     # Without service times, and to the minute, many calls of two queues are alike by chance.
@@ -203,11 +225,13 @@ def test_exports_that_overlap_give_the_plan_of_one_and_two_queues_are_both_kept(
         ("--skip-days 2023-03-05", LOG, "names '2023-03-05', on which there are no calls"),
         ("--growth 0.1", LOG, "For 10% more, write 1.1"),
         ("--forecast short.csv", LOG, "no calls for 2024-04-02 at 11:30-12:00, when the log usually has"),
+        ("--forecast blank.csv", LOG, "no calls for 2024-04-02 at 08:00-12:00, when"),
         ("--forecast rates.csv", LOG, "busiest day of rates.csv has 6 calls"),
     ],
 )
 def test_what_is_doubtful_is_doubted_once(staff, flags, calls, message):
     whole = forecast()
+    whole.assign(calls=whole.calls[:8]).to_csv("blank.csv", index=False)
     whole[:-1].to_csv("short.csv", index=False)
     whole.assign(calls=whole.calls / 100).to_csv("rates.csv", index=False)
     run = staff(flags, calls)
@@ -232,6 +256,9 @@ def test_what_is_doubtful_is_doubted_once(staff, flags, calls, message):
         ("--open 13:00-15:00", "No call arrives"),
         ("--interval 90s", "whole minutes"),
         ("--skip-days Monday", "takes dates"),
+        ("--query 'wait < 0'", "--query leaves out every row"),
+        ("--query 'not abandoned'", "None of the calls was abandoned"),
+        ("--tz Europe/Paris", "leave out --tz.* give --formula"),
         ("--growth 0", "above 0"),
         ("--service-time 'service_time + warp'", "no column 'warp'"),
     ],

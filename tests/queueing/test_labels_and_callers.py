@@ -38,6 +38,10 @@ def _one_run(monkeypatch):
         ["8:00 AM", "9:00 AM", "10:00 AM", "11:00 AM"],
         ["08:00-09:00", "09:00-10:00", "10:00-11:00", "11:00-12:00"],
         [8, 9, 10, 11],
+        ["08", "09", "10", "11"],
+        [8.0, 9.0, 10.0, 11.0],
+        [800, 900, 1000, 1100],
+        pd.date_range("2024-04-01 08:00", periods=4, freq="h"),
         pd.to_timedelta([8, 9, 10, 11], "h"),
     ],
 )
@@ -78,6 +82,14 @@ def test_a_roster_with_other_intervals_is_replayed_on_its_own_but_must_hold_the_
     assert found.total.service_level == pytest.approx(replay(fit, log, 9).total.service_level, abs=0.03)
     with pytest.raises(tfh.DataError, match="no agents for 11:00-12:00"):
         replay(fit, log, halves[:6])
+
+
+def test_a_plan_of_many_dates_is_drawn_as_a_grid(fit):
+    rates = pd.DataFrame(np.linspace(0.01, 0.05, 36).reshape(9, 4), pd.date_range("2024-04-01", periods=9))
+    plan = staffing(fit, 300, rates, by="date", **TARGET)
+    panel = tfh.queueing.plot_staffing(plan).axes[0]
+    np.testing.assert_array_equal(panel.collections[0].get_array().ravel(), plan.agents)
+    assert panel.get_yticklabels()[0].get_text() == "Mon 2024-04-01"
 
 
 @pytest.mark.parametrize("shrinkage", [0, 0.3])

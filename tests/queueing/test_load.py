@@ -9,9 +9,9 @@ from helpers import EACH_MONTH, PLAIN, center, model, office
 
 import tfhazards_sm as tfh
 from tfhazards_sm.queueing import replay, staffing
-from tfhazards_sm.queueing.demand import offered_loads
+from tfhazards_sm.queueing.demand import in_parts, offered_loads
 
-TARGET = {"service_level": (0.8, "20s")}
+TARGET, NOON = {"service_level": (0.8, "20s")}, pd.Timestamp("2024-03-04 12:00")
 
 
 def fitted(calls, formula=PLAIN):
@@ -68,6 +68,38 @@ def test_a_large_center_keeps_its_promise_which_one_service_time_breaks(seed):
     assert (-0.015 <= gap <= 0.03, by_interval < 0.065) == (True, True), (gap, by_interval)
     flat = staffing(res, calls.service_time[~calls.abandoned].mean(), **TARGET)
     assert gaps(flat, replay(res, calls, flat))[1] > 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_so_it_does_by_the_hour_in_which_the_load_moves(seed):
+    calls = large_center(seed)
+    res = fitted(calls, PLAIN.replace("15min", "1h"))
+    plan = staffing(res, calls=calls, **TARGET)
+    assert -0.015 <= gaps(plan, replay(res, calls, plan))[0] <= 0.03
+
+
+def test_rates_slope_within_an_interval_only_along_a_ramp():
+    found = in_parts(np.array([[4.0, 8, 12, 12, 40, 40, 0]]))[0]
+    np.testing.assert_allclose(found[:2].ravel(), 2.5 + np.arange(8))
+    np.testing.assert_allclose(found[2:], np.array([12, 12, 40, 40, 0])[:, None] * np.ones(4))
+
+
+@pytest.mark.parametrize("by", [None, "weekday"])
+def test_an_export_from_noon_to_noon_holds_no_quiet_half_days(by):
+    calls = center(lambda hour: 60, 8)
+    calls = calls[calls.arrival.between("2024-03-04 12:00", "2024-03-11 12:00")]
+    res = fitted(calls, PLAIN.replace("15min", "2h"))
+    for plan in (staffing(res, calls=calls, by=by, agents=9), staffing(res, 300, by=by, agents=9)):
+        assert plan.calls[:12].mean() == pytest.approx(120, rel=0.06)
+    assert replay(res, calls, 30).total.occupancy == pytest.approx(5 / 30, rel=0.04)
+
+
+def test_a_long_tail_is_no_sign_of_calls_never_closed():
+    calls = center(office(600), 10, spread=1.5)
+    plan = staffing(fitted(calls), calls=calls, agents=60)
+    mean = np.average(plan.mean_service, weights=plan.calls)
+    assert mean == pytest.approx(calls.service_time[~calls.abandoned].mean(), rel=0.01)
 
 
 def test_the_service_time_and_the_load_follow_the_hour(fit, log):
@@ -138,6 +170,7 @@ def test_only_answered_calls_give_service_times(fit, log):
             lambda s: {"talk": [f"{x // 60:.0f}:{x % 60:02.0f}" for x in (s - 1).clip(0)], "wrap": "0:01"},
             "talk + wrap",
         ),
+        (lambda s: {"a": NOON, "b": NOON + pd.to_timedelta(s - 1, "s"), "wrap": 1}, "b - a + wrap"),
         (lambda s: {"a": "23:59:59", "b": pd.to_datetime(s - 1, unit="s").dt.strftime("%H:%M:%S")}, "b - a"),
     ],
 )
@@ -187,8 +220,13 @@ def test_hours_in_which_nobody_waited_get_agents():
     res = fitted(calls)
     plan = staffing(res, calls=calls, **TARGET)
     assert (len(plan), plan.index[0], set(plan.agents[1:24]) <= {2, 3}) == (96, dt.time(0), True)
-    replayed = replay(res, calls, plan)
-    assert (replayed.total.calls, replayed.excluded) == (len(calls), {})
+    for roster in (plan, plan.agents.to_numpy(), 5):
+        replayed = replay(res, calls, roster)
+        assert (replayed.total.calls, replayed.excluded) == (len(calls), {})
+    forecast = staffing(res, calls=calls, arrival_rate=plan.arrival_rate, **TARGET)
+    np.testing.assert_allclose(forecast.calls, plan.calls)
+    with pytest.warns(tfh.TFHazardsWarning, match="arrival_rate has calls outside 07:00-22:00"):
+        staffing(res, 300, plan.arrival_rate, **TARGET)
     with pytest.warns(tfh.TFHazardsWarning, match=f"{night.sum()} calls came outside 07:00-22:00"):
         staffing(res, 300, **TARGET)
     stated = fitted(calls, PLAIN.replace("15min", '15min, start="07:00", stop="22:00"'))

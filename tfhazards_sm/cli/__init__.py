@@ -15,6 +15,7 @@ from tfhazards_sm.errors import TFHazardsError, TFHazardsWarning
 
 DEMO_FORMULA = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s, start=1s, stop=300s)"
 _READING = ("encoding", "sep", "decimal", "dayfirst", "header", "names", "sheet", "arrival", "on_bad_lines")
+_SHORT_FORMS = {"--f": "--formula", "--fo": "--formula", "--for": "--formula", "--o": "--out"}
 _STAFFING = ("max_abandon", "mean_service", "service_time", "agents", "interval")
 
 
@@ -201,9 +202,21 @@ def _with_flags(message: object) -> str:
     )
 
 
+def _spelt_out(arguments: Sequence[str]) -> list[str]:
+    """argparse would take "-10%" for a flag, and cannot tell which flag of staff some short forms mean."""
+    words: list[str] = []
+    for word in arguments:
+        flag, equals, value = word.partition("=")
+        if words[-1:] == ["--growth"] and re.fullmatch(r"-[\d.]+%", word):
+            words[-1] += f"={word}"
+        else:
+            words.append(_SHORT_FORMS.get(flag, flag) + equals + value if words[:1] == ["staff"] else word)
+    return words
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 2 for a user's mistake."""
-    options = _parser().parse_args(arguments)
+    options = _parser().parse_args(_spelt_out(sys.argv[1:] if arguments is None else arguments))
     if getattr(options, "names", None) and len(options.names) == 1:
         options.names = [name.strip() for name in options.names[0].split(",")]
     options.reading = {name: value for name, value in vars(options).items() if name in _READING}

@@ -17,11 +17,14 @@ from tfhazards_sm.logs.repeats import SUPERSEDED, Twins, superseded
 IN_TWO_FILES = "in an earlier file too"
 
 
-def _without_shared_calls(calls: pd.DataFrame, files: list[str]) -> tuple[pd.DataFrame, dict[str, int]]:
+def _without_shared_calls(
+    frames: list[pd.DataFrame], files: list[str]
+) -> tuple[pd.DataFrame, dict[str, int]]:
     """Exports that overlap hold some calls twice."""
-    older = superseded(calls)
-    calls = calls[~older]
-    twins, shared, found = Twins.of(calls), np.zeros(len(calls), bool), []
+    calls = pd.concat(frames)
+    calls = calls[~(older := superseded(calls))]
+    in_all = [all(name in frame for frame in frames) for name in calls.columns]
+    twins, shared, found = Twins.of(calls.loc[:, in_all]), np.zeros(len(calls), bool), []
     file = pd.Index(files).get_indexer(calls.index.get_level_values("file"))
     for place in range(1, len(files)) if twins else ():
         assert twins is not None
@@ -56,7 +59,7 @@ def read_logs(options: argparse.Namespace) -> tuple[pd.DataFrame, Counter[str]]:
                 frame.isetitem(place, frame.iloc[:, place].dt.as_unit("us"))
     calls = frames[0]
     if len(frames) > 1:
-        calls, repeated = _without_shared_calls(pd.concat(frames), options.files)
+        calls, repeated = _without_shared_calls(frames, options.files)
         left_out += Counter(repeated)
     return calls.assign(**{word: calls[name] for word, name in used.items() if word != name}), left_out
 

@@ -58,7 +58,9 @@ def _check_the_options(options: argparse.Namespace) -> None:
         raise TFHazardsError("With --formula, give the time zone in its tod() term, and leave out --tz.")
     written = options.out / "plan.csv"
     for file in (*options.files, options.forecast, options.agents):
-        if isinstance(file, str) and Path(file).resolve() == written.resolve() and not _is_a_plan(written):
+        is_written = isinstance(file, str) and Path(file).resolve() == written.resolve()
+        # Growth would be counted again in each run.
+        if is_written and (not _is_a_plan(written) or (file == options.forecast and options.growth != 1)):
             raise TFHazardsError(f"The plan would be written over {file}, which is read. Give another --out.")
 
 
@@ -66,6 +68,8 @@ def _log(options: argparse.Namespace) -> tuple[pd.DataFrame, Counter[str]]:
     calls, left_out = read_logs(options)
     if options.query:
         outside = outside_subset(options.query, calls, {})
+        if outside.all():
+            raise DataError(f"--query leaves out every row: none meets {options.query!r}.")
         doubt_the_query(options.query, outside.sum())
         calls, left_out["not in --query"] = calls[~outside], int(outside.sum())
     doubt_repeated_rows(calls)
@@ -79,6 +83,13 @@ def _formula(options: argparse.Namespace, calls: pd.DataFrame, width: float = US
         raise DataError(
             f"The log has no column {listing(lacking)}, so it needs a --formula, such as "
             f"'Surv(wait, outcome == \"HANG\") ~ tod(arrival, 15min) * dur(1s)'. It has {listing(calls, 20)}."
+        )
+    if options.tz and calls["arrival"].dtype.kind == "M" and calls["arrival"].dt.tz is None:
+        raise DataError(
+            "The arrivals carry no time zone. If they are local, leave out --tz. If they are in UTC, give "
+            "--formula "
+            f'\'Surv(wait, abandoned) ~ tod(arrival.dt.tz_localize("UTC"), 15min, tz="{options.tz}") * '
+            "dur(1s)'."
         )
     zone = f", tz={options.tz!r}" if options.tz else ""
     return f"Surv(wait, abandoned) ~ tod(arrival, {max(width, USUAL_INTERVAL) / 60:g}min{zone}) * dur(1s)"
@@ -189,6 +200,10 @@ def _plan(options: argparse.Namespace) -> Report:
         hours_of_the_plan(flags, data, traffic, bool(options.formula)),
     )
     traffic = calls_of_the_plan(traffic, flags, axis, by, bool(flags.hours) or has_stated_hours(data))
+    if not (traffic.calls["abandoned"] == 1).any():
+        raise DataError(
+            "None of the calls was abandoned, so the log does not show how long callers will wait."
+        )
     calls, kept = traffic.calls, frame[np.isin(traffic.owners, traffic.calls["place"])]
     fit = TFHazards.from_formula(_formula(options, kept, max(axis.width, traffic.step)), kept).fit().record
 
@@ -206,7 +221,7 @@ def _plan(options: argparse.Namespace) -> Report:
     if workload.counted and agents is None:
         doubt_the_surges(surges(workload, patience, targets, plan), axis, "add --skip-days {}")
     replayed = _replay(fit, calls, workload, plan, targets.within, options.seed)
-    return Report(calls, dict(left_out), axis, tz, unit, workload, targets, plan, replayed)
+    return Report(calls, dict(left_out), axis, tz, unit, workload, targets, plan, replayed, flags.timetables)
 
 
 def staff(options: argparse.Namespace) -> None:

@@ -10,12 +10,20 @@ from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.queueing.days import NEAR_EMPTY, daily_counts, date_of, while_open
 from tfhazards_sm.queueing.doubts import closed_calls, doubt_closed_hours
-from tfhazards_sm.queueing.hours import has_stated_hours, lacking_hours, open_intervals, spanning, whole_day
+from tfhazards_sm.queueing.hours import (
+    has_stated_hours,
+    is_whole_day,
+    lacking_hours,
+    open_intervals,
+    spanning,
+    whole_day,
+)
 from tfhazards_sm.queueing.timetables import hours_of, step_of
 from tfhazards_sm.queueing.traffic import TICKS, Traffic
 from tfhazards_sm.text.spans import DAY, format_span
 
 SKIPPED = "in --skip-days"
+QUARTER = 900.0  # seconds
 
 
 def _width(flags: Flags, fitted: ClockAxis, traffic: Traffic, has_formula: bool) -> float:
@@ -33,6 +41,24 @@ def _width(flags: Flags, fitted: ClockAxis, traffic: Traffic, has_formula: bool)
     return fitted.width
 
 
+def _hours_of_the_log(traffic: Traffic, width: float) -> ClockAxis:
+    """On the clock's own intervals, unless the center opens or closes at full pace within one."""
+    axis, fine = (
+        spanning(open_intervals(traffic, day), day) for day in (whole_day(width), whole_day(QUARTER))
+    )
+    if width <= QUARTER or width % QUARTER or axis.size < 2 or is_whole_day(fine):
+        return axis
+    counts = np.bincount(traffic.on(axis).calls["row"], minlength=axis.size)
+
+    def is_sharp(closed: float, own: int, beside: int) -> bool:
+        return 0 < closed < width and own >= max(30, 0.6 * beside * (1 - closed / width))
+
+    late, early = (fine.start - axis.start) % DAY, (axis.stop - fine.stop) % DAY
+    start = axis.start + late * is_sharp(late, counts[0], counts[1])
+    stop = axis.stop - early * is_sharp(early, counts[-1], counts[-2])
+    return ClockAxis(width, start, stop, stop - start == DAY)
+
+
 def hours_of_the_plan(flags: Flags, data: GriddedData, traffic: Traffic, has_formula: bool) -> ClockAxis:
     """Those of --open; or else of a forecast or a roster, of the formula, or in which the log has answers."""
     fitted, is_stated = data.table.grid.arrival, has_stated_hours(data)
@@ -45,12 +71,14 @@ def hours_of_the_plan(flags: Flags, data: GriddedData, traffic: Traffic, has_for
         start, stop = flags.hours or (fitted.start, fitted.stop)
         return ClockAxis(width, start, stop, stop - start == DAY)
     if not flags.timetables:
-        return spanning(open_intervals(traffic, whole_day(width)), whole_day(width))
+        return _hours_of_the_log(traffic, width)
     axis = hours_of(table := flags.timetables[0], width)
     if lacking := lacking_hours((traffic.on(fitted) if is_stated else traffic).calls, axis):
         raise DataError(
             f"{table.name} has no {table.what} for {lacking}. Add those intervals, with 0 if there are none; "
             f"or to leave them out, give --open {axis.format(axis.start)}-{axis.format(axis.stop)}."
+            + " The log is in UTC: if the file is not, give --tz."
+            * (fitted.tz == "UTC")
         )
     return axis
 

@@ -10,6 +10,7 @@ import pandas as pd
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, warn
 from tfhazards_sm.grid.axes import ClockAxis
+from tfhazards_sm.logs.timetable import Timetable
 from tfhazards_sm.queueing.days import daily_counts, date_of, while_open
 from tfhazards_sm.queueing.demand import Workload
 from tfhazards_sm.queueing.service import Service
@@ -42,6 +43,7 @@ class Report:
     targets: Targets
     plan: pd.DataFrame
     replayed: Replay
+    files: list[Timetable]
 
     def _seconds(self, time: float) -> float:
         return time * SECONDS[self.unit]
@@ -95,7 +97,11 @@ class Report:
         ]
 
     def _to_come(self) -> list[tuple[str, str]]:
-        workload, lines = self.workload, []
+        workload = self.workload
+        lines = [
+            ("Read", f"{file.what} from " + f"the column {file.column!r} of " * bool(file.column) + file.name)
+            for file in self.files
+        ]
         if not workload.counted:
             calls, days = float(np.sum(workload.rates * workload.lengths)), len(workload.rates)
             dates = (

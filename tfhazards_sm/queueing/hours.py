@@ -105,10 +105,10 @@ def _closed(calls: pd.DataFrame, axis: ClockAxis, has_a_night: bool) -> Array:
 
 
 def closed_hours(calls: pd.DataFrame, axis: ClockAxis, by: str | None) -> dict[str, Array]:
-    """Which intervals are closed: on every day, under "", and besides those on each weekday if `by` that."""
+    """Which intervals are closed: on every day, under "", and besides those on each weekday, if `by` day."""
     closed = {"": _closed(calls, axis, has_a_night=True)}
-    if by == "weekday":
-        for name, which in kinds_of_day(calls["day"].to_numpy(), by).items():
+    if by:
+        for name, which in kinds_of_day(calls["day"].to_numpy(), "weekday").items():
             closed[str(name)] = _closed(calls[which], axis, has_a_night=False) & ~closed[""]
     return closed
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array, PerRow
-from tfhazards_sm.columns.frames import is_missing, per_row
+from tfhazards_sm.columns.frames import is_missing, numpy_backed, per_row
 from tfhazards_sm.columns.times import waits
 from tfhazards_sm.errors import DataError, suggest, warn
 from tfhazards_sm.expressions.scope import Scope, caller_variables
@@ -19,7 +19,7 @@ from tfhazards_sm.formula.options import DurationOptions
 from tfhazards_sm.formula.parse import quote, unquoted
 from tfhazards_sm.text.spans import DAY, SECONDS
 
-PLAUSIBLE = (20.0, 3 * 3600.0)  # seconds, for a mean service time
+PLAUSIBLE = (20.0, 3600.0)  # seconds, for a mean service time
 WILD = 50  # times the usual service time
 _ADVICE = "Name the column of service times with service_time=, or give mean_service=."
 
@@ -52,7 +52,10 @@ def _with_spans_as_numbers(scope: Scope, duration: DurationOptions, needed: Arra
     """So that "02:30" + "00:20" is a sum; and whether any were text, which may be clock times."""
     columns, spelt = dict(scope.columns), False
     for name, column in scope.columns.items():
-        if column.dtype.kind in "OUm":
+        if column.dtype.kind == "M":
+            since = numpy_backed(column) - pd.Timestamp(0, tz=column.dt.tz and "UTC")
+            columns[name] = since.dt.total_seconds() / SECONDS[duration.unit or "s"]
+        elif column.dtype.kind in "OUm":
             try:
                 columns[name] = pd.Series(_in_unit(column, duration, needed), column.index, name=name)
                 spelt = True
@@ -68,12 +71,17 @@ def _evaluated(text: str, calls: pd.DataFrame, duration: DurationOptions, needed
         expression = read_expression(code)
     except SyntaxError:
         raise DataError(
-            f"The calls have no column {text!r}.{suggest(text, calls.columns)} {_ADVICE}"
+            f"The calls have no column {text!r}.{suggest(text, calls.columns)} In an expression, a name with "
+            f"spaces goes in backticks. {_ADVICE}"
         ) from None
     scope, spelt = Scope.find(_Source(), [code], calls, caller_variables()), False
+    sources = list(scope.columns.values())
     if not any(isinstance(node, ast.Attribute) and node.attr in ("dt", "str") for node in expression.nodes):
         scope, spelt = _with_spans_as_numbers(scope, duration, needed)
     column = scope.column(code).rename(unquoted(code))
+    if any(source.dtype.kind == "M" for source in sources) and column.dtype.kind == "f":
+        second = SECONDS[duration.unit or "s"]
+        column = (column * second).round(5) / second  # seconds since 1970 have no more digits
     if spelt and column.dtype.kind == "f":  # clock times on both sides of midnight
         day = DAY / SECONDS[duration.unit or "s"]
         return column.mask(column < -day / 2, column + day)

@@ -34,7 +34,7 @@ def hours_of(table: Timetable, width: float) -> ClockAxis:
     starts = _pieces(table, int(np.gcd(step_of(table), round(width))))["start"].to_numpy() % DAY
     distinct = np.unique(starts)
     opening = distinct[np.diff(distinct, prepend=distinct[-1] - DAY).argmax()]
-    day = whole_day(width, float(opening % width))
+    day = whole_day(width, table.opening or float(opening % width))
     return spanning(
         np.bincount(((starts - day.start) % DAY // width).astype(int), minlength=day.size) > 0, day
     )

@@ -18,7 +18,7 @@ from tfhazards_sm.formula.subjects import NO_ROW, Structure, following_rows, num
 from tfhazards_sm.grid.axes import ClockAxis, clock_offsets
 from tfhazards_sm.grid.binning import OFF_THE_AXIS
 from tfhazards_sm.logs.bank import phantoms
-from tfhazards_sm.queueing.service_column import doubt_the_mean, service_times, without_wild_times
+from tfhazards_sm.queueing.service_column import PLAUSIBLE, doubt_the_mean, service_times, without_wild_times
 from tfhazards_sm.text.spans import DAY, SECONDS, format_span
 
 TICKS = 10**6  # a second
@@ -190,16 +190,20 @@ def _checked_services(calls: pd.DataFrame, name: str, labels: pd.Index, unit: st
     if not calls["service"].notna().any():
         raise DataError(f"{name} holds no service time above 0 for an answered call. Give mean_service=.")
     times = without_wild_times(calls["service"], labels[calls["place"]], unit)
+    seconds, column = times.mean() * SECONDS[unit], name if name.isidentifier() else f"({name})"
+    conversion = "* 60" if seconds < PLAUSIBLE[0] else "/ 1000" if unit == "s" else "/ 60"
     doubt_the_mean(
         name,
-        times.mean() * SECONDS[unit],
+        seconds,
         f"Its numbers are read in {unit!r}, as the waits are. If they are in another unit, convert them "
-        f'with an expression, as in service_time="{name if name.isidentifier() else "minutes"} * 60".',
+        f'with an expression, such as service_time="{column} {conversion}".',
     )
     if (lacking := int((calls["answered"] & calls["service"].isna()).sum())) > 0.2 * calls["answered"].sum():
         warn(
             f"{lacking:,} of {calls['answered'].sum():,} answered calls have no service time above 0 in "
             f"{name}. They are taken to be as long as the others."
+            + " One blank makes a sum blank: if it means 0, write as in hold.fillna(0)."
+            * ("+" in name)
         )
     return times
 
