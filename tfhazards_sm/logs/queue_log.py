@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 import re
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
+from itertools import takewhile
 from operator import attrgetter
 
 import numpy as np
@@ -21,12 +23,16 @@ FIELDS = ["time", "callid", "queuename", "agent", "event"]
 # The parameter, from 0, in which an event gives the wait or the service time.
 _WAIT = {"CONNECT": 0, "ABANDON": 2, "EXITWITHTIMEOUT": 2, "EXITEMPTY": 2, "EXITWITHKEY": 3, "WITHDRAW": 2}
 _SERVICE = {"COMPLETEAGENT": 1, "COMPLETECALLER": 1, "BLINDTRANSFER": 3, "ATTENDEDTRANSFER": 3, "TRANSFER": 3}
-_PLACES = {event: len(FIELDS) + place for event, place in ({"ENTERQUEUE": 0} | _WAIT | _SERVICE).items()}
-_OTHERS = {"QUEUESTART", "CONFIGRELOAD", "ADDMEMBER", "REMOVEMEMBER", "PAUSE", "UNPAUSE", "RINGNOANSWER"}
+_BARE = {"ENTERQUEUE": 0, "SYSCOMPAT": 0, "QUEUESTART": 0}  # which give neither
+_PLACES = {event: len(FIELDS) + place for event, place in (_BARE | _WAIT | _SERVICE).items()}
+_OTHERS = {"CONFIGRELOAD", "ADDMEMBER", "REMOVEMEMBER", "PAUSE", "UNPAUSE", "RINGNOANSWER"}
+SLACK = 2  # seconds by which the times of two lines may disagree
 STILL_WAITING = "STILLWAITING"
 
 
-_Event = tuple[int, str, str, str, float]  # the line, call id, queue, event, and the seconds that it states
+_Event = tuple[
+    int, str, str, str, str, float
+]  # line, call id, queue, agent, event, and the seconds it states
 
 
 @dataclass(slots=True)
@@ -97,23 +103,60 @@ def _times(text: list[str], name: str, dayfirst: bool | None) -> tuple[pd.Series
     return (stamps.local - pd.Timestamp(0)).dt.total_seconds(), bool(stamps.zones.isin(["Z", "UTC"]).all())
 
 
-def _follow(events: Iterable[tuple[float, _Event]]) -> tuple[list[_Stay], int]:
-    """The stays, and the number of endings whose beginning is not in the log."""
-    stays, latest, unbegun = [], dict[tuple[str, str], _Stay](), 0
-    for time, (line, call, queue, event, stated) in events:
-        if event == "ENTERQUEUE":
-            stays.append(_Stay(line, call, queue, time))
-            latest[call, queue] = stays[-1]
-            continue
-        stay = latest.get((call, queue))
-        if event in _SERVICE:
+class _Queues:
+    """The stays, as the events unfold. `unbegun` counts the endings whose beginning is not in the log.
+
+    A transfer can change a call's id, so a line with an unknown id goes by the times that it states.
+    Asterisk ignores the case of a queue's name, and its lines differ in it.
+    """
+
+    def __init__(self) -> None:
+        self.stays, self.unbegun, self.restart = list[_Stay](), 0, -math.inf
+        self._by_id, self._by_agent = dict[tuple[str, str], _Stay](), dict[tuple[str, str], _Stay]()
+
+    def take(self, time: float, event: _Event) -> None:
+        line, call, queue, agent, name, stated = event
+        key, member = (call, queue.casefold()), (agent, queue.casefold())
+        if name == "QUEUESTART":
+            self.restart = time
+        elif name == "ENTERQUEUE":
+            self.stays.append(_Stay(line, call, queue, time))
+            self._by_id[key] = self.stays[-1]
+        elif name in _SERVICE:
+            self._serve(self._by_id.get(key), self._by_agent.get(member), time - stated, stated)
+        elif stay := self._ended_by(key, name, time - stated):
+            stay.outcome, stay.wait = name, stated if stated >= 0 else time - stay.arrival
+            self._by_id[key] = stay
+            if name == "CONNECT":
+                self._by_agent[member] = stay
+
+    @staticmethod
+    def _serve(own: _Stay | None, agents: _Stay | None, answered: float, service_time: float) -> None:
+        fits = agents is not None and abs(agents.arrival + agents.wait - answered) <= SLACK
+        for stay in (own, agents if fits else None):
             if stay is not None and stay.outcome == "CONNECT" and math.isnan(stay.service_time):
-                stay.service_time = stated
-        elif stay is None or stay.outcome:
-            unbegun += 1
-        else:
-            stay.outcome, stay.wait = event, stated if stated >= 0 else time - stay.arrival
-    return stays, unbegun
+                stay.service_time = service_time
+                return
+
+    def _ended_by(self, key: tuple[str, str], name: str, arrival: float) -> _Stay | None:
+        """The stay that an ending is for, unless it has had its own. `arrival` is NaN if it does not say."""
+        stay = self._by_id.get(key)
+        if stay is not None and not stay.outcome:
+            return stay
+        if stay is not None and not abs(stay.arrival - arrival) > SLACK:
+            # Some versions write an ending twice, and ring once more after EXITEMPTY.
+            return stay if stay.outcome == "EXITEMPTY" and name in ("CONNECT", "ABANDON") else None
+        if not self.stays or not arrival >= self.stays[0].arrival:
+            self.unbegun += 1
+            return None
+        first = bisect_left(self.stays, arrival - SLACK, key=attrgetter("arrival"))
+        near = takewhile(
+            lambda each: each.arrival <= arrival + SLACK,
+            map(self.stays.__getitem__, range(first, len(self.stays))),
+        )
+        waiting = [each for each in near if not each.outcome and each.queue.casefold() == key[1]]
+        self.unbegun += len(waiting) != 1
+        return waiting[0] if len(waiting) == 1 else None
 
 
 def read_stays(lines: Iterable[Line], name: str, dayfirst: bool | None, on_bad_lines: str) -> pd.DataFrame:
@@ -123,11 +166,11 @@ def read_stays(lines: Iterable[Line], name: str, dayfirst: bool | None, on_bad_l
         if len(cells) < 5:
             bad.append(line)
         elif cells[4] in _PLACES:
-            used.append((line, cells[1], cells[2], cells[4], _stated(cells)))
+            used.append((line, cells[1], cells[2], cells[3], cells[4], _stated(cells)))
             stamps.append(cells[0])
         else:
             latest_other[1:] = cells[:1]  # and the first, for a table that has the newest first
-    if not any(event[3] == "ENTERQUEUE" for event in used):
+    if not any(event[4] == "ENTERQUEUE" for event in used):
         raise FileFormatError(
             f"{name} is a queue_log with no ENTERQUEUE line. For its lines, give header=False."
         )
@@ -142,12 +185,15 @@ def read_stays(lines: Iterable[Line], name: str, dayfirst: bool | None, on_bad_l
         order = order[::-1]
     if utc or (steps < 0).sum() > 1:  # a local clock goes back once a year
         order = order[np.argsort(times[order], kind="stable")]
-    stays, unbegun = _follow(zip(times[order].tolist(), map(used.__getitem__, order.tolist()), strict=True))
+    queues = _Queues()
+    for time, place in zip(times[order].tolist(), order.tolist(), strict=True):
+        queues.take(time, used[place])
+    stays, unbegun = queues.stays, queues.unbegun
 
     # A stay left open long before the end lost its ending, as in a restart: it was not waiting all that time.
     longest = max(2 * max((stay.wait for stay in stays if stay.outcome), default=0), 600)
     for stay in stays:
-        if not stay.outcome and last - stay.arrival <= longest:
+        if not stay.outcome and last - stay.arrival <= longest and stay.arrival >= queues.restart:
             stay.outcome, stay.wait = STILL_WAITING, last - stay.arrival
     ended = [stay for stay in stays if stay.outcome]
     kept = pd.DataFrame({field.name: list(map(attrgetter(field.name), ended)) for field in fields(_Stay)})
