@@ -14,15 +14,16 @@ import pandas as pd
 from tfhazards_sm.cli.folder import staged
 from tfhazards_sm.cli.logs import doubt_repeated_rows, doubt_the_query, read_logs
 from tfhazards_sm.cli.staff_calls import calls_of_the_plan, hours_of_the_plan
+from tfhazards_sm.cli.staff_files import agents_to_judge, forecast_workload, kind_of_plan
 from tfhazards_sm.cli.staff_flags import Flags
 from tfhazards_sm.cli.staff_report import SHOWN, Report
-from tfhazards_sm.errors import DataError, TFHazardsError, TFHazardsWarning, check_count, listing, warn
+from tfhazards_sm.errors import DataError, TFHazardsError, TFHazardsWarning, check_count, listing
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.formula.rows import outside_subset
 from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.logs.read import tidy_name
 from tfhazards_sm.model import TFHazards
-from tfhazards_sm.queueing.arrivals import counted_days, lengths_of
+from tfhazards_sm.queueing.arrivals import counted_days
 from tfhazards_sm.queueing.callers import ForecastCallers, LogCallers, PatienceDraws
 from tfhazards_sm.queueing.days import daily_counts
 from tfhazards_sm.queueing.demand import Workload
@@ -30,13 +31,12 @@ from tfhazards_sm.queueing.doubts import doubt_the_surges, surges
 from tfhazards_sm.queueing.hours import has_stated_hours
 from tfhazards_sm.queueing.planning import plot_staffing
 from tfhazards_sm.queueing.replaying import shifts_of_the_log
-from tfhazards_sm.queueing.rows import label_days, mean_services
+from tfhazards_sm.queueing.rows import mean_services
 from tfhazards_sm.queueing.service import Service
 from tfhazards_sm.queueing.service_column import doubt_the_mean
 from tfhazards_sm.queueing.simulation import Replay, Shifts, simulate
 from tfhazards_sm.queueing.table import Patience, plan_table
 from tfhazards_sm.queueing.targets import Targets, checked_share
-from tfhazards_sm.queueing.timetables import as_roster, on_the_axis
 from tfhazards_sm.queueing.traffic import Traffic, read_traffic
 from tfhazards_sm.tables.spreadsheet import write_csv
 from tfhazards_sm.text.spans import SECONDS
@@ -109,34 +109,6 @@ def _first_reading(options: argparse.Namespace, calls: pd.DataFrame) -> tuple[Gr
     return data, traffic
 
 
-def _kind_of_plan(by: str | None, flags: Flags) -> str | None:
-    forecast, roster = flags.forecast, flags.roster
-    by = by or next((table.by for table in flags.timetables if table.by), None)
-    if forecast and by and forecast.by not in (by, "date"):
-        raise TFHazardsError(f"A plan by {by} needs a forecast that has {by}s, and {forecast.name} has none.")
-    if roster and roster.by == "date" and by != "date":
-        raise TFHazardsError(f"{roster.name} is by date, so it cannot be judged by {by}.")
-    return by
-
-
-def _forecast(
-    flags: Flags, calls: pd.DataFrame, axis: ClockAxis, unit: str, by: str | None
-) -> tuple[Workload, int]:
-    """Also the number of its calls that are outside the hours of the plan."""
-    assert flags.forecast is not None
-    counts, outside = on_the_axis(flags.forecast, axis, calls, flags.skipped)
-    if not counts.any(axis=None):
-        raise DataError(f"{flags.forecast.name} has no calls on the days and in the hours of the plan.")
-    usual, expected = calls.groupby("day").size(), counts.sum(axis=1).max()
-    if not usual.min() / 3 <= expected <= usual.max() * 3:
-        warn(
-            f"The busiest day of {flags.forecast.name} has {expected:,.0f} calls, and the days of the log "
-            f"have {usual.min():,} to {usual.max():,}. A forecast is read as the calls in each interval."
-        )
-    days, lengths = counts.index.to_numpy() if flags.forecast.by else None, lengths_of(axis, unit)
-    return Workload(axis, by, days, counts.to_numpy() / lengths, lengths), round(outside)
-
-
 def _with_service(
     workload: Workload, mean: object, calls: pd.DataFrame, axis: ClockAxis, unit: str
 ) -> Workload:
@@ -146,27 +118,6 @@ def _with_service(
     if not isinstance(mean, str):
         doubt_the_mean("--mean-service", means[0] * SECONDS[unit], "Write its unit, as in 5min.")
     return replace(workload, service=means)
-
-
-def _agents(options: argparse.Namespace, flags: Flags, calls: pd.DataFrame, workload: Workload) -> object:
-    table, axis = flags.roster, workload.axis
-    if table is None:
-        return options.agents
-    assert isinstance(axis, ClockAxis)
-    roster = as_roster(table, on_the_axis(table, axis, calls, flags.skipped)[0], axis)
-    if table.by and workload.days is not None:
-        needed = label_days(workload.days[np.nansum(workload.rates, axis=1) > 0], table.by)
-        if len(lacking := needed[~needed.isin(roster.index.unique(0))].astype(str)):
-            hint = " To judge a roster of days to come, give their --forecast." * (
-                table.by == "date" and workload.counted
-            )
-            raise DataError(f"{table.name} has no agents for {lacking[0]}, on which calls arrive.{hint}")
-        roster = (
-            roster.unstack()
-            .reindex(label_days(workload.days, table.by).unique().rename(table.by), fill_value=0)
-            .stack()
-        )
-    return roster
 
 
 def _replay(
@@ -196,7 +147,7 @@ def _plan(options: argparse.Namespace) -> Report:
     away, flags = checked_share("shrinkage", options.shrinkage, True), Flags.of(options, tz)
 
     by, axis = (
-        _kind_of_plan(options.by, flags),
+        kind_of_plan(options.by, flags),
         hours_of_the_plan(flags, data, traffic, bool(options.formula)),
     )
     traffic = calls_of_the_plan(traffic, flags, axis, by, bool(flags.hours) or has_stated_hours(data))
@@ -211,12 +162,12 @@ def _plan(options: argparse.Namespace) -> Report:
     if flags.forecast is None:
         workload = counted_days(daily_counts(calls, axis), axis, unit, by)[0]
     else:
-        workload, left_out["of the forecast, outside the hours of the plan"] = _forecast(
+        workload, left_out["of the forecast, outside the hours of the plan"] = forecast_workload(
             flags, calls, axis, unit, by
         )
     workload = _with_service(replace(workload, growth=flags.growth), options.mean_service, calls, axis, unit)
 
-    patience, agents = Patience.of(fit, axis), _agents(options, flags, calls, workload)
+    patience, agents = Patience.of(fit, axis), agents_to_judge(options, flags, calls, workload)
     plan = plan_table(workload, patience, targets, agents, away, {})
     if workload.counted and agents is None:
         doubt_the_surges(surges(workload, patience, targets, plan), axis, "add --skip-days {}")

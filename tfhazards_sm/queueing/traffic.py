@@ -14,12 +14,19 @@ from tfhazards_sm.columns.times import Instants
 from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, warn
 from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.formula.rows import MISSING, NO_WEIGHT
-from tfhazards_sm.formula.subjects import NO_ROW, Structure, following_rows, numbered
+from tfhazards_sm.formula.subjects import NO_ROW, Structure
 from tfhazards_sm.grid.axes import ClockAxis, clock_offsets
 from tfhazards_sm.grid.binning import OFF_THE_AXIS
 from tfhazards_sm.logs.bank import phantoms
-from tfhazards_sm.queueing.service_column import PLAUSIBLE, doubt_the_mean, service_times, without_wild_times
-from tfhazards_sm.text.spans import DAY, SECONDS, format_span
+from tfhazards_sm.queueing.endings import (
+    checked_services,
+    events_are_served_calls,
+    of_answered_calls,
+    read_endings,
+)
+from tfhazards_sm.queueing.service_column import service_times
+from tfhazards_sm.queueing.split_rows import joined_calls, rows_that_follow
+from tfhazards_sm.text.spans import DAY, format_span
 
 TICKS = 10**6  # a second
 STEPS = (DAY, 21600, 14400, 10800, 7200, 3600, 1800, 1200, 900, 600, 360, 300, 120, 60)  # that logs round to
@@ -87,50 +94,6 @@ def _step_of(moments: Array) -> float:
     return 0.0
 
 
-def _meeting(moment: Array, entry: Array, wait: Array, status: Array) -> Array:
-    """For each censored row, one with the same arrival that enters as it ends; or `NO_ROW`."""
-    rows = pd.DataFrame({"moment": moment, "place": np.arange(len(moment))})
-    sides = [rows.assign(time=wait)[(status == 0) & (wait > entry)], rows.assign(time=entry)[entry > 0]]
-    earlier, later = (side.assign(turn=side.groupby(["moment", "time"]).cumcount()) for side in sides)
-    pairs, following = earlier.merge(later, on=["moment", "time", "turn"]), np.full(len(rows), NO_ROW)
-    following[pairs["place_x"]] = pairs["place_y"]
-    return following
-
-
-def _following(data: GriddedData, frame: pd.DataFrame, calls: pd.DataFrame) -> Array | None:
-    """The row that continues each, if a call may be held in several."""
-    entry = data.reader.response("entry", frame)
-    if entry is None or not calls["wait"].notna().any():
-        return None
-    rows = calls.index.to_numpy()
-    entry, wait = np.nan_to_num(entry[rows]), calls["wait"].fillna(np.inf).to_numpy()
-    moment, status = calls["moment"].to_numpy(), calls["abandoned"].fillna(0).to_numpy()
-    if (ids := data.reader.label_column("subject", frame)) is not None:
-        return following_rows(numbered(ids.iloc[rows]), entry, wait, moment, status)
-    # With no ids, the rows of a call share its arrival. So may two calls, and one unit later shows how often.
-    found, chance = (_meeting(moment, entry + late * (entry > 0), wait, status) for late in (0, 1))
-    joined = int((found != NO_ROW).sum())
-    if joined <= 3 * (chance != NO_ROW).sum() + 5 and joined < max(0.9 * (entry > 0).sum(), 1):
-        return None
-    warn(
-        f"{joined:,} rows begin where an earlier row with the same arrival ends, so they are taken for later "
-        "parts of those calls. Fit with id= to say which rows are one call."
-    )
-    return found
-
-
-def _joined(calls: pd.DataFrame, following: Array) -> tuple[pd.DataFrame, Array]:
-    """A call has its first row's covariates, and its last row's ending. Also each row's first."""
-    first = np.arange(len(calls))
-    first[following[following != NO_ROW]] = np.flatnonzero(following != NO_ROW)
-    while (first[first] != first).any():
-        first = first[first]
-    last = np.flatnonzero(following == NO_ROW)
-    longest = calls["service"].groupby(first).transform("max").to_numpy()
-    endings = {name: calls[name].to_numpy()[last] for name in ("wait", "abandoned", "answered")}
-    return calls.iloc[first[last]].assign(service=longest[last], **endings), calls.index.to_numpy()[first]
-
-
 def is_own_frame(data: GriddedData, frame: pd.DataFrame) -> bool:
     """By its length alone, as it may have been sorted or indexed afresh."""
     return data.source_rows is not None and len(data.source_rows.index) == len(frame)
@@ -154,58 +117,6 @@ def _counts(data: GriddedData, frame: pd.DataFrame) -> Array:
             "Give freq_weights= the name of a column, and keep that column in the calls."
         )
     return np.ones(len(frame))
-
-
-def _endings(data: GriddedData, frame: pd.DataFrame) -> dict[str, Array]:
-    """Each row's wait, and how it ended. A log needs neither, so what cannot be read is unknown."""
-    found: dict[str, Array] = {role: np.full(len(frame), np.nan) for role in ("wait", "status")}
-    for role in found:
-        try:
-            found[role] = found[role] if (read := data.reader.response(role, frame)) is None else read
-        except TFHazardsError as error:
-            warn(f"The calls' own {role} cannot be read, and is taken as unknown. {error}")
-    answered, stated = 1 - found["status"], frame.get("answered")
-    if isinstance(stated, pd.Series) and stated.dtype.kind == "b" and stated.any():  # a time-out is neither
-        answered = stated.to_numpy(float, na_value=np.nan)
-    return {"wait": found["wait"], "abandoned": found["status"], "answered": answered}
-
-
-def _events_were_served(calls: pd.DataFrame) -> bool:
-    """Some logs hold the wait in place of the service time of a call that was abandoned."""
-    served = (calls["service"].notna() & (calls["service"] != calls["wait"])) * 1.0
-    served = served if served.any() else calls["answered"]
-    of_events, of_others = (served[calls["abandoned"] == status].mean() for status in (1, 0))
-    return bool(of_events > 0.5 and not of_others > 0.5)
-
-
-def _of_answered_calls(calls: pd.DataFrame, is_reversed: bool) -> pd.DataFrame:
-    """With service times for those alone. If the status is unknown, a service time shows an answer."""
-    has_service, answered = calls["service"].notna(), calls["abandoned"]
-    answered = answered if is_reversed else calls["answered"].mask(calls["abandoned"] == 1, 0.0)
-    answered = answered.fillna(has_service * 1.0 if has_service.any() else 1.0) == 1
-    return calls.assign(answered=answered, service=calls["service"].where(answered))
-
-
-def _checked_services(calls: pd.DataFrame, name: str, labels: pd.Index, unit: str) -> pd.Series:
-    if not calls["service"].notna().any():
-        raise DataError(f"{name} holds no service time above 0 for an answered call. Give mean_service=.")
-    times = without_wild_times(calls["service"], labels[calls["place"]], unit)
-    seconds, column = times.mean() * SECONDS[unit], name if name.isidentifier() else f"({name})"
-    conversion = "* 60" if seconds < PLAUSIBLE[0] else "/ 1000" if unit == "s" else "/ 60"
-    doubt_the_mean(
-        name,
-        seconds,
-        f"Its numbers are read in {unit!r}, as the waits are. If they are in another unit, convert them "
-        f'with an expression, such as service_time="{column} {conversion}".',
-    )
-    if (lacking := int((calls["answered"] & calls["service"].isna()).sum())) > 0.2 * calls["answered"].sum():
-        warn(
-            f"{lacking:,} of {calls['answered'].sum():,} answered calls have no service time above 0 in "
-            f"{name}. They are taken to be as long as the others."
-            + " One blank makes a sum blank: if it means 0, write as in hold.fillna(0)."
-            * ("+" in name)
-        )
-    return times
 
 
 def _located(data: GriddedData, frame: pd.DataFrame, effects: Array | None) -> pd.DataFrame:
@@ -263,7 +174,7 @@ def read_traffic(
     if calls.empty:
         raise DataError("The log has no call with an arrival.")
 
-    endings, services = _endings(data, frame), pd.Series(np.nan, range(len(frame)))
+    endings, services = read_endings(data, frame), pd.Series(np.nan, range(len(frame)))
     with suppress(*[TFHazardsError] * (not needs_service)):
         needed = (endings["abandoned"] != 1) & (endings["answered"] != 0)
         services = service_times(frame, service_time, data.reader.options.duration, needed)
@@ -273,13 +184,13 @@ def read_traffic(
 
     owners, rows = np.full(len(frame), NO_ROW), calls.index
     owners[rows] = rows
-    if (following := _following(data, frame, calls)) is not None:
-        calls, owners[rows] = _joined(calls, following)
+    if (following := rows_that_follow(data, frame, calls)) is not None:
+        calls, owners[rows] = joined_calls(calls, following)
         excluded[CONTINUES] = len(rows) - len(calls)
-    is_reversed = _events_were_served(calls)
-    calls, step = _in_order(_of_answered_calls(calls, is_reversed), counts[calls.index])
+    is_reversed = events_are_served_calls(calls)
+    calls, step = _in_order(of_answered_calls(calls, is_reversed), counts[calls.index])
     if needs_service:
-        calls["service"] = _checked_services(
+        calls["service"] = checked_services(
             calls, services.name, frame.index, data.table.grid.duration.unit or "s"
         )
     return Traffic(
