@@ -173,6 +173,13 @@ def test_long_intervals_begin_and_end_when_the_center_does(staff):
     assert ("Hours: 08:30-11:45 by 1 h" in run.out, run.plan.agents.min() >= 12) == (True, True)
 
 
+def test_a_formula_may_look_at_all_the_rows(staff):
+    run = staff(
+        "--formula 'Surv(wait.clip(upper=wait.quantile(0.99)), abandoned) ~ tod(arrival, 1h) * dur(5s)'"
+    )
+    assert (f"In the log: {LOG.abandoned.mean():.1%} abandon" in run.out, run.err) == (True, [])
+
+
 def test_short_flags_and_a_fall_in_calls(staff):
     run = staff(f"--for '{PLAIN.format('abandoned')}' --o . --growth -10%")
     assert run.plan.calls.sum() == pytest.approx(0.9 * len(LOG) / 10)
@@ -222,7 +229,7 @@ def test_exports_that_overlap_give_the_plan_of_one_and_two_queues_are_both_kept(
         ("--query 'wait >= 0'", LOG, "--query leaves out no row"),
         ("""--query 'wait < 99 and arrival.dt.date != "2024-03-05"'""", LOG, "A date never equals text"),
         (f"--formula '{PLAIN.format('~abandoned')}'", LOG, "the events are the calls that were served"),
-        ("--skip-days 2023-03-05", LOG, "names '2023-03-05', on which there are no calls"),
+        ("--skip-days 2023-03-05", LOG, "names 2023-03-05, on which there are no calls"),
         ("--growth 0.1", LOG, "For 10% more, write 1.1"),
         ("--forecast short.csv", LOG, "no calls for 2024-04-02 at 11:30-12:00, when the log usually has"),
         ("--forecast blank.csv", LOG, "no calls for 2024-04-02 at 08:00-12:00, when"),

@@ -42,6 +42,7 @@ from tfhazards_sm.tables.spreadsheet import write_csv
 from tfhazards_sm.text.spans import SECONDS
 
 _TARGETS = ("max_abandon", "service_level", "max_wait", "max_occupancy")
+_USUAL_FORMULA = "Surv(wait, abandoned) ~ tod({}, {}) * dur(1s)"
 USUAL_INTERVAL = 900.0  # seconds
 
 
@@ -85,14 +86,13 @@ def _formula(options: argparse.Namespace, calls: pd.DataFrame, width: float = US
             f"'Surv(wait, outcome == \"HANG\") ~ tod(arrival, 15min) * dur(1s)'. It has {listing(calls, 20)}."
         )
     if options.tz and calls["arrival"].dtype.kind == "M" and calls["arrival"].dt.tz is None:
+        in_utc = _USUAL_FORMULA.format('arrival.dt.tz_localize("UTC")', f'15min, tz="{options.tz}"')
         raise DataError(
             "The arrivals carry no time zone. If they are local, leave out --tz. If they are in UTC, give "
-            "--formula "
-            f'\'Surv(wait, abandoned) ~ tod(arrival.dt.tz_localize("UTC"), 15min, tz="{options.tz}") * '
-            "dur(1s)'."
+            f"--formula '{in_utc}'."
         )
     zone = f", tz={options.tz!r}" if options.tz else ""
-    return f"Surv(wait, abandoned) ~ tod(arrival, {max(width, USUAL_INTERVAL) / 60:g}min{zone}) * dur(1s)"
+    return _USUAL_FORMULA.format("arrival", f"{max(width, USUAL_INTERVAL) / 60:g}min{zone}")
 
 
 def _first_reading(options: argparse.Namespace, calls: pd.DataFrame) -> tuple[GriddedData, Traffic]:
@@ -146,10 +146,8 @@ def _plan(options: argparse.Namespace) -> Report:
     )
     away, flags = checked_share("shrinkage", options.shrinkage, True), Flags.of(options, tz)
 
-    by, axis = (
-        kind_of_plan(options.by, flags),
-        hours_of_the_plan(flags, data, traffic, bool(options.formula)),
-    )
+    by = kind_of_plan(options.by, flags)
+    axis = hours_of_the_plan(flags, data, traffic, bool(options.formula))
     traffic = calls_of_the_plan(traffic, flags, axis, by, bool(flags.hours) or has_stated_hours(data))
     if not (traffic.calls["abandoned"] == 1).any():
         raise DataError(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from tfhazards_sm.cli.staff_flags import Flags
@@ -24,6 +26,10 @@ from tfhazards_sm.text.spans import DAY, format_span
 
 SKIPPED = "in --skip-days"
 QUARTER = 900.0  # seconds
+
+
+def _dates(days: Iterable[int]) -> str:
+    return listing(map(date_of, days)).replace("'", "")
 
 
 def _width(flags: Flags, fitted: ClockAxis, traffic: Traffic, has_formula: bool) -> float:
@@ -87,8 +93,8 @@ def _without_skipped_days(traffic: Traffic, flags: Flags) -> Traffic:
     known = set(traffic.calls["day"].unique())
     for table in flags.timetables:
         known |= set(table.rows["start"] // DAY) if table.by == "date" else set()
-    if unknown := [date_of(day) for day in flags.skipped if day not in known]:
-        warn(f"--skip-days names {listing(unknown)}, on which there are no calls to leave out.")
+    if unknown := [day for day in flags.skipped if day not in known]:
+        warn(f"--skip-days names {_dates(unknown)}, on which there are no calls to leave out.")
     traffic = traffic.without(traffic.calls["day"].isin(flags.skipped), SKIPPED)
     if traffic.calls.empty:
         raise TFHazardsError("--skip-days leaves out every day of the log.")
@@ -101,7 +107,7 @@ def _without_near_empty_days(traffic: Traffic, axis: ClockAxis, by: str | None) 
         some = "One day is" if len(strays) == 1 else f"{len(strays)} days are"
         warn(
             f"{some} near-empty, with {sum(strays.values()):,.0f} calls in all, and taken to be closed: "
-            f"{listing(map(date_of, strays)).replace(chr(39), '')}."
+            f"{_dates(strays)}."
         )
     return traffic.without(traffic.calls["day"].isin(list(strays)), NEAR_EMPTY)
 

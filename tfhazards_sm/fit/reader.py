@@ -250,9 +250,11 @@ class RowReader:
     def response(self, role: str, data: pd.DataFrame) -> Array | None:
         """Each row's "entry", "wait" or "status" (1 for an event), or NaN; None if the rows have no such."""
         code, duration = roles(self.formula).get(role), self.options.duration
-        if code is None or code in self.whole_column or not self._has(code, data):
+        if code is None or not self._has(code, data):
             return None
-        selection, values = Selection(self._scope([code], data)), np.full(len(data), np.nan)
+        # These rows are only described, so an expression may well look at all of them.
+        scope = replace(self, whole_column=[])._scope([code], data)
+        selection, values = Selection(scope), np.full(len(data), np.nan)
         selection.evaluate({role: code}, [])
         if role == "status":
             codes, meanings = status_codes(selection.values[role])

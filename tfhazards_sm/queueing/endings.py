@@ -17,7 +17,8 @@ def read_endings(data: GriddedData, frame: pd.DataFrame) -> dict[str, Array]:
     found: dict[str, Array] = {role: np.full(len(frame), np.nan) for role in ("wait", "status")}
     for role in found:
         try:
-            found[role] = found[role] if (read := data.reader.response(role, frame)) is None else read
+            if (values := data.reader.response(role, frame)) is not None:
+                found[role] = values
         except TFHazardsError as error:
             warn(f"The calls' own {role} cannot be read, and is taken as unknown. {error}")
     answered, stated = 1 - found["status"], frame.get("answered")
@@ -36,8 +37,8 @@ def events_are_served_calls(calls: pd.DataFrame) -> bool:
 
 def of_answered_calls(calls: pd.DataFrame, is_reversed: bool) -> pd.DataFrame:
     """With service times for those alone. If the status is unknown, a service time shows an answer."""
-    has_service, answered = calls["service"].notna(), calls["abandoned"]
-    answered = answered if is_reversed else calls["answered"].mask(calls["abandoned"] == 1, 0.0)
+    has_service, is_event = calls["service"].notna(), calls["abandoned"]
+    answered = is_event if is_reversed else calls["answered"].mask(is_event == 1, 0.0)
     answered = answered.fillna(has_service * 1.0 if has_service.any() else 1.0) == 1
     return calls.assign(answered=answered, service=calls["service"].where(answered))
 
@@ -54,11 +55,13 @@ def checked_services(calls: pd.DataFrame, name: str, labels: pd.Index, unit: str
         f"Its numbers are read in {unit!r}, as the waits are. If they are in another unit, convert them "
         f'with an expression, such as service_time="{column} {conversion}".',
     )
-    if (lacking := int((calls["answered"] & calls["service"].isna()).sum())) > 0.2 * calls["answered"].sum():
+    answered, lacking = calls["answered"].sum(), (calls["answered"] & calls["service"].isna()).sum()
+    if lacking > 0.2 * answered:
+        hint = (
+            " One blank makes a sum blank: if it means 0, write as in hold.fillna(0)." if "+" in name else ""
+        )
         warn(
-            f"{lacking:,} of {calls['answered'].sum():,} answered calls have no service time above 0 in "
-            f"{name}. They are taken to be as long as the others."
-            + " One blank makes a sum blank: if it means 0, write as in hold.fillna(0)."
-            * ("+" in name)
+            f"{lacking:,} of {answered:,} answered calls have no service time above 0 in {name}. They are "
+            f"taken to be as long as the others.{hint}"
         )
     return times

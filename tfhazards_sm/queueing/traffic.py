@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -89,8 +88,10 @@ def _step_of(moments: Array) -> float:
         if np.unique(some % (step * TICKS), return_counts=True)[1].max() < 0.9 * len(some):
             continue
         if step == DAY:
-            return float(DAY) * (pile_up and (distinct > 1 or moments[0] % (DAY * TICKS) == 0))
-        return float(step) * (len(moments) >= 200 or (pile_up and step >= 3600))
+            is_rounded = pile_up and (distinct > 1 or moments[0] % (DAY * TICKS) == 0)
+        else:
+            is_rounded = len(moments) >= 200 or (pile_up and step >= 3600)
+        return float(step) if is_rounded else 0.0
     return 0.0
 
 
@@ -157,6 +158,21 @@ def _in_order(calls: pd.DataFrame, counts: Array) -> tuple[pd.DataFrame, float]:
     return calls, step
 
 
+def _complete(calls: pd.DataFrame, counts: Array, is_phantom: Array) -> tuple[pd.DataFrame, dict[str, int]]:
+    """Of the rows that were located, those that stand for calls; and a count of all the others."""
+    calls = calls[~is_phantom[calls.index] & ~np.isnan(counts[calls.index])]
+    missing, is_counted = int((~is_phantom).sum()) - len(calls), counts[calls.index] > 0
+    if missing:
+        warn(f"{missing:,} calls with missing values are left out.")
+    if not is_counted.any():
+        raise DataError("The log has no call with an arrival.")
+    return calls[is_counted], {
+        PHANTOM: int(is_phantom.sum()),
+        MISSING: missing,
+        NO_WEIGHT: int((~is_counted).sum()),
+    }
+
+
 def read_traffic(
     data: GriddedData,
     frame: pd.DataFrame,
@@ -165,34 +181,27 @@ def read_traffic(
     effects: Array | None = None,
 ) -> Traffic:
     """Read a log by a model's formula. Given the `effects`, each call has its own risk."""
-    calls, counts, is_phantom = _located(data, frame, effects), _counts(data, frame), phantoms(frame)
-    calls = calls[~is_phantom[calls.index] & ~np.isnan(counts[calls.index])]
-    excluded = {PHANTOM: int(is_phantom.sum()), MISSING: len(frame) - int(is_phantom.sum()) - len(calls)}
-    if excluded[MISSING]:
-        warn(f"{excluded[MISSING]:,} calls with missing values are left out.")
-    excluded[NO_WEIGHT], calls = int((counts[calls.index] == 0).sum()), calls[counts[calls.index] > 0]
-    if calls.empty:
-        raise DataError("The log has no call with an arrival.")
+    calls, counts = _located(data, frame, effects), _counts(data, frame)
+    calls, excluded = _complete(calls, counts, phantoms(frame))
 
-    endings, services = read_endings(data, frame), pd.Series(np.nan, range(len(frame)))
-    with suppress(*[TFHazardsError] * (not needs_service)):
-        needed = (endings["abandoned"] != 1) & (endings["answered"] != 0)
-        services = service_times(frame, service_time, data.reader.options.duration, needed)
-    calls = calls.assign(
-        place=calls.index, service=services, **{k: v[calls.index] for k, v in endings.items()}
-    )
+    endings, duration = read_endings(data, frame), data.reader.options.duration
+    may_be_answered = (endings["abandoned"] != 1) & (endings["answered"] != 0)
+    try:
+        services = service_times(frame, service_time, duration, may_be_answered)
+    except TFHazardsError:
+        if needs_service:
+            raise
+        services = pd.Series(np.nan, range(len(frame)))  # they would only have shown which calls were served
+    calls = calls.assign(place=calls.index, service=services).join(pd.DataFrame(endings))
 
     owners, rows = np.full(len(frame), NO_ROW), calls.index
     owners[rows] = rows
     if (following := rows_that_follow(data, frame, calls)) is not None:
         calls, owners[rows] = joined_calls(calls, following)
         excluded[CONTINUES] = len(rows) - len(calls)
+
     is_reversed = events_are_served_calls(calls)
     calls, step = _in_order(of_answered_calls(calls, is_reversed), counts[calls.index])
     if needs_service:
-        calls["service"] = checked_services(
-            calls, services.name, frame.index, data.table.grid.duration.unit or "s"
-        )
-    return Traffic(
-        calls, owners, step, is_reversed, {reason: count for reason, count in excluded.items() if count}
-    )
+        calls["service"] = checked_services(calls, services.name, frame.index, duration.unit or "s")
+    return Traffic(calls, owners, step, is_reversed, dict(+Counter(excluded)))
