@@ -96,7 +96,8 @@ class RowReader:
             "variables": {k: v for k, v in self.variables.items() if is_constant(v) or _importable(v)}
         }
 
-    def _scope(self, codes: list[str], data: pd.DataFrame) -> Scope:
+    def _scope(self, codes: list[str], data: pd.DataFrame, to_predict: bool = True) -> Scope:
+        """Where rows are only described, an expression may look at all of them."""
         caller = caller_variables()
         for name in (name for code in codes for name in read_expression(code).values):
             # A formula may have named its own frame, as in calls.age: that is right for the same frame alone.
@@ -108,7 +109,7 @@ class RowReader:
                     f"The new data have no column {name!r}.{suggest(name, data.columns)}{outside}", name
                 )
         refused = next((code for code in codes if code in self.whole_column), None)
-        if refused is not None:
+        if refused is not None and to_predict:
             raise NotAvailableError(
                 f"{refused} depends on the other rows of the data, so it would mean something else on new "
                 "rows. Compute it as a column first, or use center() or standardize(), which remember."
@@ -252,8 +253,7 @@ class RowReader:
         code, duration = roles(self.formula).get(role), self.options.duration
         if code is None or not self._has(code, data):
             return None
-        # These rows are only described, so an expression may well look at all of them.
-        scope = replace(self, whole_column=[])._scope([code], data)
+        scope = self._scope([code], data, to_predict=False)
         selection, values = Selection(scope), np.full(len(data), np.nan)
         selection.evaluate({role: code}, [])
         if role == "status":
