@@ -171,6 +171,15 @@ def test_long_intervals_begin_and_end_when_the_center_does(staff):
     calls = center(lambda hour: 120 * ((hour >= 8.5) & (hour < 11.75)), 10)
     run = staff("--interval 1h", calls)
     assert ("Hours: 08:30-11:45 by 1 h" in run.out, run.plan.agents.min() >= 12) == (True, True)
+    pd.testing.assert_frame_equal(staff("--agents plan.csv", calls).plan, run.plan)
+    np.testing.assert_allclose(staff("--forecast plan.csv", calls).plan.arrival_rate, run.plan.arrival_rate)
+    assert "Hours: 08:30-11:45 by 20 min" in staff("--interval 20min", calls).out
+
+
+@pytest.mark.parametrize("by", ["weekday", "date"])
+def test_a_short_last_day_of_one_week_is_no_cut_export(staff, by):
+    run = staff(f"--by {by} --interval 1h", LOG[LOG.arrival < "2024-03-09 10:00"])
+    assert (f"Agent-hours: {run.plan.agents.sum() / 6:.1f} a day" in run.out, run.err) == (True, [])
 
 
 def test_a_formula_may_look_at_all_the_rows(staff):
@@ -233,12 +242,14 @@ def test_exports_that_overlap_give_the_plan_of_one_and_two_queues_are_both_kept(
         ("--growth 0.1", LOG, "For 10% more, write 1.1"),
         ("--forecast short.csv", LOG, "no calls for 2024-04-02 at 11:30-12:00, when the log usually has"),
         ("--forecast blank.csv", LOG, "no calls for 2024-04-02 at 08:00-12:00, when"),
+        ("--forecast apart.csv", LOG, "no calls for 2024-04-02 at 08:00-12:00, when"),
         ("--forecast rates.csv", LOG, "busiest day of rates.csv has 6 calls"),
     ],
 )
 def test_what_is_doubtful_is_doubted_once(staff, flags, calls, message):
     whole = forecast()
     whole.assign(calls=whole.calls[:8]).to_csv("blank.csv", index=False)
+    forecast("apart.csv", ("2024-04-01", "2024-04-03"))
     whole[:-1].to_csv("short.csv", index=False)
     whole.assign(calls=whole.calls / 100).to_csv("rates.csv", index=False)
     run = staff(flags, calls)

@@ -33,6 +33,8 @@ def found(table):
         "16||Day;Date;Interval;Offered|Mon;15.04.2024;12:30-13:00;1,0|;;13:00-13:30;2,0|"
         "Tue;16.04.2024;12:30-13:00;3|;;13:00-13:30;4|Total;;;10",
         "start,n|2024-04-15 12:30:00,1|2024-04-15 13:00:00,2|2024-04-16 12:30:00,3|2024-04-16 13:00:00,4",
+        "start,end,calls|2024-04-15 12:30,2024-04-15 12:59,1|2024-04-15 13:00,2024-04-15 13:29,2|"
+        "2024-04-16 12:30,2024-04-16 12:59,3|2024-04-16 13:00,2024-04-16 13:29,4",
         "Interval end,calls|2024-04-15 13:00,1|2024-04-15 13:30,2|2024-04-16 13:00,3|2024-04-16 13:30,4",
         "date,end,start,calls|20240415,12:59,12:30,1|20240415,13:29,13:00,2|20240416,12:59,12:30,3|"
         "20240416,13:29,13:00,4",
@@ -113,7 +115,9 @@ def test_the_order_of_day_and_month_is_asked_for_and_a_zone_is_converted(tmp_pat
         ("time,calls,Forecast|8:00,1,2|9:00,2,3", "calls", "several columns"),
         ("time,On phones,Scheduled|8:00,1,2|9:00,2,3", "agents", "several columns"),
         ("time,Full-time agents,Part-time agents,Team|8:00,1,2,7|9:00,2,3,7", "agents", "several columns"),
-        ("time,1-Apr,2-Apr|8:00,1,2|9:00,2,3", "calls", "dates that have a year"),
+        ("time,1-Apr,2-Apr|8:00,1,2|9:00,2,3", "calls", "a date with its year"),
+        ("time,Agents required,On duty now|8:00,1,2|9:00,2,3", "agents", "several columns"),
+        ("time,Calls per hour,Last year|8:00,1,2|9:00,2,3", "calls", "no column of calls"),
         ("Start,Off,agents|8:00,16:00,1|10:00,18:00,2", "agents", "times of day in both 'Start' and 'Off'"),
         ("time,calls|8:00,1|9:00,-2", "calls", "line 3: expected a number of calls, of 0 or more, not -2"),
         ("time,calls|8:00,1|9:00,#REF!|10:00,2", "calls", "line 3: expected a number of calls, not '#REF!'"),

@@ -220,9 +220,11 @@ def test_hours_in_which_nobody_waited_get_agents():
     res = fitted(calls)
     plan = staffing(res, calls=calls, **TARGET)
     assert (len(plan), plan.index[0], set(plan.agents[1:24]) <= {2, 3}) == (96, dt.time(0), True)
-    for roster in (plan, plan.agents.to_numpy(), 5):
+    for roster in (plan, plan.agents.to_numpy()):
         replayed = replay(res, calls, roster)
         assert (replayed.total.calls, replayed.excluded) == (len(calls), {})
+    with pytest.warns(tfh.TFHazardsWarning, match="replay leaves out 00:00-07:00 and 22:00-24:00"):
+        assert len(replay(res, calls, 5).table) == len(res.hazard)
     forecast = staffing(res, calls=calls, arrival_rate=plan.arrival_rate, **TARGET)
     np.testing.assert_allclose(forecast.calls, plan.calls)
     with pytest.warns(tfh.TFHazardsWarning, match="arrival_rate has calls outside 07:00-22:00"):
@@ -287,6 +289,13 @@ def test_calls_that_were_never_closed_do_not_set_the_mean(fit, log):
             **TARGET,
         )
     np.testing.assert_allclose(plan.load, staffing(fit, calls=log, **TARGET).load, rtol=0.01)
+
+
+def test_calls_that_a_system_closes_after_two_hours_do_not_either(fit, log):
+    times = log.service_time.mask(log.index % 200 == 0, 7200).clip(upper=7200)
+    with pytest.warns(tfh.TFHazardsWarning, match="The longest is 2.0 hours"):
+        plan = staffing(fit, calls=log.assign(service_time=times), **TARGET)
+    assert plan.load.sum() == pytest.approx(staffing(fit, calls=log, **TARGET).load.sum(), rel=0.01)
 
 
 def test_a_fit_of_being_answered_is_doubted(log):

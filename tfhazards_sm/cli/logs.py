@@ -69,7 +69,7 @@ def doubt_repeated_rows(calls: pd.DataFrame) -> None:
     if twins is not None and (repeated := twins.within()).any():
         file, line = calls.index[repeated.argmax()]
         warn(
-            f"{repeated.sum():,} rows repeat an earlier row in every column, as line {line} of {file} does. "
+            f"{repeated.sum():,} rows repeat an earlier row, as line {line} of {file} does. "
             "That is far more than chance gives. Each counts as a call: if they are the same calls, delete "
             "them."
         )

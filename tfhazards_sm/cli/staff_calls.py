@@ -20,12 +20,12 @@ from tfhazards_sm.queueing.hours import (
     spanning,
     whole_day,
 )
-from tfhazards_sm.queueing.timetables import hours_of, step_of
+from tfhazards_sm.queueing.timetables import hours_of, interval_of
 from tfhazards_sm.queueing.traffic import TICKS, Traffic
 from tfhazards_sm.text.spans import DAY, format_span
 
 SKIPPED = "in --skip-days"
-QUARTER = 900.0  # seconds
+QUARTER = 900  # seconds
 
 
 def _dates(days: Iterable[int]) -> str:
@@ -36,7 +36,7 @@ def _width(flags: Flags, fitted: ClockAxis, traffic: Traffic, has_formula: bool)
     if flags.interval:
         return flags.interval
     if flags.timetables:  # a roster may give one number for many hours
-        step = np.gcd.reduce([step_of(table) for table in flags.timetables])
+        step = np.gcd.reduce([interval_of(table) for table in flags.timetables])
         return float(step if step <= 3600 else np.gcd(step, 3600))
     if traffic.step > fitted.width and not has_formula:
         warn(
@@ -49,10 +49,9 @@ def _width(flags: Flags, fitted: ClockAxis, traffic: Traffic, has_formula: bool)
 
 def _hours_of_the_log(traffic: Traffic, width: float) -> ClockAxis:
     """On the clock's own intervals, unless the center opens or closes at full pace within one."""
-    axis, fine = (
-        spanning(open_intervals(traffic, day), day) for day in (whole_day(width), whole_day(QUARTER))
-    )
-    if width <= QUARTER or width % QUARTER or axis.size < 2 or is_whole_day(fine):
+    step = float(np.gcd(round(width), QUARTER))
+    axis, fine = (spanning(open_intervals(traffic, day), day) for day in (whole_day(width), whole_day(step)))
+    if step == width or axis.size < 2 or is_whole_day(fine):
         return axis
     counts = np.bincount(traffic.on(axis).calls["row"], minlength=axis.size)
 

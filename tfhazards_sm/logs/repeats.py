@@ -52,42 +52,53 @@ def _hashed(columns: list[Array]) -> pd.Series:
     return pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False)
 
 
-def _beyond_chance(twins: Array, near: Array) -> Array:
+def _is_beyond_chance(twins: int, near: int) -> bool:
     """With a wide margin: calls that are dealt to two files in turn meet there twice as often."""
-    return twins & (twins.sum() > 3 * near.sum() + 4 * np.sqrt(near.sum()) + 2)
+    return bool(twins > 3 * near + 4 * np.sqrt(near) + 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Twins:
-    """`keys` are equal for rows that are alike in every column; `later` are those of the same calls, one
-    step of the log's clock later. Two calls can be alike by chance, as often as they are one step apart.
+    """`keys` are equal for rows with the same `times` that are alike in all else. `later` are those of the
+    same calls, one step of the log's clock later: two calls are alike by chance as often as that.
     """
 
+    times: Array
     keys: pd.Series
     later: pd.Series
 
     @classmethod
     def of(cls, calls: pd.DataFrame) -> Twins | None:
-        """None if the rows have no times, by which to tell."""
-        times, others = [], []
-        for _, column in sorted(calls.items(), key=lambda item: item[0] != "arrival"):
+        """None if the rows have no times, by which to tell.
+
+        Other moments, and whatever follows from the time, say nothing more. They would only hide the chance.
+        """
+        moments, others = [], []
+        for name, column in calls.items():
             if (ticks := _moments(column)) is not None:
-                times.append(ticks)
+                moments.append((name == "arrival", len(np.unique(ticks)), ticks))
             elif not _is_a_row_number(column):
                 others.append(pd.factorize(column.astype(str) if column.dtype == object else column)[0])
-        if not times:
+        if not moments:
             return None
-        first, step = times[0], max(int(np.gcd.reduce(times[0])), 1)
-        others += [np.where(ticks != 0, ticks - first, 0) for ticks in times[1:]]
-        return cls(_hashed([first, *others]), _hashed([first + step, *others]))
+        _, distinct, times = max(moments, key=lambda each: each[:2])
+        others = [codes for codes in others if _hashed([times, codes]).nunique() > distinct]
+        step = max(int(np.gcd.reduce(times)), 1)
+        return cls(times, _hashed([times, *others]), _hashed([times + step, *others]))
 
     def among(self, these: Array, earlier: Array) -> Array:
-        """Which of `these` rows repeat one of the `earlier`, each of which is repeated once at most."""
+        """Which of `these` rows repeat one of the `earlier`, if many do in the time that both cover."""
+        known = self.times[earlier & (self.times != 0)]
+        these = these & (self.times >= known.min(initial=2**62)) & (self.times <= known.max(initial=0))
         supply, found = self.keys[earlier].value_counts(), np.zeros((2, len(these)), bool)
         for marked, keys in zip(found, (self.keys[these], self.later[these]), strict=True):
             marked[these] = keys.groupby(keys).cumcount() < keys.map(supply).fillna(0)
-        return _beyond_chance(*found)
+        (twins, near), rows = found.sum(axis=1), these.sum()
+        # Where the clock is coarse, many rows are alike by chance; but not all.
+        all_are = rows - twins <= 0.02 * rows and near <= 0.8 * rows and len(set(self.times[these])) >= 100
+        return found[0] & (all_are or (twins >= 0.1 * rows and _is_beyond_chance(twins, near)))
 
     def within(self) -> Array:
-        """Which rows repeat an earlier one."""
-        return _beyond_chance(self.keys.duplicated().to_numpy(), self.later.isin(self.keys).to_numpy())
+        """Which rows repeat an earlier one, if they are enough to matter."""
+        twins, near = self.keys.duplicated().to_numpy(), self.later.isin(self.keys).sum()
+        return twins & (twins.mean() >= 0.005 and _is_beyond_chance(twins.sum(), near))

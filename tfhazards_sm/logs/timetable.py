@@ -25,9 +25,9 @@ from tfhazards_sm.text.spans import DAY
 _WORDS = {
     "calls": "calls?|volume|offered|contacts|forecast(ed)?|fcst|expected",
     "agents": "agents?|staff(ing)?|head "
-    "?count|heads|ftes?|roster(ed)?|scheduled|seats|people|phones|available",
+    "?count|heads|ftes?|roster(ed)?|scheduled|seats|people|phones|duty|available",
 }
-_BESIDE = "number|no|n|of|on|the|total|inbound|incoming|planned|required|per|interval|half|hour"
+_BESIDE = "number|no|n|of|on|the|total|inbound|incoming|planned|per|interval|half|hour"
 _OF_SOMETHING_ELSE = re.compile(
     r"\b(aht|asa|acw|handl\w*|talk|wrap|rate|level|erlang|id)\b|(?<!full.)(?<!part.)\btime\b|%"
     r"|(\bper |/ ?)(h|hr|hour|min|minute|sec|second|day)\b"
@@ -82,16 +82,18 @@ def _value_column(cells: Cells, free: list[int], what: str) -> int:
     ]
     named = [place for place in possible if _is_named_for(what, cells.names[place])]
     exact = [place for place in named if cells.names[place].lower() == what == "agents"]  # beside scheduled
-    if len(found := exact or named or possible) == 1:
+    # Beside a column of rates, say, the only other one is no more likely to be meant.
+    hinted = any(
+        re.search(rf"\b({_WORDS[what]})\b", in_plain_words(cells.names[p])) for p in free if p not in possible
+    )
+    if len(found := exact or named or ([] if hinted else possible)) == 1:
         return found[0]
     if not found:
         raise FileFormatError(
             f"{cells.name} has no column of {what} in each interval: it has {listing(cells.names, 20)}. Name "
             f"that column {what}."
         )
-    days = " If they are days, label them with English weekdays, or with dates that have a year." * (
-        not named
-    )
+    days = "" if named else " A grid has one label for each day: an English weekday, or a date with its year."
     raise FileFormatError(
         f"{cells.name} has several columns that could hold the {what}: "
         f"{listing(cells.names[p] for p in found)}. Keep one of them, and name it {what}.{days}"
@@ -152,6 +154,18 @@ def _opening(starts: pd.Series, days: pd.Series, is_a_plan: bool) -> float:
         return float(listed[0]) if wraps else 0.0
     opening = float(distinct[gaps.argmax()])
     return opening if is_a_plan or (wraps and listed[0] >= opening > listed[-1]) else 0.0
+
+
+def _lengths_of_a_plan(cells: Cells, rows: pd.DataFrame, opening: float, decimal: str | None) -> pd.Series:
+    """Its last interval may be short, as the calls and the rates show. Other changes are the planner's."""
+    places = [cells.names.index(name) for name in ("calls", "arrival_rate")]
+    numbers, into_the_day = _numbers(cells, places, "calls", decimal), (rows["start"] - opening) % DAY
+    lengths = (numbers[places[0]] / numbers[places[1]]).set_axis(rows.index)
+    is_last = into_the_day == into_the_day.max()
+    minutes = lengths[is_last].median() / lengths[~is_last].median() * rows["length"].max() / 60
+    if 1 <= minutes < rows["length"].max() / 60 and abs(minutes - round(minutes)) < 0.01:
+        return rows["length"].mask(is_last, round(minutes) * 60)
+    return rows["length"]
 
 
 def _lengths(labels: Labels, name: str) -> pd.Series:
@@ -226,9 +240,10 @@ def read_timetable(
     rows = _rows(cells, labels, days, _numbers(cells, places, what, decimal))
     if not rows["value"].any():
         raise FileFormatError(f"{name} holds no {what}: every number is 0 or blank.")
-    opening = (
-        0.0 if labels.is_calendar else _opening(rows["start"], rows["day"], "arrival_rate" in cells.names)
-    )
+    is_a_plan = "arrival_rate" in cells.names
+    opening = 0.0 if labels.is_calendar else _opening(rows["start"], rows["day"], is_a_plan)
+    if is_a_plan and "calls" in cells.names and len(places) == 1:
+        rows["length"] = _lengths_of_a_plan(cells, rows, opening, decimal)
     day = rows.pop("day") + (rows["start"] < opening)
     rows["start"] += day * DAY - labels.name_the_ends * rows["length"]
     if by != "date":

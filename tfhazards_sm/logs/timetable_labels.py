@@ -134,6 +134,11 @@ def _clock_times(cells: Cells, place: int) -> pd.DataFrame | None:
     return np.round(found / 60) * 60 if found["start"].notna().mean() > 0.5 else None
 
 
+def _whole_ends(ends: pd.Series) -> pd.Series:
+    """08:29 is for 08:30."""
+    return ends + 60 * (ends % 300 == 240)
+
+
 def _from_moments(cells: Cells, dayfirst: bool | None, tz: str | None) -> Labels | None:
     """From columns that hold a date and a time in each cell."""
     found = {}
@@ -152,7 +157,7 @@ def _from_moments(cells: Cells, dayfirst: bool | None, tz: str | None) -> Labels
         for place in dict.fromkeys([first, *closing])
     )
     days = starts // DAY
-    ends = others[0] - days * DAY if others else None
+    ends = _whole_ends(others[0] - days * DAY) if others else None
     return Labels("date", days, starts % DAY, ends, list(found), True, first in closing)
 
 
@@ -196,7 +201,7 @@ def labels_of(cells: Cells, dayfirst: bool | None, tz: str | None) -> Labels:
     )
     if last is not None and ends.isna().all():
         closes = _refuse_odd(cells, last, clocks[last]["start"], 'a time such as "08:30"')
-        ends = starts + DAY - (starts - closes - 60 * (closes % 300 == 240)) % DAY  # 08:29 is for 08:30
+        ends = starts + DAY - (starts - _whole_ends(closes)) % DAY
     stated = (
         None if ends.isna().all() else _refuse_odd(cells, first, ends, 'an interval such as "08:00-08:30"')
     )

@@ -35,17 +35,23 @@ def _near_empty(totals: Array) -> Array:
     return totals <= max(usual / 30, min(usual / 10, 3))
 
 
-def _cut_short(counts: Array, days: Array, place: int) -> Array:
+def _cut_short(counts: Array, days: Array, place: int, by: str | None) -> Array:
     """The intervals before the log's first call, for a `place` of 0, or after its last, for -1.
 
-    They count as not seen if other days, of that weekday if there are any, seldom lack calls there.
+    They count as not seen if other days of that weekday seldom lack calls there. If there are none, any days
+    may stand in, but not for a plan by day: that weekday may just be short.
     """
-    step = 1 if place == 0 else -1
-    empty = (np.cumsum(np.nan_to_num(counts[place, ::step])) == 0)[::step]
+    step, own = 1 if place == 0 else -1, np.nan_to_num(counts[place])
+    empty = (np.cumsum(own[::step]) == 0)[::step]
     others = (days != days[place]) & np.isfinite(counts[:, empty]).any(axis=1)
     alike = others & ((days - days[place]) % 7 == 0)
-    totals = np.nansum(counts[alike if alike.any() else others][:, empty], axis=1)
-    return empty & (len(totals) > 0 and np.median(totals) >= SELDOM_NONE)
+    usual = np.nan_to_num(counts[alike if alike.any() or by else others])
+    if by == "date" or not len(usual) or np.median(usual[:, empty].sum(axis=1)) < SELDOM_NONE:
+        return np.zeros(len(own), bool)
+    if not empty.all():  # the cut may fall within an interval
+        cut = np.flatnonzero(~empty)[place]
+        empty[cut] = own[cut] < 0.75 * np.median(usual[:, cut])
+    return empty
 
 
 def while_open(daily: Daily, axis: ClockAxis, by: str | None) -> tuple[Daily, dict[int, float]]:
@@ -66,7 +72,7 @@ def while_open(daily: Daily, axis: ClockAxis, by: str | None) -> tuple[Daily, di
     strays &= np.isfinite(counts[:, 0])  # of the others, only the night is seen
     counts[strays] = np.nan
     for place in (0, -1):
-        counts[place, _cut_short(counts, daily.days, place)] = np.nan
+        counts[place, _cut_short(counts, daily.days, place, by)] = np.nan
     return Daily(daily.days, counts), dict(
         zip(daily.days[strays].tolist(), totals[strays].tolist(), strict=True)
     )

@@ -30,9 +30,14 @@ def _hours(fit: Fit, agents: Any, traffic: Traffic) -> ClockAxis:
     fitted = fit.grid.arrival
     assert isinstance(fitted, ClockAxis)
     if not isinstance(agents, pd.Series) or (own := hours_of_labels(agents.index.unique(-1))) is None:
-        size = len(agents) if np.ndim(agents) else None
-        wider = hours_for(fit.data, traffic, size or fitted.size)
-        return wider if size in (None, wider.size) else fitted
+        wider = hours_for(fit.data, traffic)
+        if np.shape(agents) == (wider.size,):
+            return wider
+        if wider != fitted and (lacking := lacking_hours(traffic.calls, fitted)):
+            warn(
+                f"The replay leaves out {lacking}, as nobody waited then. Give the hours in tod(), or a plan."
+            )
+        return fitted
     if fitted.labels.isin(own.labels).all() and own.width == fitted.width:
         adds_calls = len(traffic.on(own).calls) > len(traffic.on(fitted).calls)
         return own if adds_calls and not has_stated_hours(fit.data) else fitted

@@ -108,6 +108,10 @@ def without_wild_times(times: pd.Series, labels: pd.Index, unit: str) -> pd.Seri
     median, high = times.quantile([0.5, 0.95])
     # The second is five standard deviations out, for the lognormal that has those two quantiles.
     wild = times > max(WILD * times.clip(upper=times.quantile(0.9)).mean(), median * (high / median) ** 3)
+    # A system may close forgotten calls after a fixed time. A tail that is merely cut has more just below.
+    at_the_top, below = times == times.max(), times[times < times.max()]
+    if at_the_top.sum() > max(4, (below > times.max() / 2).sum()) and times.max() > 10 * below.mean():
+        wild |= at_the_top
     if not wild.any() or times.mean() < 1.03 * times[~wild].mean():
         return times
     longest, second = labels[int(np.nanargmax(times))], SECONDS[unit]

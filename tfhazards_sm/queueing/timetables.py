@@ -10,7 +10,7 @@ from tfhazards_sm.errors import DataError, warn
 from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.logs.timetable import Timetable
 from tfhazards_sm.logs.timetable_labels import MONDAY
-from tfhazards_sm.queueing.hours import in_words, spanning, whole_day
+from tfhazards_sm.queueing.hours import in_words
 from tfhazards_sm.queueing.rows import label_days, weekday_of
 from tfhazards_sm.text.spans import DAY, format_span
 
@@ -29,15 +29,26 @@ def _pieces(table: Timetable, length: int) -> pd.DataFrame:
     return pieces.assign(value=pieces["value"] * (length / pieces["length"] if table.what == "calls" else 1))
 
 
+def _opening(starts: Array) -> float:
+    """The time of day that follows the longest gap."""
+    distinct = np.unique(starts % DAY)
+    return float(distinct[np.diff(distinct, prepend=distinct[-1] - DAY).argmax()])
+
+
+def interval_of(table: Timetable) -> int:
+    """As `step_of`, but the day's last interval may be short."""
+    starts, longest = table.rows["start"].to_numpy(), int(table.rows["length"].max())
+    into_the_day = (starts - (table.opening or _opening(starts))) % DAY
+    are_alike = (table.rows["length"] == longest) | (into_the_day == into_the_day.max())
+    return longest if are_alike.all() and not (into_the_day % longest).any() else step_of(table)
+
+
 def hours_of(table: Timetable, width: float) -> ClockAxis:
     """Those that hold all its intervals."""
-    starts = _pieces(table, int(np.gcd(step_of(table), round(width))))["start"].to_numpy() % DAY
-    distinct = np.unique(starts)
-    opening = distinct[np.diff(distinct, prepend=distinct[-1] - DAY).argmax()]
-    day = whole_day(width, table.opening or float(opening % width))
-    return spanning(
-        np.bincount(((starts - day.start) % DAY // width).astype(int), minlength=day.size) > 0, day
-    )
+    starts = _pieces(table, step := step_of(table))["start"].to_numpy()
+    opening = table.opening or _opening(starts)
+    length = float(((starts - opening) % DAY).max() + step)
+    return ClockAxis(width, opening, opening + length, cyclic=length == DAY)
 
 
 def _by_day(table: Timetable, axis: ClockAxis) -> tuple[pd.DataFrame, float]:
@@ -50,6 +61,15 @@ def _by_day(table: Timetable, axis: ClockAxis) -> tuple[pd.DataFrame, float]:
         raise DataError(f"{table.name} has no {table.what} at {in_words(np.ones(axis.size, bool), axis)}.")
     values = pieces["value"][inside].set_axis([day[inside], (second[inside] // axis.width).astype(int)])
     return values.unstack().reindex(columns=range(axis.size)), float(pieces["value"][~inside].sum())
+
+
+def _with_days_between(values: pd.DataFrame, calls: pd.DataFrame) -> pd.DataFrame:
+    """A day that a forecast passes over is a blank one, if the log has calls on its weekday."""
+    days = values.index.to_numpy()
+    lone = days[:-1][np.diff(days) == 2] + 1
+    return values.reindex(
+        np.union1d(days, lone[np.isin(weekday_of(lone), weekday_of(calls["day"].unique()))])
+    )
 
 
 def _usually_open(calls: pd.DataFrame, axis: ClockAxis) -> Array:
@@ -93,6 +113,8 @@ def on_the_axis(
     lengths = [step_of(table), axis.width, axis.stop - axis.start, table.rows["start"].iloc[0] - axis.start]
     fine = ClockAxis(float(np.gcd.reduce(np.array(lengths, np.int64))), axis.start, axis.stop)
     values, outside = _by_day(table, fine)
+    if table.what == "calls":  # a roster's missing days show when it meets the calls
+        values = _with_days_between(values, calls)
     values = values[~values.index.isin(skipped if table.by == "date" else [])]
     _doubt_the_gaps(table, values, fine, calls)
     parts = values.fillna(0.0).T.groupby(((fine.edges[:-1] - axis.start) // axis.width).astype(int))
