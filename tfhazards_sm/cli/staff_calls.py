@@ -79,11 +79,10 @@ def hours_of_the_plan(flags: Flags, data: GriddedData, traffic: Traffic, has_for
         return _hours_of_the_log(traffic, width)
     axis = hours_of(table := flags.timetables[0], width)
     if lacking := lacking_hours((traffic.on(fitted) if is_stated else traffic).calls, axis):
+        hint = " The log is in UTC: if the file is not, give --tz." if fitted.tz == "UTC" else ""
         raise DataError(
             f"{table.name} has no {table.what} for {lacking}. Add those intervals, with 0 if there are none; "
-            f"or to leave them out, give --open {axis.format(axis.start)}-{axis.format(axis.stop)}."
-            + " The log is in UTC: if the file is not, give --tz."
-            * (fitted.tz == "UTC")
+            f"or to leave them out, give --open {axis.format(axis.start)}-{axis.format(axis.stop)}.{hint}"
         )
     return axis
 

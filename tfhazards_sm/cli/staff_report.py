@@ -48,7 +48,7 @@ class Report:
     def _seconds(self, time: float) -> float:
         return time * SECONDS[self.unit]
 
-    def _measures(self, label: str, found: pd.Series, within: float) -> tuple[str, str]:
+    def _measures(self, label: str, found: pd.Series, within: float, note: str = "") -> tuple[str, str]:
         if len(lacking := found.filter(SHOWN).loc[lambda values: ~np.isfinite(values)]):
             raise DataError(
                 f"{label}: {lacking.index[0]} came out as {lacking.iloc[0]}, so no plan was written."
@@ -58,7 +58,7 @@ class Report:
             parts.append(f"{found['service_level']:.1%} answered within {self._seconds(within):g} s")
         if "mean_wait" in found:
             parts.append(f"mean wait {self._seconds(found['mean_wait']):.1f} s")
-        return label, ", ".join(parts)
+        return label, ", ".join(parts) + note
 
     def _service(self) -> str:
         service = self.workload.service
@@ -80,14 +80,8 @@ class Report:
         days, calls = np.isfinite(counts[:, np.nansum(counts, axis=0).argmax()]).sum(), len(self.calls)
         known = self.calls.dropna(subset=["wait", "abandoned"])
         within = USUAL_TIME / SECONDS[self.unit] if self.targets.share is None else self.targets.within
-        seen = pd.Series(
-            [
-                known["abandoned"].mean(),
-                (known["answered"] & (known["wait"] <= within)).mean(),
-                known["wait"].mean(),
-            ],
-            SHOWN,
-        )
+        in_time = known["answered"] & (known["wait"] <= within)
+        seen = pd.Series([known["abandoned"].mean(), in_time.mean(), known["wait"].mean()], SHOWN)
         return [
             ("Calls", f"{calls:,} on {_days(days)}, {calls / days:,.0f} a day"),
             ("Hours", self.axis.describe() + (f" ({self.tz})" if self.tz else "")),
@@ -97,23 +91,17 @@ class Report:
         ]
 
     def _to_come(self) -> list[tuple[str, str]]:
-        workload = self.workload
-        lines = [
-            ("Read", f"{file.what} from " + f"the column {file.column!r} of " * bool(file.column) + file.name)
-            for file in self.files
-        ]
+        workload, lines = self.workload, []
+        for file in self.files:
+            source = f"the column {file.column!r} of {file.name}" if file.column else file.name
+            lines.append(("Read", f"{file.what} from {source}"))
         if not workload.counted:
             calls, days = float(np.sum(workload.rates * workload.lengths)), len(workload.rates)
-            dates = (
-                f" from {date_of(workload.days[0])}"
-                if workload.by == "date" and workload.days is not None
-                else ""
-            )
+            when = _days(days)
+            if workload.by == "date" and workload.days is not None:
+                when += f" from {date_of(workload.days[0])}"
             lines.append(
-                (
-                    "Forecast",
-                    f"{calls:,.0f} calls on {_days(days)}{dates}, {calls / days:,.0f} a day, taken as exact",
-                )
+                ("Forecast", f"{calls:,.0f} calls on {when}, {calls / days:,.0f} a day, taken as exact")
             )
         if workload.growth != 1:
             lines.append(("Growth", f"{workload.growth:g} times the calls, in the plan and in the replay"))
@@ -131,19 +119,14 @@ class Report:
         paid = f" on the phones, {plan['scheduled'] @ hours:,.1f} scheduled" if "scheduled" in plan else ""
         promised, shown = plan.mul(shares, axis=0).sum(), [name for name in SHOWN if name in plan]
         busy = promised.filter(like="busy_").rename(lambda name: name.removeprefix("busy_"))
-        replayed = self._measures("Replayed", self.replayed.total[shown], within)
+        source = "" if self.workload.counted else ", on calls drawn from the forecast"
         lines = [
             ("Agent-hours", f"{plan['agents'] @ hours:,.1f} a day{paid}"),
             self._measures("Promised", promised, within),
-            (replayed[0], replayed[1] + ", on calls drawn from the forecast" * (not self.workload.counted)),
+            self._measures("Replayed", self.replayed.total[shown], within, source),
         ]
         if self.workload.counted and self.workload.by != "date":
-            lines.append(
-                (
-                    "Busy day",
-                    self._measures("Busy day", busy, within)[1] + ", at loads that one day in ten reaches",
-                )
-            )
+            lines.append(self._measures("Busy day", busy, within, ", at loads that one day in ten reaches"))
         return lines
 
     def _verdicts(self) -> dict[str, tuple[bool, str]]:

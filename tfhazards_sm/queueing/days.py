@@ -73,6 +73,5 @@ def while_open(daily: Daily, axis: ClockAxis, by: str | None) -> tuple[Daily, di
     counts[strays] = np.nan
     for place in (0, -1):
         counts[place, _cut_short(counts, daily.days, place, by)] = np.nan
-    return Daily(daily.days, counts), dict(
-        zip(daily.days[strays].tolist(), totals[strays].tolist(), strict=True)
-    )
+    left_out = dict(zip(daily.days[strays].tolist(), totals[strays].tolist(), strict=True))
+    return Daily(daily.days, counts), left_out

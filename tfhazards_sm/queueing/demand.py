@@ -26,7 +26,7 @@ MOST_DAYS = 60  # more are merged, in order of their loads
 class Demand:
     """One interval's `mean` rate of calls and mean `service` time; and its days, by rising load.
 
-    Each day has its `rates`, its `loads` in agents, and its `shares` of all the days.
+    Each day, or part of one, has its `rates`, its `loads` in agents, and its `shares` of the whole.
     """
 
     mean: float

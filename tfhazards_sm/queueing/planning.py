@@ -141,12 +141,11 @@ def staffing(
     DataFrame
         By interval, or by day and interval: the mean `arrival_rate`, `calls`, `load` (in agents) and,
         if it is the log's, `mean_service`; `agents`, and at that number `p_abandon`, `service_level`,
-        `p_wait`, `mean_wait` and `occupancy`.
-        `agents_erlang_a` is a calculator's answer for the mean rate and one exponential
-        patience, and `agents_erlang_c` with no abandoning. `busy_arrival_rate`, `busy_p_abandon` and
-        `busy_service_level` are for a load that one day in ten reaches. With `shrinkage`, `scheduled`
-        is the number to put on the roster. An interval with no calls needs 0 agents, and its measures
-        are NaN. `attrs["excluded"]` counts any calls of the days and hours that were left out.
+        `p_wait`, `mean_wait` and `occupancy`. `agents_erlang_a` is a calculator's answer for the mean
+        rate and one exponential patience, and `agents_erlang_c` with no abandoning. `busy_arrival_rate`,
+        `busy_p_abandon` and `busy_service_level` are for a load that one day in ten reaches. With
+        `shrinkage`, `scheduled` is the number to put on the roster. An interval with no calls needs 0
+        agents, and its measures are NaN. `attrs["excluded"]` counts any calls that were left out.
     """
     fit, unit, axis = res.record, res.record.grid.duration.unit, res.record.grid.arrival
     targets = Targets.of(max_abandon, service_level, max_wait, max_occupancy, unit)
@@ -168,9 +167,9 @@ def staffing(
         workload = replace(workload, growth=growth, service=mean_services(mean_service, workload.index, unit))
 
     patience = Patience.of(fit, axis, covariates, before, after)
-    excluded = (traffic.excluded if traffic else {}) | (
-        {NEAR_EMPTY: round(sum(strays.values()))} if strays else {}
-    )
+    excluded = dict(traffic.excluded) if traffic else {}
+    if strays:
+        excluded[NEAR_EMPTY] = round(sum(strays.values()))
     plan = plan_table(workload, patience, targets, agents, away, excluded)
     if traffic is not None and isinstance(axis, ClockAxis) and workload.counted and agents is None:
         doubt_closed_hours(traffic.calls, axis, by, _WITHOUT_THE_HOURS)
