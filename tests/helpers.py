@@ -62,7 +62,7 @@ def month_with_night_calls():
     return pd.concat([night, calls]).sort_values("arrival", ignore_index=True)
 
 
-def center(per_hour, days=20, seed=0, service=lambda hour: 300, by_day=0.0, spread=0.8):
+def center_log(per_hour, days=20, seed=0, service=lambda hour: 300, by_day=0.0, spread=0.8):
     """A log from Monday 2024-03-04. `per_hour` and the mean `service` time are functions of the hour.
 
     Each day's volume and service time have factors whose logs have the sd `by_day`. Service times are
@@ -88,7 +88,7 @@ def center(per_hour, days=20, seed=0, service=lambda hour: 300, by_day=0.0, spre
 
 
 def office(per_hour=120):
-    """For `center`: open from 08:00 to 12:00."""
+    """For `center_log`: open from 08:00 to 12:00."""
     return lambda hour: per_hour * ((hour >= 8) & (hour < 12))
 
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PLAIN, center, model, office
+from helpers import PLAIN, center_log, model, office
 
 from tfhazards_sm.cli import main
 from tfhazards_sm.queueing import replay, staffing
 
-LOG = center(office(), 10)
+LOG = center_log(office(), 10)
 TIMES = [f"{hour:02d}:{minute}" for hour in range(8, 12) for minute in ("00", "30")]
 
 
@@ -81,6 +81,7 @@ def test_a_missed_target_is_named_and_a_met_one_is_not(staff):
     assert ("20 s: MISSED" in run.out, "20% abandon: met" in run.out) == (True, True)
 
 
+@pytest.mark.slow
 def test_may_names_its_surge_and_the_advice_works(staff, shared):
     file = shared / "data" / "anonymous-bank-1999-05.txt.gz"
     run = staff("", file)
@@ -112,7 +113,7 @@ def test_hours_and_interval(staff, formula):
 
 
 def test_closed_hours_are_left_out_unless_stated_and_quiet_ones_are_staffed(staff):
-    early = center(lambda hour: 8 * ((hour >= 5) & (hour < 8)), 10, 1)
+    early = center_log(lambda hour: 8 * ((hour >= 5) & (hour < 8)), 10, 1)
     lost = early.assign(abandoned=True, wait=9, service_time=0)
     run = staff("", pd.concat([LOG, lost]))
     assert (run.plan.arrival[0], run.err) == ("08:00:00", [])
@@ -147,6 +148,7 @@ def test_next_week_from_a_forecast_and_the_plan_as_a_roster_and_a_forecast(staff
 
 
 @pytest.mark.parametrize(("interval", "rows"), [("1h", 8), ("10min", 48), ("45min", 12)])
+@pytest.mark.slow
 def test_a_forecasts_calls_are_kept_in_other_intervals(staff, interval, rows):
     expected, run = forecast(), staff(f"--forecast forecast.csv --interval {interval}")
     assert (len(run.plan), run.plan.calls.sum()) == (rows, pytest.approx(expected.calls.sum()))
@@ -154,6 +156,7 @@ def test_a_forecasts_calls_are_kept_in_other_intervals(staff, interval, rows):
 
 @pytest.mark.parametrize("by", ["", "--by weekday", "--by date"])
 @pytest.mark.parametrize("later", ["0h", "14h"], ids=["by day", "past midnight"])
+@pytest.mark.slow
 def test_a_plan_is_its_own_roster_in_any_order(staff, by, later):
     calls = LOG.assign(arrival=LOG.arrival + pd.Timedelta(later))
     plan = staff(f"--interval 1h {by}", calls).plan
@@ -161,14 +164,15 @@ def test_a_plan_is_its_own_roster_in_any_order(staff, by, later):
     pd.testing.assert_frame_equal(staff("--agents roster.csv", calls).plan, plan)
 
 
+@pytest.mark.slow
 def test_a_whole_day_that_begins_in_the_morning_is_its_own_roster(staff):
-    calls = center(lambda hour: 10 + hour, 4)
+    calls = center_log(lambda hour: 10 + hour, 4)
     plan = staff("--open 06:00-06:00 --interval 1h --by date", calls).plan
     pd.testing.assert_frame_equal(staff("--agents plan.csv", calls).plan, plan)
 
 
 def test_long_intervals_begin_and_end_when_the_center_does(staff):
-    calls = center(lambda hour: 120 * ((hour >= 8.5) & (hour < 11.75)), 10)
+    calls = center_log(lambda hour: 120 * ((hour >= 8.5) & (hour < 11.75)), 10)
     run = staff("--interval 1h", calls)
     assert ("Hours: 08:30-11:45 by 1 h" in run.out, run.plan.agents.min() >= 12) == (True, True)
     pd.testing.assert_frame_equal(staff("--agents plan.csv", calls).plan, run.plan)
@@ -213,7 +217,7 @@ def test_exports_that_overlap_give_the_plan_of_one_and_two_queues_are_both_kept(
     # Without service times, and to the minute, many calls of two queues are alike by chance.
     queues = [
         c.assign(arrival=c.arrival.dt.floor("min")).drop(columns="service_time")
-        for c in (LOG, center(office(), 10, 1))
+        for c in (LOG, center_log(office(), 10, 1))
     ]
     run = staff("--mean-service 300", *queues)
     assert (run.plan.calls.sum(), run.err) == (pytest.approx(sum(map(len, queues)) / 10), [])

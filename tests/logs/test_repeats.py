@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import center, office
+from helpers import center_log, office
 
 import tfhazards_sm as tfh
 from tfhazards_sm.logs.repeats import Twins
@@ -33,7 +33,7 @@ def test_the_last_record_of_a_contact_is_kept(tmp_path):
 )
 def test_calls_that_are_alike_by_chance_are_no_repeats(step, columns):
     for seed in range(10):
-        calls = center(office(300), 3, seed)[columns]
+        calls = center_log(office(300), 3, seed)[columns]
         calls = calls.assign(
             quarter=calls.arrival.dt.floor("15min"), clock=calls.arrival.dt.floor(step).dt.time
         )
@@ -46,7 +46,7 @@ def test_calls_that_are_alike_by_chance_are_no_repeats(step, columns):
 
 @pytest.mark.parametrize("step", ["s", "min"])
 def test_an_overlap_is_found_with_few_columns_and_a_stamp_of_its_export(step):
-    calls = center(office(300), 4)[["arrival", "wait", "abandoned"]]
+    calls = center_log(office(300), 4)[["arrival", "wait", "abandoned"]]
     calls["arrival"] = calls.arrival.dt.floor(step)
     first, second = calls[calls.arrival < "2024-03-07"], calls[calls.arrival > "2024-03-06"]
     both = pd.concat([first.assign(exported="2024-03-07 09:15"), second.assign(exported="2024-03-08 09:20")])

@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import center, model, office
+from helpers import center_log, model, office
 from scipy import stats
 
 import tfhazards_sm as tfh
@@ -18,7 +18,7 @@ HOURLY = "Surv(wait, abandoned) ~ tod(arrival, 1h) * dur(5s)"
 
 @pytest.fixture(scope="module")
 def log():
-    return center(lambda hour: office(30)(hour) * (hour - 6), 7)
+    return center_log(lambda hour: office(30)(hour) * (hour - 6), 7)
 
 
 @pytest.fixture(scope="module")
@@ -118,7 +118,7 @@ def test_split_rows_with_no_ids_are_joined_and_late_entries_are_not(fit, log):
 @pytest.mark.parametrize("outside", [{}, {"before": 0.02, "after": 0.002}, {"before": 0, "after": 0.1}])
 @pytest.mark.parametrize("duration", ['zeros="keep"', "start=10s"])
 def test_each_caller_draws_from_their_own_distribution(duration, outside):
-    rng, calls = np.random.default_rng(0), center(office(), 10)
+    rng, calls = np.random.default_rng(0), center_log(office(), 10)
     hasty = rng.random(len(calls)) < 0.3
     patience = rng.exponential(np.where(hasty, 50, 300)) * (
         rng.random(len(calls)) > np.where(hasty, 0.6, 0.1)

@@ -5,7 +5,7 @@ import datetime as dt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EACH_MONTH, PLAIN, center, model, office
+from helpers import EACH_MONTH, PLAIN, center_log, model, office
 
 import tfhazards_sm as tfh
 from tfhazards_sm.queueing import replay, staffing
@@ -30,7 +30,7 @@ def gaps(plan, replayed):
 
 def large_center(seed, days=28):
     """About 100 agents at the peak; service varies by a third with the hour, and a tenth with the day."""
-    return center(
+    return center_log(
         lambda hour: 1000 * np.exp(-0.5 * ((hour - 13) / 3) ** 2) * ((hour >= 7) & (hour < 21)),
         days,
         seed,
@@ -41,7 +41,7 @@ def large_center(seed, days=28):
 
 @pytest.fixture(scope="module")
 def log():
-    return center(office(240), 10, service=lambda hour: np.where(hour < 10, 180, 420))
+    return center_log(office(240), 10, service=lambda hour: np.where(hour < 10, 180, 420))
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +87,7 @@ def test_rates_slope_within_an_interval_only_along_a_ramp():
 
 @pytest.mark.parametrize("by", [None, "weekday"])
 def test_an_export_from_noon_to_noon_holds_no_quiet_half_days(by):
-    calls = center(lambda hour: 60, 8)
+    calls = center_log(lambda hour: 60, 8)
     calls = calls[calls.arrival.between("2024-03-04 12:00", "2024-03-11 12:00")]
     res = fitted(calls, PLAIN.replace("15min", "2h"))
     for plan in (staffing(res, calls=calls, by=by, agents=9), staffing(res, 300, by=by, agents=9)):
@@ -96,7 +96,7 @@ def test_an_export_from_noon_to_noon_holds_no_quiet_half_days(by):
 
 
 def test_a_long_tail_is_no_sign_of_calls_never_closed():
-    calls = center(office(600), 10, spread=1.5)
+    calls = center_log(office(600), 10, spread=1.5)
     plan = staffing(fitted(calls), calls=calls, agents=60)
     mean = np.average(plan.mean_service, weights=plan.calls)
     assert mean == pytest.approx(calls.service_time[~calls.abandoned].mean(), rel=0.01)
@@ -113,7 +113,7 @@ def test_the_service_time_and_the_load_follow_the_hour(fit, log):
 
 def test_the_load_is_the_mean_number_of_calls_in_hand():
     """Counted, with agents enough for all: long calls in short intervals, which the rate alone misses."""
-    calls = center(lambda hour: office(300)(hour) * (1 + (hour % 1 < 0.5)), 30, service=lambda _: 900)
+    calls = center_log(lambda hour: office(300)(hour) * (1 + (hour % 1 < 0.5)), 30, service=lambda _: 900)
     calls = calls.assign(service_time=np.random.default_rng(1).exponential(900, len(calls)))
     res = fitted(calls)
     counted = replay(res, calls[~calls.abandoned], 1000).table.occupancy * 1000 / (1 - calls.abandoned.mean())
@@ -134,7 +134,7 @@ def test_the_lag_by_algebra():
 
 
 def test_a_slow_day_is_planned_for_and_chance_is_not():
-    calls = center(office(600), 10)
+    calls = center_log(office(600), 10)
     res, slow = fitted(calls), calls.arrival.dt.day == 6
     alike = staffing(res, calls=calls, by="date", agents=60).mean_service
     assert alike.max() / alike.min() < 1.08
@@ -182,8 +182,9 @@ def test_service_times_may_be_an_expression(log, columns, expression):
 
 
 @pytest.mark.parametrize("growth", [0.7, 1.4])
+@pytest.mark.slow
 def test_growth_is_a_center_with_that_many_calls(growth):
-    calls, larger = (center(office(300 * factor), 20, seed) for seed, factor in enumerate((1, growth)))
+    calls, larger = (center_log(office(300 * factor), 20, seed) for seed, factor in enumerate((1, growth)))
     res = fitted(calls)
     plan = staffing(res, calls=calls, growth=growth, **TARGET)
     np.testing.assert_allclose(plan.calls, staffing(res, calls=calls, **TARGET).calls * growth)
@@ -193,9 +194,10 @@ def test_growth_is_a_center_with_that_many_calls(growth):
     assert -0.015 <= gaps(plan, grown)[0] <= 0.03
 
 
+@pytest.mark.slow
 def test_a_forecast_allows_for_the_days_service_times():
     """Planned for the true rates, and replayed on other days of the same center."""
-    calls, later = (center(office(600), 60, seed) for seed in (0, 1))
+    calls, later = (center_log(office(600), 60, seed) for seed in (0, 1))
     paces = np.exp(0.15 * np.sqrt(3) * np.linspace(-1, 1, 60))
     calls, later = (
         c.assign(service_time=c.service_time * paces[c.arrival.dt.dayofyear - 64]) for c in (calls, later)
@@ -206,7 +208,7 @@ def test_a_forecast_allows_for_the_days_service_times():
 
 
 def test_a_forecasts_weekend_gets_the_weekends_service_time():
-    calls = center(office(), 28)
+    calls = center_log(office(), 28)
     calls["service_time"] *= np.where(calls.arrival.dt.day_name().str.startswith("S"), 1.5, 1)
     rates = pd.DataFrame(np.full((7, 16), 120 / 3600), pd.date_range("2024-04-01", periods=7))
     plan = staffing(fitted(calls), calls=calls, arrival_rate=rates, by="date", **TARGET)
@@ -214,7 +216,7 @@ def test_a_forecasts_weekend_gets_the_weekends_service_time():
 
 
 def test_hours_in_which_nobody_waited_get_agents():
-    calls = center(lambda hour: np.where((hour >= 7) & (hour < 22), 60, 10), 10)
+    calls = center_log(lambda hour: np.where((hour >= 7) & (hour < 22), 60, 10), 10)
     night = ~calls.arrival.dt.hour.between(7, 21)
     calls.loc[night, ["wait", "abandoned", "service_time"]] = 0, False, 300
     res = fitted(calls)
@@ -244,8 +246,10 @@ def test_stray_calls_open_no_day(log):
 
 
 def test_a_surge_is_named_and_the_busy_day_is_no_better_than_the_promise():
-    calls = center(office(50))
-    surge = center(lambda hour: 550 * (hour // 1 == 10), 1, 1).assign(abandoned=True, wait=15, service_time=0)
+    calls = center_log(office(50))
+    surge = center_log(lambda hour: 550 * (hour // 1 == 10), 1, 1).assign(
+        abandoned=True, wait=15, service_time=0
+    )
     both = pd.concat([calls, surge], ignore_index=True)
     with pytest.warns(
         tfh.TFHazardsWarning, match=r"2024-03-04 at 10:00-11:.5? ?.*\(\d\d agents at 10:.., and [5-7] without"
@@ -333,5 +337,5 @@ def test_a_sample_gives_no_rates_but_its_fit_plans_the_whole_log(fit, log):
 @pytest.mark.parametrize("per_hour", [4, 30, 600])
 def test_clean_logs_give_no_warning(per_hour, by):
     for seed in range(8):
-        calls = center(lambda hour: per_hour * ((hour >= 8) & (hour < 18)), 28, seed, by_day=0.1)
+        calls = center_log(lambda hour: per_hour * ((hour >= 8) & (hour < 18)), 28, seed, by_day=0.1)
         assert staffing(fitted(calls), calls=calls, by=by, **TARGET).agents.sum() > 0

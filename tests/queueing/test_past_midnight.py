@@ -71,6 +71,7 @@ def test_a_call_in_the_night_before_the_first_day_changes_no_other_hour(evenings
     assert ratio[-12:].mean() == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_command_counts_agent_hours_over_the_days_that_were_seen(evenings, tmp_path, capsys):
     assert staff(with_a_call_at(evenings, "5min"), tmp_path, "--by", "weekday") == 0
     plan = pd.read_csv(tmp_path / "plan.csv")
@@ -79,6 +80,7 @@ def test_the_command_counts_agent_hours_over_the_days_that_were_seen(evenings, t
 
 @pytest.mark.parametrize("kept", [[6, 0, 1, 2, 3], [0]], ids=["Sunday to Thursday", "Mondays"])
 @EACH_MONTH
+@pytest.mark.slow
 def test_a_call_after_midnight_does_not_open_the_closed_day_before_it(month, kept, tmp_path, capsys):
     calls = month[month.arrival.dt.dayofweek.isin(kept)]
     dates = calls.arrival.dt.normalize().drop_duplicates()
