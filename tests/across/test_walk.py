@@ -272,7 +272,7 @@ def walk_files(walk, res, calls, folder):
 
 
 @EACH_MONTH
-@pytest.mark.parametrize("cause", ["abandoned", "answered"])
+@pytest.mark.parametrize("cause", ["abandoned", pytest.param("answered", marks=pytest.mark.slow)])
 def test_the_plain_formula_goes_through_everything(month, cause, tmp_path):
     walk = Walk()
     model = walk.call(tfh.TFHazards.from_formula, PLAIN.format(cause), month)

@@ -41,6 +41,7 @@ def assert_same_model(one, other):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.slow
 def test_any_partitioning_on_a_cluster_gives_pandas_table(log):
     expected, rng = model(DEFAULTS, log), np.random.default_rng(0)
     with (
