@@ -90,13 +90,18 @@ def in_package(frame: FrameType) -> bool:
     return package == "tfhazards_sm" or frame.f_globals.get("__name__") == "contextlib"
 
 
+def row_in_words(index: pd.Index, position: int) -> str:
+    """By its line and file, if it was read from one."""
+    label = index[position]
+    return f"line {label[1]} of {label[0]}" if index.names == ["file", "line"] else f"row {label}"
+
+
 def first_bad(column: pd.Series, bad: Array | pd.Series, problem: str) -> DataError:
     """An error that names the column, and the first row at which `bad` holds."""
     position = int(bad.argmax())
-    value, label = column.iloc[position], column.index[position]
+    value, place = column.iloc[position], row_in_words(column.index, position)
     shown = repr(value) if isinstance(value, str) else str(value)
     more = f" (and {bad.sum() - 1:,} more)" if bad.sum() > 1 else ""
-    place = f"line {label[1]} of {label[0]}" if column.index.names == ["file", "line"] else f"row {label}"
     return DataError(f"{column.name} is {shown} in {place}{more}: {problem}")
 
 

@@ -17,15 +17,15 @@ from tfhazards_sm.logs.layout import delimited_lines, is_workbook, workbook_line
 from tfhazards_sm.logs.timetable_cells import TOTAL, Cells, cells_of, in_plain_words
 from tfhazards_sm.logs.timetable_labels import MONDAY, Labels, day_labels, labels_of
 from tfhazards_sm.logs.values import MISSING_WORDS, typed
-from tfhazards_sm.text.clock import format_clock
+from tfhazards_sm.text.clock import format_clock, gaps_in_the_day
 from tfhazards_sm.text.numbers import NUMBERS
 from tfhazards_sm.text.spans import DAY
 
 # Words that name a column of calls or of agents; and those that may stand beside them in its name.
 _WORDS = {
     "calls": "calls?|volume|offered|contacts|forecast(ed)?|fcst|expected",
-    "agents": "agents?|staff(ing)?|head "
-    "?count|heads|ftes?|roster(ed)?|scheduled|seats|people|phones|duty|available",
+    "agents": "agents?|staff(ing)?|head ?count|heads|ftes?|"
+    "roster(ed)?|scheduled|seats|people|phones|duty|available",
 }
 _BESIDE = "number|no|n|of|on|the|total|inbound|incoming|planned|per|interval|half|hour"
 _OF_SOMETHING_ELSE = re.compile(
@@ -145,8 +145,7 @@ def _opening(starts: pd.Series, days: pd.Series, is_a_plan: bool) -> float:
     A day runs past midnight if it lists its intervals so, from the end of its closed hours. A plan's does
     in any order.
     """
-    distinct = np.unique(starts)
-    gaps = np.diff(distinct, prepend=distinct[-1] - DAY)
+    distinct, gaps = gaps_in_the_day(starts)
     falls = (starts.groupby(days).diff() < 0).groupby(days).sum()
     listed = pd.unique(starts[days == falls.idxmax()])
     wraps = falls.max() == 1 and len(listed) >= 3 and listed[-1] < listed[0]

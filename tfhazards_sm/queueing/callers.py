@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -44,14 +45,19 @@ class LogCallers:
     def size(self) -> float:
         return len(self.calls) * self.growth
 
+    @cached_property
+    def _added(self) -> tuple[Array, Array]:
+        """The mean numbers of the calls that growth adds, and their days."""
+        daily = daily_counts(self.calls, self.axis)
+        means = np.nan_to_num(expected_counts(daily.counts, self.axis)) * (self.growth - 1)
+        return in_parts(means) / PARTS, daily.days
+
     def draw(self, run: int, rng: np.random.Generator) -> pd.DataFrame:
         calls = self.calls
         if self.growth < 1:
             calls = calls[rng.random(len(calls)) < self.growth]
         elif self.growth > 1:
-            daily = daily_counts(calls, self.axis)
-            means = np.nan_to_num(expected_counts(daily.counts, self.axis)) * (self.growth - 1)
-            more = _poisson_calls(in_parts(means) / PARTS, daily.days, self.axis, rng)
+            more = _poisson_calls(*self._added, self.axis, rng)
             more["log_risk"] = rng.choice(calls["log_risk"], len(more))
             calls = _in_order(pd.concat([calls[more.columns], more], ignore_index=True))
         if self.service is None:

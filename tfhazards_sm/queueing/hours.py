@@ -12,7 +12,7 @@ from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis
 from tfhazards_sm.queueing.rows import kinds_of_day
 from tfhazards_sm.queueing.traffic import TICKS, Traffic
-from tfhazards_sm.text.clock import clock_seconds
+from tfhazards_sm.text.clock import clock_seconds, gaps_in_the_day
 from tfhazards_sm.text.spans import DAY
 
 NIGHT = 2 * 3600  # seconds: a shorter stretch is closed only if next to none of its calls was answered
@@ -145,8 +145,7 @@ def hours_of_labels(times: pd.Index) -> ClockAxis | None:
     """The hours of intervals that begin at these times, in any order; None if they are not evenly spaced."""
     if len(times) < 2 or times.inferred_type != "time":
         return None
-    starts = np.sort([clock_seconds(time) for time in times])
-    gaps = np.diff(starts, prepend=starts[-1] - DAY)
+    starts, gaps = gaps_in_the_day([clock_seconds(time) for time in times])
     if len(np.unique(np.sort(gaps)[:-1])) > 1:
         return None
     first = float(starts[gaps.argmax()])

@@ -12,7 +12,7 @@ import pandas as pd
 from tfhazards_sm._typing import Array, PerRow
 from tfhazards_sm.columns.frames import is_missing, numpy_backed, per_row
 from tfhazards_sm.columns.times import waits
-from tfhazards_sm.errors import DataError, suggest, warn
+from tfhazards_sm.errors import DataError, row_in_words, suggest, warn
 from tfhazards_sm.expressions.scope import Scope, caller_variables
 from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.formula.options import DurationOptions
@@ -114,8 +114,7 @@ def without_wild_times(times: pd.Series, labels: pd.Index, unit: str) -> pd.Seri
         wild |= at_the_top
     if not wild.any() or times.mean() < 1.03 * times[~wild].mean():
         return times
-    longest, second = labels[int(np.nanargmax(times))], SECONDS[unit]
-    place = f"line {longest[1]} of {longest[0]}" if labels.names == ["file", "line"] else f"row {longest}"
+    place, second = row_in_words(labels, int(np.nanargmax(times))), SECONDS[unit]
     warn(
         f"{wild.sum():,} of {times.count():,} service times raise their mean from "
         f"{times[~wild].mean() * second:,.0f} s to {times.mean() * second:,.0f} s. The longest is "

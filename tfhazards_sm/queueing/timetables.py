@@ -12,6 +12,7 @@ from tfhazards_sm.logs.timetable import Timetable
 from tfhazards_sm.logs.timetable_labels import MONDAY
 from tfhazards_sm.queueing.hours import in_words
 from tfhazards_sm.queueing.rows import label_days, weekday_of
+from tfhazards_sm.text.clock import gaps_in_the_day
 from tfhazards_sm.text.spans import DAY, format_span
 
 
@@ -31,8 +32,8 @@ def _pieces(table: Timetable, length: int) -> pd.DataFrame:
 
 def _opening(starts: Array) -> float:
     """The time of day that follows the longest gap."""
-    distinct = np.unique(starts % DAY)
-    return float(distinct[np.diff(distinct, prepend=distinct[-1] - DAY).argmax()])
+    times, gaps = gaps_in_the_day(starts)
+    return float(times[gaps.argmax()])
 
 
 def interval_of(table: Timetable) -> int:

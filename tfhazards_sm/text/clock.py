@@ -8,6 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import FormulaError
@@ -80,6 +81,12 @@ def interval_seconds(label: object, bare_hours: bool = False) -> tuple[float, fl
     if end % 60 == 59 or (end % 900 == 840 and start % 900 == 0):  # as in "08:00-08:14"
         end = (end // 60 + 1) * 60
     return start % DAY, start % DAY + ((end - start) % DAY or DAY)
+
+
+def gaps_in_the_day(seconds: ArrayLike) -> tuple[Array, Array]:
+    """The distinct times of day, and the gap before each. The first one's runs across midnight."""
+    times = np.unique(np.asarray(seconds) % DAY)
+    return times, np.diff(times, prepend=times[-1] - DAY)
 
 
 def format_clock(seconds: float) -> str:
