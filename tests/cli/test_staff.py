@@ -193,6 +193,13 @@ def test_a_formula_may_look_at_all_the_rows(staff):
     assert (f"In the log: {LOG.abandoned.mean():.1%} abandon" in run.out, run.err) == (True, [])
 
 
+def test_the_advice_on_a_forecasts_encoding_can_be_followed(staff):
+    expected = forecast()
+    Path("odd.csv").write_bytes("Café\n".encode() * 3 + b"\xe9\n" + Path("forecast.csv").read_bytes())
+    assert "--encoding" in staff("--forecast odd.csv").err[0]
+    assert staff("--forecast odd.csv --encoding cp1252").plan.calls.tolist() == expected.calls.tolist()
+
+
 def test_short_flags_and_a_fall_in_calls(staff):
     run = staff(f"--for '{PLAIN.format('abandoned')}' --o . --growth -10%")
     assert run.plan.calls.sum() == pytest.approx(0.9 * len(LOG) / 10)

@@ -60,7 +60,7 @@ def _timetable(path: str | None, what: str, options: argparse.Namespace, tz: str
     """The flags for reading may be meant for the log alone, so they apply only where they are needed."""
     if path is None:
         return None
-    stated = {name: options.reading[name] for name in ("decimal", "dayfirst", "sheet")}
+    stated = {name: options.reading[name] for name in ("encoding", "decimal", "dayfirst", "sheet")}
     needed: dict[str, object] = {}
     while True:
         try:
