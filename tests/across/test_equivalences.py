@@ -303,7 +303,8 @@ def in_seconds(held, table):
 def plans(held):
     from_the_log = {"calls": held.rows, "service_time": f"service_time / {held.seconds}"}
     options = ({"mean_service": "50min"}, from_the_log, from_the_log | {"by": "weekday", "growth": 1.5})
-    return [in_seconds(held, planned(held, **each)) for each in options]
+    by_date = from_the_log | {"by": "date", "agents": 12}
+    return [in_seconds(held, planned(held, **each)) for each in (*options, by_date)]
 
 
 def replays(held):
