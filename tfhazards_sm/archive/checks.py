@@ -92,7 +92,7 @@ _KEYS: dict[str, Any] = {
         "options": {
             "width": _POSITIVE, "start": _optional(_SIZE), "stop": _optional(_POSITIVE), "unit": _UNIT,
             "zero_bin": _FLAG, "format": _among(None, "mm:ss", "hh:mm"),
-            "rounded": _among(None, "up", "down", "nearest"),
+            "rounded": _among(None, "up", "down", "nearest"), "automatic": _FLAG,
         },
     },
     "shadowed": _each(_TEXT, tuple),

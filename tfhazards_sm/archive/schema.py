@@ -68,7 +68,7 @@ ARRIVAL_OPTIONS: dict[str, Section[ClockOptions | CohortOptions]] = {
     "cohort": Section(CohortOptions, "width start stop dates"),
 }
 DURATION_AXIS = Section(DurationAxis, "width start stop unit zero_bin longest split_lag")
-DURATION_OPTIONS = Section(DurationOptions, "width start stop unit zero_bin format rounded")
+DURATION_OPTIONS = Section(DurationOptions, "width start stop unit zero_bin format rounded automatic")
 DESIGN = Section(Design, "names terms blocks levels transforms varying source curves typical")
 TABLE = Section(EventTable, "counts time nobs excluded censored_at_stop endings arrivals days")
 DAILY = Section(Daily, "days counts")
@@ -162,6 +162,7 @@ def _from_version_2(saved: Saved) -> None:
     """It did not keep `use_t`, nor whether the weights were whole. It has no subjects, sampling weights or
     cluster(), and its only parts are days: clusters bore on the effects' covariance alone."""
     saved |= {"inference": {"use_t": False, "df": None, "scale": 1.0}, "whole_weights": True}
+    saved["duration"]["options"]["automatic"] = False
     saved |= {"id": None, "weights": None, "freq_weights": None}
     saved["shadowed"] = tuple(dict.fromkeys([*saved["shadowed"], "cluster"]))
     parts = "day" if saved["settings"].pop("by_day") else None

@@ -183,7 +183,7 @@ def waits(column: pd.Series, unit: str | None, form: str | None = None) -> Array
     if seconds is not None:
         if unit is None:
             raise DataError(
-                f"{column.name} holds spans of time, so the width in dur() needs a unit, as in dur(30s)."
+                f"{column.name} holds spans of time, so dur() needs a unit, as in dur(30s) or dur(unit='s')."
             )
         values = seconds / SECONDS[unit]
     if len(values) and not (values.min() >= 0 and np.isfinite(values.max())):
@@ -191,6 +191,19 @@ def waits(column: pd.Series, unit: str | None, form: str | None = None) -> Array
             column, ~((values >= 0) & np.isfinite(values)), "a wait must be finite and not negative."
         )
     return values
+
+
+def unit_for_spans(column: pd.Series, form: str | None) -> str | None:
+    """Days for long spans of time, seconds for short ones, and None if the waits are plain numbers."""
+    column = numpy_backed(column).dropna()
+    if column.dtype.kind in "iuf":
+        return None
+    if column.dtype.kind != "m":
+        text = by_distinct(column)[1]
+        if pd.to_numeric(text[text != ""], errors="coerce").notna().all():
+            return None
+    in_days = waits(column, "d", form) if column.dtype.kind == "m" else np.zeros(0)
+    return "d" if len(in_days) and np.median(in_days) >= 2 else "s"
 
 
 def _day_or_month(column: pd.Series) -> DataError:

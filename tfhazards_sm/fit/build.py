@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from tfhazards_sm._typing import Array, PerRow, Variables
 from tfhazards_sm.columns.frames import is_missing
-from tfhazards_sm.errors import DataError, check_choice, first_bad, warn
+from tfhazards_sm.columns.times import unit_for_spans
+from tfhazards_sm.errors import DataError, TFHazardsError, check_choice, first_bad, warn
 from tfhazards_sm.expressions.constants import frozen
 from tfhazards_sm.expressions.scope import Scope, caller_variables
 from tfhazards_sm.expressions.syntax import read_expression
@@ -56,6 +58,7 @@ from tfhazards_sm.formula.status import UNKNOWN_STATUS, event_code
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.grid.axes import ClockAxis, DurationAxis, Grid
 from tfhazards_sm.grid.binning import Binned, bin_rows
+from tfhazards_sm.grid.choice import Endings, with_bins
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import Survey, check_stated_size, survey
 from tfhazards_sm.grid.table import EventTable
@@ -107,6 +110,24 @@ class ModelSpec:
             self.missing,
             outside=self.outside,
         )
+
+    def with_unit(self, scope: Scope) -> ModelSpec:
+        """A dur() that states no length takes its unit from the waits, if they are spans of time."""
+        duration = self.options.duration
+        if not duration.automatic or duration.unit or duration.start or duration.stop:
+            return self
+        with suppress(TFHazardsError):  # the rows are about to be read with more care
+            return self._with(
+                replace(duration, unit=unit_for_spans(scope.column(self.formula.wait), duration.format))
+            )
+        return self
+
+    def with_bins(self, endings: Endings, meanings: dict[Hashable, float]) -> ModelSpec:
+        code = event_code(self.formula.status, meanings, self.event_code)
+        return self._with(with_bins(self.options.duration, endings, code, self.event_code is not None))
+
+    def _with(self, duration: DurationOptions) -> ModelSpec:
+        return replace(self, options=replace(self.options, duration=duration))
 
     def doubts(self, data: pd.DataFrame, scope: Scope, rows: Rows) -> Doubts:
         continuations = None
@@ -254,27 +275,30 @@ def _check_counts(rows: Rows) -> None:
         )
 
 
-def _read_frame(spec: ModelSpec, data: pd.DataFrame) -> tuple[Scope, Rows, Survey, Grid, int]:
-    """The rows of a frame, and what is settled from them: their survey, the grid and the event's code."""
+def _read_frame(spec: ModelSpec, data: pd.DataFrame) -> tuple[ModelSpec, Scope, Rows, Survey, Grid, int]:
+    """The rows of a frame, and what they settle: any bins, the survey, the grid and the event's code."""
     scope = spec.scope(data)
+    spec = spec.with_unit(scope)
     rows = spec.rows(data, scope)
     if len(data) and not len(rows.wait):
         for name, column in scope.columns.items():
             if is_missing(column).all():
                 raise DataError(f"There are no rows to use: {name} is missing in every row.")
     _check_counts(rows)
+    if spec.options.duration.automatic:
+        spec = spec.with_bins(Endings.of(rows, spec.options.duration), rows.meanings)
     found = survey(rows, spec.options)
     doubts = None if spec.event_code else spec.doubts(data, scope, rows)
     grid, code = spec.settle(found, rows.excluded, doubts)
     if spec.event_code is None:
         doubt_the_subjects(rows, spec.options, code)
     duration = replace(grid.duration, split_lag=split_lag(rows, spec.options.duration, code))
-    return scope, rows, found, replace(grid, duration=duration), code
+    return spec, scope, rows, found, replace(grid, duration=duration), code
 
 
 def checked_event_code(spec: ModelSpec, data: pd.DataFrame) -> int:
     """The status that is the event, with the errors and the warnings of a model of all the rows."""
-    _, rows, found, grid, code = _read_frame(spec, data)
+    spec, _, rows, found, grid, code = _read_frame(spec, data)
     rows = spec.unrounded(rows, grid, code)
     binned = bin_rows(rows, grid, code).in_subjects(rows)
     spec.tabulate(found, grid, binned.spells, binned.tally, binned.censored_at_stop)
@@ -298,7 +322,7 @@ def _source_rows(spec: ModelSpec, index: pd.Index, rows: Rows, used: Array, axis
 @one_blas_thread()
 def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
     spec = replace(spec, structure=spec.structure.by_name(data))
-    scope, recorded, found, grid, code = _read_frame(spec, data)
+    spec, scope, recorded, found, grid, code = _read_frame(spec, data)
     rows = spec.unrounded(recorded, grid, code)
     binned, values, transforms, whole_column = spec.factor_values(rows, bin_rows(rows, grid, code))
     binned = binned.in_subjects(rows)

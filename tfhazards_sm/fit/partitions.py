@@ -1,16 +1,17 @@
 """A model from a Dask frame, without gathering its rows.
 
 One pass surveys the partitions, to settle the grid and the status coding. A second reduces
-each to counts by day, cell and covariate level, and those are added up.
+each to counts by day, cell and covariate level, and those are added up. A dur() with no
+width takes one more pass before them.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import reduce
-from operator import add
+from operator import add, or_
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Generic, TypeGuard, TypeVar
 
@@ -31,6 +32,7 @@ from tfhazards_sm.formula.rows import Rows, all_codes, outside_subset
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.grid.axes import Grid
 from tfhazards_sm.grid.binning import bin_rows
+from tfhazards_sm.grid.choice import Endings
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import Survey, survey
 from tfhazards_sm.grid.tally import Tally
@@ -107,6 +109,16 @@ def _check_subset(condition: str, frame: pd.DataFrame, spec: ModelSpec) -> None:
 
     whole = Scope(spec.formula, frame.index, dict(frame.items()), dict(spec.caller))
     _refuse_whole_column([condition] * whole.looks_at_other_rows(_as_python(condition), outside))
+
+
+def _endings(frame: pd.DataFrame, spec: ModelSpec) -> tuple[Endings, dict[Hashable, float]]:
+    rows = _rows(frame, spec)
+    return Endings.of(rows, spec.options.duration), rows.meanings
+
+
+def _add_endings(parts: list[tuple[Endings, dict[Hashable, float]]]) -> tuple[Endings, dict[Hashable, float]]:
+    endings, meanings = zip(*parts, strict=True)
+    return reduce(add, endings), reduce(or_, meanings)
 
 
 def _survey(frame: pd.DataFrame, spec: ModelSpec) -> tuple[Survey, Tally, Doubts]:
@@ -236,6 +248,9 @@ def from_partitions(spec: ModelSpec, data: dd.DataFrame) -> GriddedData:
             f"{name} needs single rows, and a Dask frame is reduced to tables. Use pandas."
         )
     spec, data = _narrowed(spec, data)
+    if spec.options.duration.automatic:
+        spec = spec.with_unit(spec.scope(data._meta))
+        spec = spec.with_bins(*_map_reduce(data, _Task(_endings, spec), _add_endings))
     found, tally, doubts = _map_reduce(data, _Task(_survey, spec), _add_surveys)
     grid, event_code = spec.settle(found, tally.excluded, doubts)
     counts = _map_reduce(data, _Task(_count, spec, grid, event_code), _add_counts)

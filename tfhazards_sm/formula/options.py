@@ -26,7 +26,10 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class DurationOptions:
-    """Lengths are in `unit`, or in the data's own numbers if that is None."""
+    """Lengths are in `unit`, or in the data's own numbers if that is None.
+
+    An `automatic` width is NaN until it has been chosen from the rows.
+    """
 
     width: float
     start: float | None
@@ -35,6 +38,7 @@ class DurationOptions:
     zero_bin: bool
     format: str | None
     rounded: str | None = None
+    automatic: bool = False
 
 
 @dataclass(frozen=True)
@@ -82,7 +86,7 @@ def _check_range(width: float, start: float | None, stop: float | None) -> None:
 
 
 def _duration(
-    width: Span,
+    width: Span | None = None,
     start: Span | None = None,
     stop: Span | None = None,
     unit: str | None = None,
@@ -105,15 +109,16 @@ def _duration(
     if format is not None:
         check_choice("format", format, ("mm:ss", "hh:mm"))
     options = DurationOptions(
-        length(width),
+        math.nan if width is None else length(width),
         _optional(length, start),
         _optional(length, stop),
         unit,
         zeros == "keep",
         format,
         rounded,
+        automatic=width is None,
     )
-    _check_range(options.width, options.start or 0.0, options.stop)
+    _check_range(1.0 if options.automatic else options.width, options.start or 0.0, options.stop)
     if rounded is not None:
         check_choice("rounded", rounded, ("up", "down", "nearest"))
         if options.width < 0.05:

@@ -23,7 +23,7 @@ WRAPPERS = {"tv": ("x", "df"), "offset": ("x",), "cluster": ("x",)}
 SIGNATURES = {
     "tod": (("x", "width", "start", "stop", "tz", "unit", "cyclic"), 2),
     "cohort": (("x", "width", "start", "stop"), 2),
-    "dur": (("width", "start", "stop", "unit", "zeros", "format", "rounded"), 1),
+    "dur": (("width", "start", "stop", "unit", "zeros", "format", "rounded"), 0),
 }
 _TOKEN = re.compile(
     r"""(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
@@ -150,7 +150,7 @@ def _axis_terms(text: str, codes: list[str]) -> dict[str, Term]:
         called = [found[0] for code in codes if code not in axes and (found := _call(code))]
         near = next((name for name in called if suggest(name, ["dur"])), "")
         hint = f" Did you mean 'dur' for {near!r}?" if near else ""
-        raise pointing(text, f"The formula needs a dur() term, such as dur(1s).{hint}", near)
+        raise pointing(text, f"The formula needs a dur() term, such as dur() or dur(1s).{hint}", near)
     if durations > 1 or len(axes) > 2:
         raise pointing(text, "A formula takes one dur() term, and at most one tod() or cohort() term.", "")
     return axes

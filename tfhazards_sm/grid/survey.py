@@ -48,9 +48,10 @@ def check_stated_size(options: Options) -> None:
         )
     elif isinstance(arrival, ClockOptions):
         axes.check_size(bins_in(DAY, arrival.width), 1)
-    axes.check_size(
-        rows, 1 if duration.stop is None else bins_in(duration.stop - (duration.start or 0), duration.width)
-    )
+    columns = 1
+    if duration.stop is not None and not duration.automatic:
+        columns = bins_in(duration.stop - (duration.start or 0), duration.width)
+    axes.check_size(rows, columns)
 
 
 @dataclass(frozen=True)

@@ -154,6 +154,16 @@ def _notes(fit: Fit) -> list[str]:
         f"Hazards are per {per}"
         + (", for covariates at 0 or their reference level." if len(solution.effects) else ".")
     )
+    if reader.options.duration.automatic:
+        axis = fit.grid.duration
+        reach = (
+            ""
+            if "stop" in reader.formula.duration.arguments
+            else f", up to {axis.stop:g}{axis.suffix}, which cuts off no event"
+        )
+        notes.append(
+            f"dur() chose {axis.size:,} bin{'s' * (axis.size > 1)} of {axis.width:g}{axis.suffix}{reach}."
+        )
     if reader.formula.offsets:
         notes.append(
             "The hazard shown is multiplied by exp(offset): with log expected rates, it is their ratio."
