@@ -115,6 +115,7 @@ _KEYS: dict[str, Any] = {
         "levels": _by_name(_NAMES), "transforms": _by_name(_by_name(_by_name(lambda _: True))),
         "varying": _by_name(_parts(_each(_number(0, kinds=(int,))), _each(_ANY))),
         "source": _optional(_array(1, "iu")), "curves": _optional(_MATRIX), "typical": _optional(_VECTOR),
+        "origin": _optional(_VECTOR),
     },
     "table": {
         "counts": _array(2, "iuf"), "time": _MATRIX, "nobs": _POSITIVE, "excluded": _by_name(_SIZE),
@@ -175,6 +176,7 @@ def _shapes(fit: Fit) -> list[tuple[Any, tuple[int, ...]]]:
         *(
             (solution.effects, (q,)),
             (design.source, (q,)),
+            (design.origin, (q,)),
             (design.curves, (p, q)),
             (design.typical, (q + 1,)),
         ),

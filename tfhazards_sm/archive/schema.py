@@ -69,7 +69,7 @@ ARRIVAL_OPTIONS: dict[str, Section[ClockOptions | CohortOptions]] = {
 }
 DURATION_AXIS = Section(DurationAxis, "width start stop unit zero_bin longest split_lag")
 DURATION_OPTIONS = Section(DurationOptions, "width start stop unit zero_bin format rounded automatic")
-DESIGN = Section(Design, "names terms blocks levels transforms varying source curves typical")
+DESIGN = Section(Design, "names terms blocks levels transforms varying source curves typical origin")
 TABLE = Section(EventTable, "counts time nobs excluded censored_at_stop endings arrivals days")
 DAILY = Section(Daily, "days counts")
 SETTINGS = Section(
@@ -163,6 +163,7 @@ def _from_version_2(saved: Saved) -> None:
     cluster(), and its only parts are days: clusters bore on the effects' covariance alone."""
     saved |= {"inference": {"use_t": False, "df": None, "scale": 1.0}, "whole_weights": True}
     saved["duration"]["options"]["automatic"] = False
+    saved["design"]["origin"] = None
     saved |= {"id": None, "weights": None, "freq_weights": None}
     saved["shadowed"] = tuple(dict.fromkeys([*saved["shadowed"], "cluster"]))
     parts = "day" if saved["settings"].pop("by_day") else None

@@ -27,6 +27,7 @@ from tfhazards_sm.fit.doubts import (
     doubt_the_unit,
 )
 from tfhazards_sm.fit.estimability import level_without_events, uses_the_wait
+from tfhazards_sm.fit.origin import origin_of
 from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import GriddedData, SourceRows
 from tfhazards_sm.fit.varying import with_varying
@@ -222,6 +223,8 @@ class ModelSpec:
             design = with_varying(design, self.formula, varying_freedom(self.formula, self.caller), table)
         x, offset = design.matrix(values, len(spells)), offset_of(self.formula, values)
         spells = replace(spells, x=x, offset=offset, curves=design.curves)
+        if (origin := origin_of(spells)) is not None:
+            design, spells = replace(design, origin=origin), replace(spells, x=x - origin)
         design = replace(design, typical=_typical(spells))
         codes = all_codes(self.formula)
         usable = [read_expression(code) for code in codes if code not in whole_column]

@@ -197,6 +197,8 @@ class Design:
         are multiplied by.
     typical : array or None
         The means of the columns and then of the offset, if 0 lies outside the range of any.
+    origin : array or None
+        What is taken from each column, if the hazard at 0 would be too extreme.
     """
 
     names: list[str]
@@ -208,6 +210,7 @@ class Design:
     source: Array | None = None
     curves: Array | None = None
     typical: Array | None = None
+    origin: Array | None = None
 
     @classmethod
     def learn(cls, formula: Formula, values: dict[str, Value], transforms: dict[str, Transforms]) -> Design:
@@ -296,7 +299,8 @@ class Design:
                 f"The covariates made {width} columns in the fit, but now make {column}. A function or a "
                 "variable that the formula uses must have changed."
             )
-        return x if self.source is None else x[:, self.source]
+        x = x if self.source is None else x[:, self.source]
+        return x if self.origin is None else x - self.origin
 
     def apply(self, formula: Formula, scope: Scope) -> tuple[Array, Array | None]:
         """The covariates of new rows, coded as in the fit, and their offsets."""
@@ -307,6 +311,18 @@ class Design:
         check_width(formula, scope)
         values = {code: Factor(code, scope, self.transforms.get(code, {})).value for code in codes}
         return self.matrix(values, size), offset_of(formula, values)
+
+    @property
+    def baseline_words(self) -> str:
+        """Whose hazard the surface is."""
+        words = "covariates at 0 or their reference level"
+        if self.origin is None:
+            return words
+        of_curve = {column: name[3:-1] for name, (columns, _) in self.varying.items() for column in columns}
+        moved = {of_curve.get(c, self.names[c]): self.origin[c] for c in np.flatnonzero(self.origin).tolist()}
+        return (
+            ", ".join(f"{name} = {value:.10g}" for name, value in moved.items()) + f", and any other {words}"
+        )
 
     def linear(self, x: Array, offset: Array | None, beta: Array) -> Array:
         """offset + x'beta for each row: (n, p) by duration bin if an effect varies, and otherwise (n, 1)."""

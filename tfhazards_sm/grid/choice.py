@@ -19,7 +19,7 @@ from tfhazards_sm.formula.status import UNKNOWN_STATUS
 from tfhazards_sm.formula.subjects import NO_ROW
 from tfhazards_sm.grid.axes import SNAP, bins_in
 
-FEWEST_BINS = 200
+FEWEST_BINS = 250
 # The share of the endings that the first bin may hold, and the most bins that are spent on that.
 CROWDS = ((0.02, 1000), (0.1, 3000))
 MOST_DISTINCT = 5000

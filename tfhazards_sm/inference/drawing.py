@@ -49,11 +49,12 @@ def seen_at(fit: Fit, covariates: Data | None, typical: bool = True) -> tuple[Ar
         return (
             np.zeros(len(design.names)),
             0.0,
-            "For covariates at 0 or their reference level" if design.names else "For an offset of 0",
+            f"For {design.baseline_words}" if design.names else "For an offset of 0",
         )
+    origin = 0.0 if design.origin is None else design.origin
     plain = {
         term.removeprefix("tv(").removesuffix(")" * term.startswith("tv(")): v
-        for term, v in zip(design.terms, design.typical, strict=False)
+        for term, v in zip(design.terms, design.typical[:-1] + origin, strict=True)
     }
     means = (
         ", ".join(f"{name} = {value:.4g}" for name, value in plain.items())

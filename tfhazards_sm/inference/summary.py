@@ -152,7 +152,7 @@ def _notes(fit: Fit) -> list[str]:
     per = f"1 {unit}" if unit else f"unit of {fit.grid.duration.title.replace('Wait', 'the wait')}"
     notes.append(
         f"Hazards are per {per}"
-        + (", for covariates at 0 or their reference level." if len(solution.effects) else ".")
+        + (f", for {reader.design.baseline_words}." if len(solution.effects) else ".")
     )
     if reader.options.duration.automatic:
         axis = fit.grid.duration

@@ -35,13 +35,15 @@ def _roots(weights: Array | None, rows: int) -> Array:
 
 def _svd(left: Array, right: Array) -> tuple[Array, Array]:
     """Orthonormal U and orthogonal V with U V' = left right'."""
+    size = 2.0 ** np.frexp(np.abs(right).max())[1]  # taken out, so that no square overflows
+    right = right / size
     basis, triangle = np.linalg.qr(left)
     u = basis @ np.linalg.svd(triangle @ np.linalg.qr(right)[1].T)[0]
     v = right @ (left.T @ u)
     if (left > 0).all() and (right > 0).all():
         # A power step changes nothing in theory, and keeps tiny entries of the first layer positive.
         u[:, 0] = left @ (right.T @ v[:, 0]) / (v[:, 0] @ v[:, 0])
-    return u, v
+    return u, v * size
 
 
 def identify(left: Array, right: Array, weights: Array | None = None) -> Factors:

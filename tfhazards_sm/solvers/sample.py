@@ -145,7 +145,7 @@ class Sample:
             return gamma, np.zeros((1, 1))
         beta = gamma / self.effects.scale
         shift = -self.effects.centers @ beta[:, None]
-        if abs(extreme := shift.flat[np.abs(shift).argmax()]) > 150:
+        if abs(extreme := shift.flat[np.abs(shift).argmax()]) > 600:
             raise DataError(
                 f"The hazard at covariates of 0 is exp({extreme:.0f}) times that at their means, which is "
                 "too extreme to report. Wrap covariates that lie far from 0, such as a year, in center()."
