@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -193,9 +194,9 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
                 columns[name] = np.empty((size, *values.shape[1:]), values.dtype)
             columns[name][filled : filled + len(chosen)] = values
         filled += len(chosen)
-    columns = {name: values[:filled] for name, values in columns.items()}
-    overrun = columns.pop("overrun")
-    return Binned(Spells(grid.shape, x=np.empty((filled, 0)), **columns), used, overrun, tally)
+    kept: dict[str, Any] = {name: values[:filled] for name, values in columns.items()}
+    overrun = kept.pop("overrun")
+    return Binned(Spells(grid.shape, x=np.empty((filled, 0)), **kept), used, overrun, tally)
 
 
 def with_covariates(binned: Binned, x: Array, offset: Array | None, curves: Array | None) -> Binned:

@@ -1,77 +1,141 @@
 """Sums over spells whose hazard is multiplied by exp(offset + x'beta).
 
 With proportional effects that is one number a spell. Where an effect varies with the duration it is
-one for each of the spell's bins, and those are formed a batch of spells at a time.
+one for each of the spell's steps, and those are formed a batch of spells at a time.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy import sparse
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.grid.steps import Steps
+
+Batch = tuple[Array | slice, int, Array]  # some spells, their row, and their risk in each step that they pass
+MOST_KEPT = 10_000_000  # relative risks
+CHUNK = 4096  # spells at a time, so that temporaries stay in the cache
+
+
+def sums_by(place: Array, weight: Array, values: Array, size: int) -> Array:
+    """For each of so many places, the weighted sum of the rows of `values` that it holds."""
+    return sparse.csc_array((weight, place, np.arange(len(place) + 1)), (size, len(place))) @ values
 
 
 class Risk:
-    """`x` may stand in for the spells' covariates. Column c is multiplied by `curves[:, curve_of[c]]`."""
+    """`x` may stand in for the spells' covariates. Column c is multiplied by `curves[:, curve_of[c]]`.
+
+    After the covariates' effects, `beta` holds those of the levels of any frailty. Scores and derivatives
+    are by the covariates' effects alone.
+    """
 
     def __init__(self, spells: Spells, beta: Array, x: Array | None = None) -> None:
         assert spells.exits is None, "rounded spells must first be cut into their pieces"
         self.spells, self.x = spells, spells.x if x is None else x
-        self.curves, self.curve_of = np.ones((spells.shape[1], 1)), np.zeros(len(beta), np.intp)
-        self.tilted, fixed = np.zeros(len(beta), bool), beta
-        if spells.curves is not None:
-            self.curves, self.curve_of = np.unique(spells.curves, axis=1, return_inverse=True)
-            self.curve_of = self.curve_of.ravel()
-            self.tilted = (spells.curves != 1).any(axis=0) & (beta != 0)
-            self._slopes, fixed = (spells.curves * beta)[:, self.tilted], beta * ~self.tilted
-        self._linear = self.x @ fixed + (0.0 if spells.offset is None else spells.offset)
+        beta, frailties = np.split(beta, [self.x.shape[1]])
+        self._steps = level = Steps.one(spells.shape[1], len(beta))
+        steps = level if spells.curves is None else spells.steps
+        self.curves, self.curve_of = steps.curves, steps.curve_of
+        self.tilted = (self.curves != 1).any(axis=0)[self.curve_of] & (beta != 0)
+        self._linear = self.x @ (beta * ~self.tilted)
+        if spells.offset is not None:
+            self._linear += spells.offset
+        if len(frailties):
+            self._linear += np.r_[0.0, frailties][spells.level]
         self.factor = np.exp(self._linear)
+        if self.tilted.any():
+            # Each spell's log relative risk is a sum of the distinct curves, with these coefficients.
+            own = np.unique(self.curve_of[self.tilted])
+            self._steps, self._heights = steps, self.curves[steps.first][:, own]
+            self._coefficients = self.x @ ((self.curve_of[:, None] == own) * beta[:, None])
 
-    def _spread(self) -> Iterator[tuple[Array, int, Array]]:
-        """Each batch, its row, and its spells' time in each bin times their relative risk there."""
-        spells, p = self.spells, self.spells.shape[1]
-        for batch in filter(len, spells.blocks):
-            row, last = divmod(int(spells.cell[batch[-1]]), p)
-            first_cell, bins = row * p, np.arange(last + 1)
-            risk = self.x[batch][:, self.tilted] @ self._slopes[: last + 1].T
+    def _step_of(self, cell: Array) -> Array:
+        return self._steps.of_bin[cell % self.spells.shape[1]]
+
+    def _linear_in(self, cell: Array) -> Array:
+        if not self.tilted.any():
+            return self._linear
+        return self._linear + np.einsum("ij,ij->i", self._coefficients, self._heights[self._step_of(cell)])
+
+    def _risk_in(self, cell: Array) -> Array:
+        return np.exp(np.minimum(self._linear_in(cell), 600.0)) if self.tilted.any() else self.factor
+
+    @cached_property
+    def _ends(self) -> list[tuple[Array, Array, Array]]:
+        """The cell, the fraction and the relative risk at each spell's exit; and then at any entry."""
+        spells = self.spells
+        ends = [(spells.cell, spells.fraction), (spells.entry_cell, spells.entry_fraction)]
+        return [
+            (cell, part, self._risk_in(cell)) for cell, part in ends if cell is not None and part is not None
+        ]
+
+    def _each_batch(self) -> Iterator[Batch]:
+        """A spell passes the steps from that of its entry up to that of its exit, but not that one."""
+        spells = self.spells
+        for batch in spells.batches:
+            last = self._step_of(spells.cell[batch])
+            step = np.arange(last[-1])
+            risk = self._coefficients[batch] @ self._heights[: len(step)].T
             risk += self._linear[batch, None]
             np.exp(np.minimum(risk, 600.0, out=risk), out=risk)
-            # Without late entry, every spell of the batch fills the bins before the first ends.
-            full = 0 if spells.entry_cell is not None else int(spells.cell[batch[0]]) - first_cell
-            end = spells.cell[batch] - first_cell + spells.fraction[batch]
-            time = np.clip(end[:, None] - bins[full:], 0.0, 1.0)
-            if spells.entry_cell is not None and spells.entry_fraction is not None:
-                entry = spells.entry_cell[batch] - first_cell + spells.entry_fraction[batch]
-                time -= np.clip(entry[:, None] - bins, 0.0, 1.0)
-            risk[:, full:] *= time
-            yield batch, row, risk
+            risk[:, last[0] :] *= step[last[0] :] < last[:, None]
+            if spells.entry_cell is not None:
+                risk *= step >= self._step_of(spells.entry_cell[batch])[:, None]
+            yield batch, int(spells.cell[batch][0]) // spells.shape[1], risk
 
-    def exposures(self, weights: list[Array | None]) -> Array:
-        """An m x p table of time at risk, times the relative risk, for each set of weights."""
-        if not self.tilted.any():
-            return np.stack(
-                [self.spells.exposure(self.factor if w is None else w * self.factor) for w in weights]
+    @cached_property
+    def _kept(self) -> list[Batch]:
+        return list(self._each_batch())
+
+    @property
+    def _batches(self) -> Iterable[Batch]:
+        return self._kept if len(self.spells) * len(self._steps) <= MOST_KEPT else self._each_batch()
+
+    def exposures(self, values: Array) -> Array:
+        """Time at risk times the relative risk, for each column of (n, k) values as a weight: (m, p, k)."""
+        (m, p), weights, steps = self.spells.shape, self.spells.weights, self._steps
+        within = []  # the step of an exit or an entry, up to that point
+        for cell, fraction, risk in self._ends:
+            whole, part = (
+                sums_by(cell, weights * w, values, m * p).reshape(m, p, values.shape[1])
+                for w in (risk, risk * fraction)
             )
-        tables = np.zeros((len(weights), *self.spells.shape))
-        for batch, row, time in self._spread():
-            rows = np.array([np.ones(len(batch)) if each is None else each[batch] for each in weights])
-            tables[:, row, : time.shape[1]] += rows @ time
-        return tables
+            within.append(steps.sums_before(whole, backwards=True) + part)
+        time = within[0]
+        if self.tilted.any():
+            passed = np.zeros((m, len(steps), values.shape[1]))
+            for batch, row, risk in self._batches:
+                passed[row, : risk.shape[1]] += (risk * weights[batch, None]).T @ values[batch]
+            time += passed[:, steps.of_bin]
+        for before in within[1:]:
+            time -= before
+            # Where nobody is at risk the subtraction leaves rounding error, not zero.
+            time[np.abs(time) <= 1e-13 * np.abs(before)] = 0.0
+        return time
 
     def exposure(self) -> Array:
-        return self.exposures([self.spells.weight])[0]
+        spells = self.spells
+        if self.tilted.any():
+            return self.exposures(np.ones((len(spells), 1)))[:, :, 0]
+        return spells.exposure(self.factor if spells.weight is None else spells.weight * self.factor)
 
     def integrals(self, surface: Array, curves: Array) -> Array:
         """For one call of each spell, its expected events weighted by each curve: (n, curves)."""
         if not self.tilted.any():
             return np.array([self.factor * self.spells.integrate(surface * curve) for curve in curves.T]).T
-        found = np.empty((len(self.spells), curves.shape[1]))
-        for batch, row, time in self._spread():
-            found[batch] = time @ (surface[row, :, None] * curves)[: time.shape[1]]
+        rates = surface[:, :, None] * curves
+        flat, before = (each.reshape(surface.size, -1) for each in (rates, self._steps.sums_before(rates)))
+        found = np.zeros((len(self.spells), curves.shape[1]))
+        for sign, (cell, fraction, risk) in zip((1, -1), self._ends, strict=False):
+            found += (sign * risk)[:, None] * (before[cell] + fraction[:, None] * flat[cell])
+        by_step = np.add.reduceat(rates, self._steps.first, axis=1)
+        for batch, row, risk in self._batches:
+            found[batch] += risk @ by_step[row, : risk.shape[1]]
         return found
 
     def expected(self, surface: Array) -> Array:
@@ -85,11 +149,7 @@ class Risk:
 
     def linear_at_end(self) -> Array:
         """Each spell's log relative risk in the bin in which it ends."""
-        if not self.tilted.any():
-            return self._linear
-        return self._linear + np.einsum(
-            "ij,ij->i", self.x[:, self.tilted], self._slopes[self.spells.cell % self.spells.shape[1]]
-        )
+        return self._linear_in(self.spells.cell)
 
     def loglike(self, hazard: Array) -> Array:
         """Each spell's log-likelihood for one call, given the hazard per bin at x = 0."""
@@ -114,15 +174,19 @@ class Risk:
 
     def derivatives(self, hazard: Array) -> tuple[Array, Array]:
         """The information for the effects (q, q), and the exposure's derivatives by them (q, m, p)."""
-        weights, x = self.spells.weights, self.x
-        tables = self.exposures([weights * column for column in x.T])
-        if self.spells.curves is None:
-            return (x.T * (weights * self.expected(hazard))) @ x, tables
-        pairs = list(combinations_with_replacement(range(self.curves.shape[1]), 2))
+        weights, x, count = self.spells.weights, self.x, self.curves.shape[1]
+        pairs = list(combinations_with_replacement(range(count), 2))
         products = np.column_stack([self.curves[:, a] * self.curves[:, b] for a, b in pairs])
+        expected = weights[:, None] * self.integrals(hazard, products)
+        columns = [np.flatnonzero(self.curve_of == curve) for curve in range(count)]
+        blocks = [np.zeros((len(columns[a]), len(columns[b]))) for a, b in pairs]
+        for chunk in (slice(first, first + CHUNK) for first in range(0, len(x), CHUNK)):
+            own = [x[chunk].take(each, axis=1) for each in columns] if count > 1 else [x[chunk]]
+            for block, (a, b), weight in zip(blocks, pairs, expected[chunk].T, strict=True):
+                block += own[a].T @ (own[b] * weight[:, None])
         information = np.empty((x.shape[1],) * 2)
-        for (a, b), expected in zip(pairs, self.integrals(hazard, products).T, strict=True):
-            one, other = np.flatnonzero(self.curve_of == a), np.flatnonzero(self.curve_of == b)
-            block = (x[:, one].T * (weights * expected)) @ x[:, other]
-            information[np.ix_(one, other)], information[np.ix_(other, one)] = block, block.T
-        return information, tables * self.spells.curves.T[:, None]
+        for block, (a, b) in zip(blocks, pairs, strict=True):
+            information[columns[a][:, None], columns[b]] = block
+            information[columns[b][:, None], columns[a]] = block.T
+        tables = self.exposures(x) * self.curves[:, self.curve_of]
+        return information, np.ascontiguousarray(tables.transpose(2, 0, 1))

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from tfhazards_sm._typing import Array
+from tfhazards_sm.grid.prior import Prior
+from tfhazards_sm.grid.steps import Steps
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,10 @@ class Spells:
         `cell` is then that of the last, and sums are taken over the `pieces`.
     entries : (n, points) array or None
         The starts that go with those ends, if some spells begin at a rounded event.
+    level : (n,) int array or None
+        Of a frailty, from 1; a level that the fit does not know is 0.
+    prior : Prior or None
+        Of the effects that are penalized.
     """
 
     shape: tuple[int, int]
@@ -65,6 +72,8 @@ class Spells:
     subject: Array | None = None
     cluster: Array | None = None
     continued: Array | None = None
+    level: Array | None = None
+    prior: Prior | None = None
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -148,7 +157,7 @@ class Spells:
         columns = [part.columns() for part in parts]
         shared = set.intersection(*map(set, columns))
         joined = {name: np.concatenate([each[name] for each in columns]) for name in shared}
-        return cls(parts[0].shape, curves=parts[0].curves, **joined)
+        return cls(parts[0].shape, curves=parts[0].curves, prior=parts[0].prior, **joined)
 
     def _histogram(self, cell: Array, weight: Array | None) -> Array:
         counts = np.bincount(cell, weight, minlength=self.shape[0] * self.shape[1])
@@ -201,11 +210,18 @@ class Spells:
         return total
 
     @cached_property
-    def blocks(self) -> list[Array]:
-        """Batches of spells of one row that end near each other, few enough to spread over their bins."""
-        order, p = np.argsort(self.cell, kind="stable"), self.shape[1]
-        new_row = np.flatnonzero(np.diff(self.cell[order] // p)) + 1
-        return np.split(order, np.union1d(new_row, np.arange(0, len(order), 200_000 // p + 1)[1:]))
+    def steps(self) -> Steps:
+        assert self.curves is not None
+        return Steps.of(self.curves)
+
+    @cached_property
+    def batches(self) -> list[Array | slice]:
+        """Of spells of one row that end near each other, few enough to spread over their steps."""
+        order, most = np.argsort(self.cell, kind="stable"), 100_000 // len(self.steps) + 1
+        new_row = np.flatnonzero(np.diff(self.cell[order] // self.shape[1])) + 1
+        cuts = pairwise(np.union1d(new_row, np.r_[0 : len(order) : most, len(order)]).tolist())
+        in_order = (np.diff(order) > 0).all()
+        return [slice(first, end) if in_order else order[first:end] for first, end in cuts]
 
     def collapsed(self, *, exact: bool = False) -> Spells:
         """Merge spells that share their cells, status, covariates and groups.
@@ -225,6 +241,7 @@ class Spells:
             self.entry_cell,
             self.event,
             self.offset,
+            self.level,
         ]
         keys += [*self.x.T, sampling]
         keys += [

@@ -33,7 +33,7 @@ class Effects:
         self.weight = self.spells.weights
         calls = self.weight if self.spells.calls is None else self.spells.calls
         self.center = calls @ self.spells.x / calls.sum()
-        self.z = np.asfortranarray(self.spells.x - self.center)
+        self.z = np.subtract(self.spells.x, self.center, order="C")
         self.scale = np.sqrt(np.einsum("i,ij,ij->j", self.weight, self.z, self.z) / self.weight.sum())
         # A resample may leave a covariate constant; its effect then stays at 0.
         self.constant = self.scale <= 1e-12 * np.abs(self.center)
