@@ -12,7 +12,7 @@ from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.formula.covariates import Categories, Design, Value
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.grid.spells import Spells
-from tfhazards_sm.solvers.sample import Effects
+from tfhazards_sm.solvers.effects import Effects
 
 
 def _axis_of_the_wait(formula: Formula, columns: list[str]) -> str | None:

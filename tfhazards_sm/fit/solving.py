@@ -22,8 +22,9 @@ from tfhazards_sm.fit.independence import for_errors
 from tfhazards_sm.fit.likelihood import Likelihood
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.solvers.design_effect import design_effect
+from tfhazards_sm.solvers.effects import Effects
 from tfhazards_sm.solvers.penalties import count_local_lambdas
-from tfhazards_sm.solvers.sample import Effects, Sample, Settings, offset_exposure
+from tfhazards_sm.solvers.sample import Sample, Settings, offset_exposure
 from tfhazards_sm.solvers.smoothing import per_layer, scales_of
 from tfhazards_sm.solvers.solve import solve
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import TFHazardsError
-from tfhazards_sm.solvers.sample import Effects, Sample, Settings, Solution
+from tfhazards_sm.solvers.effects import Effects
+from tfhazards_sm.solvers.sample import Sample, Settings, Solution
 from tfhazards_sm.solvers.tfsvd import Layer, direction
 
 MAXITER = 2000
