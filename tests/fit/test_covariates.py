@@ -4,7 +4,7 @@ import patsy
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import GRID, JANUARY, SMALL, model, small_calls, split_rows
+from helpers import GRID, JANUARY, SMALL, model, saved, small_calls, split_rows
 from lifelines import CoxTimeVaryingFitter
 from lifelines.datasets import load_stanford_heart_transplants
 from statsmodels.iolib.summary2 import summary_col
@@ -96,8 +96,19 @@ def test_origin_and_unit_of_a_covariate_change_nothing(calls, res_x):
     pd.testing.assert_frame_equal(
         res.get_prediction(moved[:5]).summary_frame(), res_x.get_prediction(calls[:5]).summary_frame()
     )
-    with pytest.raises(tfh.DataError, match=r"center\(\)"):
-        model(res_x.model.formula, calls.assign(x=calls.x + 2000)).fit()
+
+
+@pytest.mark.parametrize("term", ["x", "tv(x, df=3)"])
+def test_a_calendar_year_just_fits(calls, term):
+    years = calls.assign(x=calls.x + 2000)
+    near, far = (model(f"{SMALL} + {term}", rows).fit() for rows in (calls, years))
+    assert far.params.iloc[0] == pytest.approx(near.params.iloc[0])
+    assert far.llf == pytest.approx(near.llf)
+    expected = near.get_prediction(calls[:5]).summary_frame()
+    for res in (far, tfh.load(saved(far))):
+        pd.testing.assert_frame_equal(res.get_prediction(years[:5]).summary_frame(), expected)
+        assert "for x = 2000, and any other covariates at 0" in " ".join(str(res.summary()).split())
+    assert far.bootstrap(5, seed=0, n_jobs=1).n_failed == 0
 
 
 @pytest.mark.slow

@@ -50,6 +50,13 @@ class Parts:
         points = len(pieces) // len(self.label)
         return self if points == 1 else Parts(self.kind, self.label.repeat(points), self.copies, self.worth)
 
+    def owners(self, level: Array, count: int) -> Array:
+        """For each of so many levels of a frailty, the one part that holds all its spells; or -1."""
+        owner = np.full(count + 1, -1)
+        owner[level] = self.label
+        owner[level[owner[level] != self.label]] = -1
+        return owner[1:]
+
     def totals(self, values: Array, which: Array | slice = slice(None)) -> Array:
         """Each part's sum of one value a spell."""
         return np.bincount(self.label[which], values, len(self.copies))

@@ -16,7 +16,7 @@ from tfhazards_sm.solvers.scoring import Penalty, Point, System
 
 def _in_users_terms(system: System, sample: Sample) -> Posterior:
     """The covariance, moved from standardized covariates to the user's, with the surface at x = 0."""
-    cov, coupling, q = system.short_cov, system.coupling.copy(), sample.n_effects
+    cov, coupling, q = system.short_cov, system.coupling.copy(), system.point.problem.n_columns
     if sample.effects is not None:
         scale = np.r_[sample.effects.scale, np.ones(len(cov) - q)]
         cov = cov / np.outer(scale, scale)
@@ -28,17 +28,27 @@ def _in_users_terms(system: System, sample: Sample) -> Posterior:
 
 
 def covariance(
-    point: Point, penalties: list[Penalty], weights: Array, gaps: Array, dependence: Dependence | None
+    point: Point,
+    penalties: list[Penalty],
+    weights: Array,
+    gaps: Array,
+    dependence: Dependence | None,
+    inflation: Array | None,
 ) -> tuple[Covariance, Dispersion | None]:
-    """Of a blend, whose curves lie `gaps` from their mean: within them, and between them."""
+    """Of a blend, whose curves lie `gaps` from their mean: within them, and between them.
+
+    The dispersion between parts adds an `inflation` to the effects' prior precisions, in the sandwich.
+    """
     weights = weights**TEMPERATURE / (weights**TEMPERATURE).sum()  # the posterior's own are not tempered
     heavy = [index for index in np.argsort(-weights) if weights[index] >= 0.03]
     systems = [System(point, penalties[index]) for index in heavy]
     parts, found = [_in_users_terms(system, point.problem.sample) for system in systems], None
     if dependence is not None:
-        stretch, axes, found = dependence.allowance(systems)
+        stretch, axes, found = dependence.allowance(systems, inflation)
         parts = [replace(part, stretch=stretch, axes=own) for part, own in zip(parts, axes, strict=True)]
     long = gaps.reshape(len(gaps), -1).T * np.sqrt(weights)
     long = long[:, long.any(axis=0)]
     short = np.zeros((len(systems[0].short_cov), long.shape[1]))
-    return Covariance(tuple(parts), weights[heavy] / weights[heavy].sum(), short, long), found
+    levels = systems[0].levels
+    of_levels = (levels.loadings, levels.own) if levels else (None, None)
+    return Covariance(tuple(parts), weights[heavy] / weights[heavy].sum(), short, long, *of_levels), found

@@ -11,9 +11,11 @@ from scipy import special
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.grid.parts import Parts
+from tfhazards_sm.grid.prior import WEAK
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers import banded
 from tfhazards_sm.solvers.influence import Influences, Measured
+from tfhazards_sm.solvers.penalties import slow_waves
 from tfhazards_sm.solvers.sample import Dispersion, Sample, Settings
 from tfhazards_sm.solvers.scoring import Point, System
 
@@ -24,10 +26,7 @@ FAINT = 0.2  # a share of a gap that chance often gives, and that is not worth c
 
 def _averages(point: Point, count: int) -> Array:
     """Weights on the duration curves: their information times the slowest cosines, the level first."""
-    events, size = point.problem.column_events[:, 0], len(point.b)
-    # The axis is stretched where the events are many.
-    share = np.minimum(events / events.sum(), 1 / count) * (1 - count / size) + 0.5 / size
-    waves = np.cos(np.pi * np.outer((np.cumsum(share) - share / 2) / share.sum(), np.arange(count)))
+    waves = slow_waves(point.problem.column_events[:, 0], count)
     band = point.information[4]
     return banded.times(band.reshape(len(band), -1), np.kron(waves, np.tri(point.problem.rank)))
 
@@ -158,20 +157,36 @@ class Dependence:
         if (edf := float(found.independent.diagonal()[block].sum())) < 1e-6:
             return 1.0, 1.0
         measured = float((found.influence[:, block] ** 2).sum() / edf)
+        return measured, self._believed_dispersion(measured, edf)
+
+    def _believed_dispersion(self, measured: float, edf: float) -> float:
         # Only what the design effect took from the likelihood can be given back.
         over = max(measured, self.least, min(1 / self.settings.design_effect, 1.0)) - 1
         noise = 2 / (max(self.parts.worth - 1, 1.0) * max(edf, 1.0))
-        return measured, 1 + over * float(_believed(over**2, noise))
+        return 1 + over * float(_believed(over**2, noise))
 
-    def arrival_dispersion(self, system: System) -> float:
-        """What the likelihood is divided by when the arrival smoothing is chosen."""
+    def dispersions(self, system: System) -> tuple[float, Array]:
+        """What the likelihood is divided by to choose the arrival smoothing, and each block's precision."""
         found = self.influences.on(system, np.zeros((len(system.coupling), 0)), levered=False)
-        return self._dispersion(found, slice(len(system.point.gamma), None))[1]
+        of_arrivals = self._dispersion(found, slice(system.n_effects, None))[1]
+        if (prior := self.influences.spells.prior) is None:
+            return of_arrivals, np.ones(0)
+        columns, of_blocks = system.point.problem.n_columns, np.ones(len(prior.names))
+        root = np.linalg.cholesky(system.short_cov)[columns - len(prior.block) : columns]
+        for block in np.unique(prior.block[prior.block != WEAK]):
+            own = root[prior.block == block].T
+            independent = own.T @ found.independent @ own
+            if (total := np.trace(independent)) > 1e-30:
+                measured = ((found.influence @ own) ** 2).sum() / total
+                of_blocks[block] = self._believed_dispersion(measured, total**2 / (independent**2).sum())
+        return of_arrivals, of_blocks
 
-    def allowance(self, systems: list[System]) -> tuple[Array, list[Array], Dispersion]:
+    def allowance(
+        self, systems: list[System], inflation: Array | None
+    ) -> tuple[Array, list[Array], Dispersion]:
         """The `stretch` of the posteriors and each one's `axes`, as measured on the first."""
         first = systems[0]
-        (p, rank), q, k = first.point.b.shape, len(first.point.gamma), len(first.short_cov)
+        (p, rank), q, k = first.point.b.shape, first.n_effects, len(first.short_cov)
         useful = min(int(2 * first.layer_edf()[:, 1].max()) + 2, p)
         for count in sorted({min(most, useful) for most in WAVES}):
             axes = _axes(first, averages := _averages(first.point, count))
@@ -189,6 +204,10 @@ class Dependence:
             excess[:q, :q] += _floored(shortfall, 0.0)
         # The arrival smoothing was chosen for its dispersion, so the prior's share grows by that too.
         excess[q:k, q:k] += (believed - 1) * (np.eye(k - q) - independent[q:k, q:k])
+        if inflation is not None:  # and likewise for the penalized effects
+            columns = first.point.problem.n_columns
+            root = np.linalg.cholesky(first.short_cov[:columns, :columns])
+            excess[:columns, :columns] += root.T * inflation[:columns] @ root
         moved = np.flatnonzero(excess[k:].any(axis=1))
         kept, averages = np.r_[:k, k + moved], averages[:, : moved.max(initial=0) + 1]
         stretch = np.linalg.cholesky(_stretched(excess[np.ix_(kept, kept)], self.least))

@@ -15,7 +15,8 @@ class Effects:
     """The part of the likelihood that depends on proportional effects.
 
     The covariates are standardized here, so that neither their origin nor their unit
-    affects a fit; `gamma` stands for effects on that scale.
+    affects a fit; `gamma` stands for effects on that scale. Penalized columns, which come after the first
+    `n_free`, have their scale already. The levels of any frailty end `gamma`.
     """
 
     def __init__(self, spells: Spells) -> None:
@@ -23,6 +24,11 @@ class Effects:
         few_patterns = all(len(np.unique(column[:2000])) <= 50 for column in columns)
         spells = replace(spells.pieces.ungrouped(), count=None)
         self.spells = spells.collapsed() if few_patterns else spells
+        if spells.curves is not None:  # so that each batch of spells lies together
+            self.spells = self.spells.take(np.argsort(self.spells.cell, kind="stable"))
+        self.prior, self.n_columns = spells.prior, spells.x.shape[1]
+        self.n_levels = self.prior.levels if self.prior else 0
+        self.n_free = self.n_columns - (len(self.prior.block) if self.prior else 0)
         self.weight = self.spells.weights
         calls = self.weight if self.spells.calls is None else self.spells.calls
         self.center = calls @ self.spells.x / calls.sum()
@@ -31,22 +37,24 @@ class Effects:
         # A resample may leave a covariate constant; its effect then stays at 0.
         self.constant = self.scale <= 1e-12 * np.abs(self.center)
         self.z[:, self.constant], self.scale[self.constant] = 0.0, 1.0
+        self.constant[self.n_free :], self.scale[self.n_free :] = False, 1.0
         self.z /= self.scale
-        self.event_sum = self.risk(np.zeros(len(self.scale))).event_sum()
+        self._last = np.zeros(self.n_columns), Risk(self.spells, np.zeros(self.n_columns), self.z)
+        self.event_sum = self._last[1].event_sum()
+        if self.spells.level is not None:
+            by_level = np.bincount(self.spells.level, self.weight * self.spells.event, self.n_levels + 1)
+            self.event_sum = np.r_[self.event_sum, by_level[1:]]
 
     def standardized(self, spells: Spells) -> Array:
         return (spells.x - self.center) / self.scale
 
     def degenerate_column(self) -> int | None:
         """A covariate whose events all lie at one extreme, so that its effect would be infinite."""
-        for index, column in enumerate(self.z.T):
-            at_events = column[self.spells.event]
-            if (
-                len(at_events)
-                and at_events.min() == at_events.max()
-                and at_events[0] in (column.min(), column.max())
-            ):
-                return index
+        z = self.z[:, : self.n_free]
+        at_events = z[self.spells.event]
+        for index in np.flatnonzero((at_events == at_events[:1]).all(axis=0)) if len(at_events) else ():
+            if at_events[0, index] in (z[:, index].min(), z[:, index].max()):
+                return int(index)
         return None
 
     def divergent_columns(self) -> Array:
@@ -54,11 +62,12 @@ class Effects:
 
         The likelihood rises for ever along it, as for a cell of an interaction that has no events.
         """
-        z = self.z
+        z = self.z[:, : self.n_free]
         if self.spells.curves is not None:
-            z = z * self.spells.curves[self.spells.cell % self.spells.shape[1]]
-        mean = z[self.spells.event].mean(axis=0)
-        at_events = z[self.spells.event] - mean
+            z = z * self.spells.curves[self.spells.cell % self.spells.shape[1], : self.n_free]
+        at_events = z[self.spells.event]
+        mean = at_events.mean(axis=0)
+        at_events -= mean
         values, vectors = np.linalg.eigh(at_events.T @ at_events / len(at_events))
         if not (level := vectors[:, values < 1e-12]).size:
             return np.zeros(0, np.intp)
@@ -73,7 +82,9 @@ class Effects:
         )
 
     def risk(self, gamma: Array) -> Risk:
-        return Risk(self.spells, gamma, self.z)
+        if not np.array_equal(gamma, self._last[0]):
+            self._last = gamma.copy(), Risk(self.spells, gamma, self.z)
+        return self._last[1]
 
     def exposure(self, gamma: Array) -> Array:
         """Exposure weighted by each call's relative risk: again an m x p table."""
@@ -83,7 +94,7 @@ class Effects:
         """The score (q,), the information (q, q), and d exposure / d gamma (q, m, p)."""
         information, tables = self.risk(gamma).derivatives(hazard)
         return (
-            self.event_sum - np.tensordot(tables, hazard),
+            self.event_sum[: self.n_columns] - np.tensordot(tables, hazard),
             information + np.diag(self.constant + 1e-10),
             tables,
         )

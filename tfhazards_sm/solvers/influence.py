@@ -5,13 +5,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.grid.parts import Parts
-from tfhazards_sm.grid.risk import Risk
+from tfhazards_sm.grid.risk import Risk, sums_by
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers import banded
-from tfhazards_sm.solvers.scoring import Point, System
+from tfhazards_sm.solvers.scoring import System
 
 BATCH = 1 << 14  # spells at a time, so that temporaries stay in the cache
 MOST_LEVERAGE = 0.75
@@ -53,8 +54,6 @@ class Influences:
         label, shape = self.parts.label[which], (len(self.parts.copies), len(matrix))
         if (cells := shape[0] * shape[1]) <= 4 * len(self.spells):
             return np.bincount(label * shape[1] + place, weight, cells).reshape(shape) @ matrix
-        from scipy import sparse  # slow to import, and the bootstrap's workers never need it
-
         return sparse.coo_array((weight, (label, place)), shape) @ matrix
 
     def by_part(self, values: Array, which: Array | slice = slice(None)) -> Array:
@@ -91,19 +90,26 @@ class Influences:
                 found += sign * self._looked_up(batch, column, in_part, curves[:, 1:])
         return found
 
-    def _sums(self, point: Point, short: Array, long: Array) -> tuple[Array, Array]:
+    def _sums(self, system: System, short: Array, long: Array) -> tuple[Array, Array]:
         """Each part's observed and expected sums along some directions, which are columns in the blocks."""
-        spells, problem, hits, q = self.spells, point.problem, self.hits, len(point.gamma)
+        point, spells, hits = system.point, self.spells, self.hits
+        problem, q = point.problem, point.problem.n_columns
         effects, cell = problem.sample.effects, spells.cell[hits]
         row, column = np.divmod(cell, spells.shape[1])
         observed, expected = np.zeros((2, len(self.parts.copies), short.shape[1]))
         risk = None if spells.offset is None else Risk(spells, point.gamma)
         if effects is not None:
             risk = Risk(spells, point.gamma, effects.standardized(spells))
+        if risk is not None and q:
             scores = np.column_stack([*map(self.parts.totals, risk.scores(point.hazard * problem.unit))])
             observed += self.by_part(spells.at_exits(risk.x[hits], hits), hits) @ short[:q]
             expected += observed - scores @ short[:q]
-        for layer, on_alpha in enumerate(np.split(short[q:], problem.rank)):
+        if risk is not None and system.levels is not None and spells.level is not None:
+            on_levels = np.pad(system.levels.loadings @ short[system.directions], [(1, 0), (0, 0)])
+            each = spells.weights * risk.expected(point.hazard * problem.unit)
+            observed += self._looked_up(hits, spells.level[hits], spells.weights[hits], on_levels)
+            expected += self._looked_up(slice(None), spells.level, each, on_levels)
+        for layer, on_alpha in enumerate(np.split(short[system.n_effects :], problem.rank)):
             u, v = point.left[:, layer], point.right[:, layer]
             on_a, on_b = problem.basis @ on_alpha, long[layer :: problem.rank]
             events = u[row] * v[column] / point.hazard.ravel()[cell]
@@ -111,6 +117,25 @@ class Influences:
             observed += self._looked_up(hits, row, events, on_a) + self._looked_up(hits, column, events, on_b)
             expected += self._expected(risk, u * problem.unit, v, on_a, on_b)
         return observed, expected
+
+    def _of_own_levels(self, system: System, short: Array, long: Array) -> tuple[Array, Array]:
+        """A level that lies in one part is drawn with that part, and its prior's score belongs to it.
+
+        Returns those scores by part, and what they add to the covariance for independent rows. The fit
+        leaves no such level a score of its own, so that much is taken from the covariance.
+        """
+        levels, own = system.levels, system.directions
+        assert levels is not None
+        assert self.spells.level is not None
+        owner = self.parts.owners(self.spells.level, len(levels.diagonal))
+        owned, others = owner >= 0, np.delete(short, own, axis=0)
+        precision, diagonal = levels.precision[owned], levels.diagonal[owned]
+        on_levels, shared = levels.loadings[owned] @ short[own], levels.sums.shared[owned]
+        pull = diagonal[:, None] * on_levels + shared[:, : len(others)] @ others
+        pull += shared @ (levels.sums.to_long @ long)
+        effects = system.point.gamma[own.start :][owned]
+        scores = sums_by(owner[owned], -precision * effects, on_levels, len(self.parts.copies))
+        return scores, on_levels.T * precision @ on_levels - pull.T / diagonal @ pull
 
     def on(self, system: System, axes: Array, levered: bool) -> Measured:
         """On the white noise of the short block, and on that of the long block along some axes.
@@ -122,13 +147,16 @@ class Influences:
         level = np.ones((len(axes), 1))  # a last direction, for each part's expected events
         short = np.hstack([root, np.zeros((len(root), axes.shape[1] + 1))])
         long = np.hstack([-system.coupling @ root, banded.solve_transposed(system.factor, axes), level])
-        _, _, information, cross, band = system.point.information
+        _, _, information, cross, band = system.information
         between = long.T @ cross @ short
         independent = short.T @ information @ short + between + between.T
         independent += long.T @ banded.times(band.reshape(len(band), -1), long)
-        observed, expected = self._sums(system.point, short, long)
+        observed, expected = self._sums(system, short, long)
+        if system.levels is not None:
+            of_priors, added = self._of_own_levels(system, short, long)
+            observed, independent = observed + of_priors, independent + added
         scores, pull, size = observed - expected, expected[:, :-1], np.maximum(expected[:, -1], 1e-100)
-        on_effects = pull[:, : len(system.point.gamma)]
+        on_effects = pull[:, : system.n_effects]
         rest = independent[:-1, :-1], on_effects.T / size @ on_effects
         if not levered:
             return Measured(self.parts.centred(scores[:, :-1]), *rest)
@@ -145,9 +173,9 @@ class Influences:
 
         A covariate that varies in one part alone leaves no residual for the sandwich to measure.
         """
-        spells, hits, q = self.spells, self.hits, len(system.point.gamma)
-        effects, found = system.point.problem.sample.effects, np.zeros((q, q))
-        if effects is None:
+        spells, hits, q = self.spells, self.hits, system.point.problem.n_columns
+        effects, found = system.point.problem.sample.effects, np.zeros((system.n_effects,) * 2)
+        if effects is None or not q:
             return found
         x, weight = spells.at_exits(effects.standardized(spells.take(hits)), hits), spells.weights[hits]
         x = (x - np.average(x, axis=0, weights=weight)) * np.sqrt(weight)[:, None]
@@ -163,5 +191,5 @@ class Influences:
             leverages, directions = np.linalg.eigh(own.T @ own)
             raised = np.interp(leverages, DECIDING, (0.0, 1.0)) / np.maximum(leverages, DECIDING[0])
             unseen = own @ (directions * np.sqrt(raised)) @ directions.T
-            found += unseen.T * sampling[inside] @ unseen
+            found[:q, :q] += unseen.T * sampling[inside] @ unseen
         return found

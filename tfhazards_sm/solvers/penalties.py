@@ -45,6 +45,13 @@ def smooth_basis(size: int, most: int, cyclic: bool) -> tuple[Array, Array]:
     return np.column_stack([null[:, 1], vectors[:, ::-1]]), np.r_[0.0, 1 / values[::-1]]
 
 
+def slow_waves(events: Array, count: int) -> Array:
+    """Cosines (p, count) on an axis that is stretched where the events are many. The first is 1."""
+    size = len(events)
+    share = np.minimum(events / events.sum(), 1 / count) * (1 - count / size) + 0.5 / size
+    return np.cos(np.pi * np.outer((np.cumsum(share) - share / 2) / share.sum(), np.arange(count)))
+
+
 def count_local_lambdas(size: int, events: float) -> int:
     """How many local smoothing parameters a duration axis has the bins and the events for."""
     by_events = (events + 1e-6) // EVENTS_PER_LAMBDA

@@ -87,15 +87,45 @@ class Covariance:
 
     Those are for the gaps between the blended curves, and in early saved fits for days. They are held as
     the first posterior's `expand` takes them.
+
+    With a frailty, the posteriors' effects end in a few directions. The errors of its levels are their
+    `loadings` on those, plus independent ones with a variance of their `own`.
     """
 
     parts: tuple[Posterior, ...]
     weights: Array
     extra_short: Array
     extra_long: Array
+    loadings: Array | None = None
+    own: Array | None = None
+
+    @property
+    def n_columns(self) -> int:
+        return self.parts[0].n_effects - (0 if self.loadings is None else self.loadings.shape[1])
 
     @property
     def effects_cov(self) -> Array:
+        """Of the covariates' effects, without the levels of a frailty."""
+        return self.with_directions[: self.n_columns, : self.n_columns]
+
+    @property
+    def level_variances(self) -> Array:
+        if self.loadings is None or self.own is None:
+            return np.zeros(0)
+        directions = self.with_directions[self.n_columns :, self.n_columns :]
+        return self.own + (self.loadings @ directions * self.loadings).sum(axis=1)
+
+    def slopes(self, x: Array) -> tuple[Array, Array]:
+        """For rows that end in the number of their level, if there is a frailty: the slopes of x'beta by the
+        posteriors' effects, and the variance that is the level's own."""
+        if self.loadings is None or self.own is None:
+            return x, np.zeros(len(x))
+        place = x[:, -1].astype(np.intp) - 1
+        known = place >= 0
+        return np.hstack([x[:, :-1], self.loadings[place] * known[:, None]]), self.own[place] * known
+
+    @property
+    def with_directions(self) -> Array:
         extra = self.extra_short[: self.parts[0].n_effects]
         return np.tensordot(self.weights, [part.effects_cov for part in self.parts], 1) + extra @ extra.T
 

@@ -10,8 +10,10 @@ from tfhazards_sm._typing import Array
 from tfhazards_sm.solvers.blend import POWERS, Blend, Candidates
 from tfhazards_sm.solvers.covariance import covariance
 from tfhazards_sm.solvers.dependence import Dependence
-from tfhazards_sm.solvers.sample import Sample, Settings, Solution
+from tfhazards_sm.solvers.posterior import Covariance
+from tfhazards_sm.solvers.sample import Dispersion, Sample, Settings, Shrinkage, Solution
 from tfhazards_sm.solvers.scoring import Penalty, Point, Problem, System, climb
+from tfhazards_sm.solvers.shrinkage import Shrinker
 from tfhazards_sm.solvers.smoother import Smoother
 from tfhazards_sm.solvers.smoothing import Stride, allowing_for_selection
 
@@ -30,6 +32,7 @@ class State:
     smoothing: Array
     dispersion: float | None = None
     blend: Blend | None = None
+    shrinkage: Array | None = None  # the precisions of the effects' blocks, and their dispersions
 
 
 def _split(sample: Sample, settings: Settings, smoother: Smoother) -> State:
@@ -87,18 +90,29 @@ class _Iteration:
         self.settings, self.smoother, self.dispersion = settings, smoother, state.dispersion or 1.0
         self.point = Point(Problem(sample, smoother.basis, settings.rank), state.gamma, state.alpha, state.b)
         self.values, self.stride = smoother.bounded(state.smoothing), Stride()
+        prior = sample.effects.prior if sample.effects else None
+        self.shrinker = Shrinker(prior, sample.events.sum(), settings, state.shrinkage) if prior else None
         self.history: list[tuple[float, float]] = []
         self.tol, self.converged = ROUGH_TOL if settings.quick else settings.tol or TOL, True
 
     @property
     def penalty(self) -> Penalty:
-        return self.smoother.penalty(self.values)
+        penalty, shrinker = self.smoother.penalty(self.values), self.shrinker
+        if shrinker is None:
+            return penalty
+        return replace(penalty, effects=shrinker.prior.precisions(shrinker.values, len(self.point.gamma)))
+
+    @property
+    def shrinks(self) -> bool:
+        """Whether some penalty on the effects is to be chosen."""
+        return self.shrinker is not None and bool(self.shrinker.free.any())
 
     def run(self, tol: float, selecting: bool, fewest: int = 1) -> bool:
         """Go on until a round moves the coefficients by under `tol`; False if the rounds run out first."""
         settings = self.settings
+        linked = settings.rank > 1 or not (settings.quick or self.shrinker)
         for done in range(1, (settings.maxiter or MAXITER) - len(self.history) + 1):
-            self.system = System(self.point, self.penalty, linked=settings.rank > 1 or not settings.quick)
+            self.system = System(self.point, self.penalty, linked)
             self.point = climb(self.system)
             self.history.append((self.point.loglike, self.system.decrement))
             if self.system.decrement < tol and done >= fewest:
@@ -113,6 +127,8 @@ class _Iteration:
         self.values = self.smoother.bounded(
             self.values * self.stride(self.smoother.learned(self.system), used)
         )
+        if self.shrinker is not None:
+            self.shrinker.select(self.system, self.point)
 
     @property
     def freedom(self) -> Array:
@@ -152,10 +168,14 @@ def _choose_blend(run: _Iteration, start: Blend | None) -> Blend | None:
 
 def _choose_smoothing(run: _Iteration, dependence: Dependence | None) -> None:
     smoother = run.smoother
-    if dependence and smoother.free[0].any() and smoother.roughness.any() and run.run(3.0, True, fewest=3):
-        run.dispersion = dependence.arrival_dispersion(run.system)
+    smooths_arrivals = smoother.free[0].any() and smoother.roughness.any()
+    if dependence and (smooths_arrivals or run.shrinks) and run.run(3.0, True, fewest=3):
+        of_arrivals, of_blocks = dependence.dispersions(run.system)
+        run.dispersion = of_arrivals if smooths_arrivals else 1.0
+        if run.shrinker is not None:
+            run.shrinker.dispersion = of_blocks
         run.select()
-    if smoother.free.any():
+    if smoother.free.any() or run.shrinks:
         run.run(run.tol, True, fewest=3)
     else:
         run.run(run.tol * 1e-3, False)
@@ -192,16 +212,33 @@ def _average(run: _Iteration, blend: Blend | None, sample: Sample) -> _Average:
     return _Average(candidates.average(curves, weights), weights, gaps, candidates.penalties(blend.lambdas))
 
 
+def _uncertainty(
+    run: _Iteration, average: _Average, dependence: Dependence | None
+) -> tuple[Array, Shrinkage | None, Covariance, Dispersion | None]:
+    """The degrees of freedom of the layers and of the effects, and the covariance."""
+    shrinker, weights = run.shrinker, average.weights
+    statistic = shrinker.frailty_statistic(run.point, run.penalty) if shrinker else 0.0
+    point = average.point.exactly()
+    chosen = zip(weights, [run.penalty, *average.plain], strict=True)
+    systems = [(weight, System(point, penalty)) for weight, penalty in chosen if weight > 1e-4]
+    layer_edf = np.sum([weight * system.layer_edf() for weight, system in systems], 0)
+    allowing, shrinkage, inflation = [run.smoother.penalty(run.averaged), *average.plain], None, None
+    if shrinker is not None:
+        shrinkage, count = shrinker.report(systems[0][1], statistic), len(point.gamma)
+        precisions = shrinker.prior.precisions(shrinkage.averaged, count)
+        allowing = [replace(penalty, effects=precisions) for penalty in allowing]
+        inflation = precisions * shrinker.prior.spread(shrinkage.dispersion - 1, count, weak=0.0)
+    return layer_edf, shrinkage, *covariance(point, allowing, weights, average.gaps, dependence, inflation)
+
+
 def _report(
     run: _Iteration, blend: Blend | None, average: _Average, sample: Sample, dependence: Dependence | None
 ) -> Solution:
-    point, weights, averaged = average.point, average.weights, run.averaged
-    posterior, dispersion, layer_edf = None, None, np.full((run.settings.rank, 2), np.nan)
+    point = average.point
+    layer_edf, shrinkage, posterior, dispersion = np.full((run.settings.rank, 2), np.nan), None, None, None
     if not run.settings.quick:
-        chosen = zip(weights, [run.penalty, *average.plain], strict=True)
-        layer_edf = np.sum([w * System(point, each).layer_edf() for w, each in chosen if w > 1e-4], 0)
-        allowing = [run.smoother.penalty(averaged), *average.plain]
-        posterior, dispersion = covariance(point, allowing, weights, average.gaps, dependence)
+        layer_edf, shrinkage, posterior, dispersion = _uncertainty(run, average, dependence)
+    warm = np.array([shrinkage.averaged, shrinkage.dispersion]) if shrinkage else None
     effects, shift = sample.original_scale(point.gamma)
     loglike, change = np.array(run.history).T
     hopeful = blend and blend.without_the_hopeless(1e-6)
@@ -216,7 +253,8 @@ def _report(
         scales=blend.scales() if blend else (),
         dispersion=dispersion,
         posterior=posterior,
-        state=State(point.gamma, point.alpha, run.point.b, averaged, run.dispersion, hopeful),
+        shrinkage=shrinkage,
+        state=State(point.gamma, point.alpha, run.point.b, run.averaged, run.dispersion, hopeful, warm),
     )
 
 

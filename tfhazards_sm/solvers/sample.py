@@ -36,7 +36,7 @@ class Sample:
 
     @classmethod
     def of(cls, spells: Spells) -> Sample:
-        if not spells.x.shape[1]:
+        if not spells.x.shape[1] and spells.level is None:
             return cls(spells.events(), offset_exposure(spells), None, spells)
         spells = spells.take(spells.weights > 0) if spells.weight is not None else spells
         return cls(spells.events(), offset_exposure(spells), Effects(spells), spells)
@@ -51,7 +51,7 @@ class Sample:
 
     @property
     def n_effects(self) -> int:
-        return 0 if self.effects is None else self.effects.z.shape[1]
+        return 0 if self.effects is None else self.effects.n_columns + self.effects.n_levels
 
     def weighted_exposure(self, gamma: Array) -> Array:
         return self.exposure if self.effects is None else self.effects.exposure(gamma)
@@ -60,8 +60,8 @@ class Sample:
         """Effects per unit of each covariate; by duration bin, the log hazard at 0 less that at the mean."""
         if self.effects is None:
             return gamma, np.zeros((1, 1))
-        beta = gamma / self.effects.scale
-        shift = -self.effects.centers @ beta[:, None]
+        beta = gamma / np.r_[self.effects.scale, np.ones(self.effects.n_levels)]
+        shift = -self.effects.centers @ beta[: self.effects.n_columns, None]
         if abs(extreme := shift.flat[np.abs(shift).argmax()]) > 600:
             raise DataError(
                 f"The hazard at covariates of 0 is exp({extreme:.0f}) times that at their means, which is "
@@ -80,7 +80,8 @@ class Settings:
     `parts` is the kind of independent part to allow for, if any, and the likelihood is divided by the
     `design_effect`. Errors get this share of their `widening` for few parts; at 0, they are the plain
     sandwich. `zero_bin` says that the first duration bin holds the waits of 0, and is not smoothed
-    with the rest. A `quick` fit gives the estimate alone, to a looser tolerance.
+    with the rest. A `quick` fit gives the estimate alone, to a looser tolerance. `shrinkage` fixes the
+    precisions of the blocks of penalized effects that it names.
     """
 
     method: str = "reml"
@@ -98,6 +99,7 @@ class Settings:
     design_effect: float = 1.0
     widening: float = 1.0
     quick: bool = False
+    shrinkage: tuple[tuple[str, float], ...] = ()
 
     def at_rank(self, rank: int) -> Settings:
         """The same settings at another rank; new layers are smoothed like the last."""
@@ -114,6 +116,18 @@ class Dispersion:
     level: float
     arrival: float
     freedom: float  # of a typical effect's variance
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """Of each block of penalized effects: its `precision`, the one that is `averaged` for the covariance, and
+    the `dispersion` between parts that it was chosen for. Every effect has its `edf`."""
+
+    precision: Array
+    averaged: Array
+    dispersion: Array
+    edf: Array
+    frailty_statistic: float
 
 
 @dataclass(frozen=True)
@@ -135,6 +149,7 @@ class Solution:
     scales: tuple[Scales, ...] = ()
     dispersion: Dispersion | None = None
     posterior: Covariance | None = None
+    shrinkage: Shrinkage | None = None
     state: Any = field(default=None, repr=False)
 
     @property
@@ -143,7 +158,9 @@ class Solution:
 
     @property
     def edf(self) -> float:
-        return float(self.layer_edf.sum()) + len(self.effects)
+        return float(
+            self.layer_edf.sum() + (self.shrinkage.edf.sum() if self.shrinkage else len(self.effects))
+        )
 
     @property
     def iterations(self) -> int:

@@ -2,11 +2,13 @@
 
 a = basis @ alpha. The parameters fall into a short block (gamma, then alpha layer by
 layer) and a long one (b, layers interleaved). The long block's information is banded, so it
-is eliminated first, and a round costs time linear in p.
+is eliminated first, and a round costs time linear in p. A few directions stand in the short
+block for the levels of a frailty.
 """
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +17,10 @@ import numpy as np
 from tfhazards_sm._typing import Array
 from tfhazards_sm.solvers import banded
 from tfhazards_sm.solvers.differences import Differences
+from tfhazards_sm.solvers.frailty import WAVES, Levels, LevelSums
+from tfhazards_sm.solvers.penalties import slow_waves
 from tfhazards_sm.solvers.sample import Sample
+from tfhazards_sm.solvers.shortcut import Shortcut
 
 LONGEST_STEP = 5.0
 
@@ -23,12 +28,13 @@ LONGEST_STEP = 5.0
 @dataclass(frozen=True)
 class Penalty:
     """Precisions of the prior: `arrival` (K, r) on alpha, `duration` (p - 2, r) on the
-    `differences` of b, and `ridge` on the mean squares of a and b."""
+    `differences` of b, and `ridge` on the mean squares of a and b; and any on gamma, the `effects`."""
 
     arrival: Array
     duration: Array
     ridge: float
     differences: Differences
+    effects: Array | None = None
 
 
 class Problem:
@@ -41,6 +47,8 @@ class Problem:
         self.exposure = sample.exposure * self.unit
         self.row_events = self.events.sum(axis=1, keepdims=True)
         self.column_events = self.events.sum(axis=0)[:, None]
+        self.rows = Shortcut.if_it_pays(sample.effects)
+        self.n_columns = sample.effects.n_columns if sample.effects else 0
 
 
 class Point:
@@ -54,7 +62,9 @@ class Point:
         a = problem.basis @ alpha
         self.left, self.right = np.exp(a), np.exp(b)
         if exposure is None:
-            exposure = problem.exposure if effects is None else effects.exposure(gamma) * problem.unit
+            exposure = (
+                problem.exposure if problem.rows is None else problem.rows.exposure(gamma) * problem.unit
+            )
         self.exposure = exposure
         self.row_expected = self.left * (self.exposure @ self.right)
         if problem.rank == 1:
@@ -70,6 +80,14 @@ class Point:
         return _information(self)
 
     @cached_property
+    def level_sums(self) -> LevelSums:
+        problem, effects = self.problem, self.problem.sample.effects
+        assert effects is not None
+        waves = slow_waves(problem.column_events[:, 0], min(WAVES, len(self.b)))
+        risk, right = effects.risk(self.gamma), self.right * problem.unit
+        return LevelSums.of(risk, self.left, right, problem.basis, waves, self.information[2:])
+
+    @cached_property
     def hazard(self) -> Array:
         return self.left @ self.right.T
 
@@ -78,10 +96,20 @@ class Point:
         rough = np.vdot(penalty.arrival + penalty.ridge / m, self.alpha**2)
         rough += np.vdot(penalty.duration, penalty.differences.of(self.b) ** 2)
         rough += penalty.ridge / p * np.vdot(self.b, self.b)
+        if penalty.effects is not None:
+            rough += penalty.effects @ self.gamma**2
         return self.loglike - float(rough) / 2
 
     def with_curves(self, b: Array) -> Point:
         return Point(self.problem, self.gamma, self.alpha, b, self.exposure)
+
+    def exactly(self) -> Point:
+        """The same point, with no shortcut in its sums over the rows."""
+        if not isinstance(self.problem.rows, Shortcut):
+            return self
+        problem = copy(self.problem)
+        problem.rows = problem.sample.effects
+        return Point(problem, self.gamma, self.alpha, self.b)
 
     def moved(self, short: Array, long: Array) -> Point:
         q = len(self.gamma)
@@ -92,7 +120,7 @@ class Point:
 def _information(point: Point) -> tuple[Array, Array, Array, Array, Array]:
     """Score (short, long) and expected information (short x short, long x short, long band)."""
     problem, U, V = point.problem, point.left, point.right
-    basis, r, q = problem.basis, problem.rank, len(point.gamma)
+    basis, r, q = problem.basis, problem.rank, problem.n_columns
     p, K = len(V), basis.shape[1]
     short = np.empty((q + r * K, q + r * K))
     cross = np.empty((p, r, q + r * K))
@@ -115,15 +143,26 @@ def _information(point: Point) -> tuple[Array, Array, Array, Array, Array]:
                 cross[:, i, other] = cross[:, j, one] = vv[:, None] * (weight.T @ (basis * uu[:, None]))
                 band[i - j, :, j] = vv * (uu @ weight)
     score = np.concatenate([np.zeros(q), (score_a.T @ basis).ravel()])
-    if problem.sample.effects is not None:
-        score[:q], short[:q, :q], tables = problem.sample.effects.derivatives(
-            point.gamma, point.hazard * problem.unit
-        )
-        tables *= problem.unit
+    if problem.rows is not None:
+        score[:q], short[:q, :q], tables = problem.rows.derivatives(point.gamma, point.hazard * problem.unit)
+        tables = tables * problem.unit
         short[:q, q:] = ((U * (tables @ V)).transpose(0, 2, 1) @ basis).reshape(q, r * K)
         short[q:, :q] = short[:q, q:].T
         cross[:, :, :q] = (V * (tables.transpose(0, 2, 1) @ U)).transpose(1, 2, 0)
-    return score, score_b, short, cross.reshape(p * r, -1), band
+    return score, score_b, short, cross.reshape(p * r, len(short)), band
+
+
+def _with_levels(point: Point, penalty: Penalty) -> tuple[Levels | None, tuple[Array, ...]]:
+    """The levels of any frailty, and the point's information with their directions in it."""
+    effects, q = point.problem.sample.effects, point.problem.n_columns
+    if effects is None or not effects.n_levels:
+        return None, point.information
+    assert penalty.effects is not None
+    sums, precision = point.level_sums, penalty.effects[q:]
+    levels = Levels(sums, precision, effects.event_sum[q:] - sums.expected - precision * point.gamma[q:])
+    score, score_b, short, cross, band = point.information
+    score = np.insert(score, q, levels.score @ levels.loadings)
+    return levels, (score, score_b, *levels.joined(short, cross, q), band)
 
 
 class System:
@@ -134,13 +173,20 @@ class System:
     """
 
     def __init__(self, point: Point, penalty: Penalty, linked: bool = True) -> None:
-        score, score_b, short, cross, band = (part.copy() for part in point.information)
-        (m, p), r, q = point.exposure.shape, point.problem.rank, len(point.gamma)
         self.point, self.penalty, self.linked = point, penalty, linked
+        (m, p), r = point.exposure.shape, point.problem.rank
+        self.levels, self.information = _with_levels(point, penalty)
+        score, score_b, short, cross, band = (part.copy() for part in self.information)
+        self.n_effects = q = len(short) - point.alpha.size
 
         precision = (penalty.arrival + penalty.ridge / m).T.ravel()
         score[q:] -= precision * point.alpha.T.ravel()
         short.ravel()[q * (len(short) + 1) :: len(short) + 1] += precision
+        if penalty.effects is not None:
+            columns = np.arange(point.problem.n_columns)
+            score[columns] -= (penalty.effects * point.gamma)[columns]
+            short[columns, columns] += penalty.effects[columns]
+            short[self.directions, self.directions] = np.eye(q - len(columns))
 
         penalty.differences.penalize(penalty.duration, point.b, score_b, band)
         score_b = (score_b - penalty.ridge / p * point.b).ravel()
@@ -153,6 +199,23 @@ class System:
         self.short_step = self.short_cov @ (score - half_score @ self._half_cross)
         self.long_step = banded.solve_transposed(self.factor, half_score - self._half_cross @ self.short_step)
         self.decrement = float(score @ self.short_step + score_b @ self.long_step)
+        if self.levels is not None:
+            own, among_them = self.directions, self.levels.step(self.short_step[self.directions])
+            self.decrement += float(self.levels.score @ among_them - score[own] @ self.short_step[own])
+            self.short_step = np.r_[self.short_step[: own.start], among_them, self.short_step[own.stop :]]
+
+    @property
+    def directions(self) -> slice:
+        """Where those of a frailty lie in the short block. They count among its `n_effects`."""
+        return slice(self.point.problem.n_columns, self.n_effects)
+
+    @cached_property
+    def effect_variances(self) -> Array:
+        """Posterior variances of gamma."""
+        own, of_columns = self.directions, self.short_cov.diagonal()[: self.directions.start]
+        if self.levels is None:
+            return of_columns
+        return np.r_[of_columns, self.levels.variances(self.short_cov[own, own])]
 
     @cached_property
     def coupling(self) -> Array:
@@ -165,7 +228,7 @@ class System:
     @cached_property
     def variances(self) -> tuple[Array, Array]:
         """Posterior variances of alpha (K, r) and of the second differences of b (p - 2, r)."""
-        (p, r), q = self.point.b.shape, len(self.point.gamma)
+        (p, r), q = self.point.b.shape, self.n_effects
         bends = self.penalty.differences.variances(self._inverse.reshape(-1, p, r))
         if self.linked:
             link = self.penalty.differences.of(self.coupling.T.reshape(len(self.short_cov), p, r))
