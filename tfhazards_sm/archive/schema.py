@@ -22,7 +22,7 @@ from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.fit.solving import MOST_LAYERS
 from tfhazards_sm.formula.checks import MOST_COLUMNS
-from tfhazards_sm.formula.covariates import Design
+from tfhazards_sm.formula.design import Design
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
 from tfhazards_sm.formula.parse import WRAPPERS, parse
 from tfhazards_sm.formula.rows import all_codes, factor_codes

@@ -35,14 +35,13 @@ from tfhazards_sm.formula.checks import check_width, refuse_random_effects
 from tfhazards_sm.formula.continuation import Continuations
 from tfhazards_sm.formula.covariates import (
     Categories,
-    Design,
     Factor,
     Value,
     missing_in,
-    offset_of,
     refuse_numbers_as_text,
     take,
 )
+from tfhazards_sm.formula.design import Design, offset_of
 from tfhazards_sm.formula.doubts import Doubts
 from tfhazards_sm.formula.options import (
     ClockOptions,

@@ -9,7 +9,8 @@ import numpy as np
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import listing
 from tfhazards_sm.expressions.syntax import read_expression
-from tfhazards_sm.formula.covariates import Categories, Design, Value
+from tfhazards_sm.formula.covariates import Categories, Value
+from tfhazards_sm.formula.design import Design
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.effects import Effects

@@ -21,7 +21,7 @@ from tfhazards_sm.expressions.constants import is_constant
 from tfhazards_sm.expressions.scope import Scope, caller_variables
 from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.expressions.vocabulary import DEFAULTS
-from tfhazards_sm.formula.covariates import Design
+from tfhazards_sm.formula.design import Design
 from tfhazards_sm.formula.options import Options
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.formula.rounding import middles, unrounded

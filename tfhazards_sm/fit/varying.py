@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.formula.checks import MOST_COLUMNS
-from tfhazards_sm.formula.covariates import Design
+from tfhazards_sm.formula.design import Design
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.grid.table import EventTable
 
