@@ -42,6 +42,8 @@ SAVED = {
         1,
         {},
     ),
+    "penalized": ("Surv(wait, event) ~ dur() + s(x) + strata(group) + frailty(np.floor(9 * x))", 1, {}),
+    "auto": (SMALL + " + auto(x, group)", 2, {}),
     "late-entry": (f"Surv(wait / 3, wait, event) ~ {GRID} + standardize(x)", 1, {}),
 }
 

@@ -71,7 +71,10 @@ class TFHazards(LikelihoodModel):
         super().__init__(record.table.counts.ravel())
         self.record, self.rank = record, int(rank)
         self.table, self.formula, self.nobs = record.table, record.formula.text, record.table.nobs
-        self.exog = record.spells.x if record.effect_names and record.spells is not None else None
+        design, spells = record.reader.design, record.spells
+        self.exog = None
+        if design.names and spells is not None:
+            self.exog = spells.x[:, design.source] if design.varying and not design.prior else spells.x
         self.data.ynames, self.data.xnames = record.formula.response, record.param_names(rank)
 
     @classmethod

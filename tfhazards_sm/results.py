@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import starmap, zip_longest
+from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -24,7 +24,7 @@ from tfhazards_sm.fit.distribution import WaitDistribution, distributions
 from tfhazards_sm.fit.predict import After, Prediction, holdout_loglike, read_times
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.subjects import Structure
-from tfhazards_sm.inference import analytic, residuals
+from tfhazards_sm.inference import analytic, residuals, terms
 from tfhazards_sm.inference.bands import layer_index
 from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap
 from tfhazards_sm.inference.contract import optional_attribute, statsmodels_keywords
@@ -50,7 +50,8 @@ class TFHazardsResults(PlottedResults):
     Attributes
     ----------
     params : Series
-        The covariates' effects, then U and V row by row, named as in `U1_0` (layer 1, bin 0).
+        The covariates' effects, any frailty's levels, then U and V row by row, named as in `U1_0`
+        (layer 1, bin 0).
     llf, edf, aic, bic : float
         The log-likelihood without penalty, the effective degrees of freedom, and the two
         criteria that use them.
@@ -79,9 +80,10 @@ class TFHazardsResults(PlottedResults):
             "maxiter": record.settings.maxiter,
             "tol": record.settings.tol,
         }
-        self.smoothing = list(
-            starmap(LayerSmoothing.of, zip_longest(solution.smoothing, solution.scales, fillvalue=()))
-        )
+        self.smoothing = [
+            LayerSmoothing.of(pair, scales, record.precisions)
+            for pair, scales in zip_longest(solution.smoothing, solution.scales, fillvalue=())
+        ]
         self.edf = self.df_model = solution.edf
         self.df_resid, self.aic, self.bic = self.nobs - self.edf, record.aic, record.bic
 
@@ -138,6 +140,23 @@ class TFHazardsResults(PlottedResults):
     def resid_martingale(self) -> pd.Series:
         """Each row's event indicator less its cumulative hazard, unweighted, for the rows used."""
         return residuals.martingale(self.record)
+
+    @property
+    def smooth_terms(self) -> pd.DataFrame:
+        """A row for each penalized term, each column in `auto`, and each unpenalized spline.
+
+        `edf` is the degrees of freedom that it uses. `sd` is its size: the standard deviation of its log
+        hazard ratio among the rows, or for a frailty that of the levels' normal distribution. `pvalue` tests
+        that it has no effect, `pvalue_bend` that it is straight, and `pvalue_change` that it is the same at
+        all durations. Those two are NaN where the term has no such freedom.
+        """
+        return terms.smooth_terms(self.record)
+
+    @property
+    @optional_attribute
+    def random_effects(self) -> pd.DataFrame:
+        """For each level of a `frailty`: its log hazard ratio as `estimate`, with `std_err` and `term`."""
+        return terms.random_effects(self.record)
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Report:
         """One screen on the data, the fit and the effects, with `as_text`, `as_html` and `as_latex`."""
@@ -224,7 +243,8 @@ class TFHazardsResults(PlottedResults):
         Both are fitted again with this fit's smoothing, so that only the terms differ. If `restricted`
         lacks the second time scale, that enters as its four slowest waves, unpenalized: smoothing chosen
         from the data would make the test reject too often. The statistic is scaled for this fit's days,
-        clusters or weights, as by Rao and Scott.
+        clusters or weights, as by Rao and Scott. Both fits must have the same penalized terms, whose own
+        tests are in `smooth_terms`.
         """
         if not isinstance(restricted, TFHazardsResults):
             raise TFHazardsError(f"restricted must be a TFHazards fit, not {type(restricted).__name__}.")
@@ -245,7 +265,9 @@ class TFHazardsResults(PlottedResults):
         Parameters
         ----------
         what : {"arrival", "duration", "hazard"} or str
-            Or a term such as `"tv(x)"`, for its log hazard ratio by duration bin.
+            Or a term, for its log hazard ratio. `"s(x)"`, `"auto(x)"` or a spline gives it along x, against
+            the average row. `"tv(x)"` gives it by duration bin, for one unit of x or against the first level,
+            and also serves a column in `auto`. `"strata(g)"` gives it by level and bin, against the average.
         alpha : float
         simultaneous : bool
             Cover all the rows at once, rather than each.
@@ -270,7 +292,8 @@ class TFHazardsResults(PlottedResults):
         """Test whether each term's effect changes with the duration, as R's `cox.zph` does.
 
         It is a score test against a trend in the pooled share that has had the event, and allows for
-        what `cov_type` does. For a `tv` term, it is Wald's test that the curve is level.
+        what `cov_type` does. For a `tv` term, it is Wald's test that the curve is level. A penalized term
+        that may change has the test of `smooth_terms`, that of `s(x)` is of its line, and a frailty has none.
 
         Returns
         -------
@@ -294,8 +317,8 @@ class TFHazardsResults(PlottedResults):
         n_boot : int
         groups : "day" or array_like, optional
             Resample whole days, or the clusters that one label a row defines. The default
-            resamples the fit's clusters, else its subjects, else its calls. That understates the
-            error when a day's calls share a queue.
+            resamples the fit's clusters, else the levels of its frailty, else its subjects, else its
+            calls. That understates the error when a day's calls share a queue.
         seed : int or Generator, optional
             A seed gives the same result for any `n_jobs`.
         n_jobs : int, optional

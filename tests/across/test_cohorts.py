@@ -161,10 +161,9 @@ def test_the_functions_of_r_work_unless_the_name_is_taken():
 @pytest.mark.parametrize(
     ("term", "ours"),
     [
-        ("strata(trt)", "fit_groups"),
         ("ns(age, 3)", r"cr\(age"),
-        ("pspline(age)", r"cr\(age"),
-        ("frailty(trt)", r"cluster\(trt\)"),
+        ("pspline(age)", r"s\(age\)"),
+        ("(1 | trt)", r"frailty\(trt\)"),
         ("ph.karno", "`ph.karno`"),
     ],
 )

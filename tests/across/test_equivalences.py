@@ -21,6 +21,7 @@ import tfhazards_sm as tfh
 CLOCK = 'tod(arrival, 1h, start="08:00", stop="16:00")'
 TERMS = "C(level) + C(group)"
 TIMES, WHO = ["9s", "30s"], {"arrival": "2024-12-03 10:30", "year": 3.5, "level": 1, "group": "b", "x": 0.5}
+WHO |= {"kind": "u", "centre": -1}
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,14 @@ FITS = {
     "recurrent": Fit(options={"id": "person"}, late=True),
     "recurrent and rounded": Fit(
         'dur(1s, rounded="nearest", unit=UNIT)', TERMS, {"id": "person"}, True, np.round
+    ),
+    "dur()": Fit("dur(unit=UNIT)", late=True),
+    "s and frailty": Fit(f"{CLOCK} * dur(3s, unit=UNIT)", f"{TERMS} + s(x) + frailty(centre)"),
+    "auto": Fit(terms=f"{TERMS} + auto(x, year, kind)", options={"weights": "w"}, late=True),
+    "strata": Fit(
+        'dur(2s, stop=40s, rounded="nearest", unit=UNIT)',
+        f'{TERMS} + strata(kind) + tv(x, df="auto") + cluster(centre)',
+        rounded=np.round,
     ),
     "admm": Fit(f"{CLOCK} * dur(3s, stop=60s, unit=UNIT)", fit_options={"method": "admm"}),
 }
@@ -79,6 +88,7 @@ def subjects(name):
         cut=np.ceil(rows.wait * rng.uniform(0, 1.5, 900)),
         wait=fit.rounded(rows.wait) if fit.rounded else rows.wait,
         times=rng.integers(1, 4, 900),
+        kind=rng.choice(list("uv"), 900),
     )
     rows = in_threes(rows) if "id" in fit.options else rows
     rows = rows.loc[rows.index.repeat(rows.times)].reset_index(drop=True)
@@ -158,7 +168,7 @@ def times_a_constant(held):
 
 
 def clustered_in_the_fit(held):
-    fit = replace(held.fit, terms=TERMS)
+    fit = replace(held.fit, terms=held.fit.terms.removesuffix(" + cluster(centre)"))
     return replace(
         held, fit=fit, fit_options={"cov_type": "cluster", "cov_kwds": {"groups": held.rows.centre}}
     )
@@ -191,7 +201,8 @@ def of_events(held):
 
 def bands(held, source, **kind):
     rates = {"arrival": 1, "duration": held.seconds, "hazard": held.seconds}
-    rates |= {"tv(x)": 1} if "tv" in held.fit.terms else {}
+    rates |= {name: 1 for name in ("tv(x", "s(x)", "auto(x", "strata(kind)") if name in held.fit.terms}
+    rates = {name + ")" * name.endswith("(x"): unit for name, unit in rates.items()}
     first_layer = slice(None, None, held.res.rank)  # later ones have no scale of their own
     return [
         source.conf_band(what, **kind, **options)[slice(None) if what == "hazard" else first_layer] / unit
@@ -353,6 +364,8 @@ OUTPUTS = {
     "holdout_loglike": held_out,
     "evaluate": lambda h: [h.res.evaluate(h.rows), h.res.evaluate(h.rows, TIMES)],
     "summary": summary_figures,
+    "smooth_terms": lambda h: [h.res.smooth_terms],
+    "random_effects": lambda h: [h.res.random_effects.iloc[:, :2] if "frailty" in h.fit.terms else 0],
     "test_proportional": lambda h: [h.res.test_proportional()],
     "compare_lr_test": lambda h: h.res.compare_lr_test(restricted(h)),
     "scree": lambda h: [h.res.scree(2).table.iloc[:, 1:]],
@@ -393,13 +406,14 @@ NOT_IN_THE_TABLE = {
     "cov_params gives it": "normalized_cov_params",
 }
 
-REFUSED, APART = "refused", "apart"
+REFUSED, APART, SKIPPED = "refused", "apart", "skipped"
 NEED_ROWS = "predict, resid_martingale, test_proportional, compare_lr_test, log_additive, bootstrap, compare"
 NEED_A_COVARIANCE = (
     "bse tvalues pvalues, conf_int cov_params, t_test wald_test f_test, wald_test_terms t_test_pairwise, "
     "conf_band, simultaneous, get_prediction, compare_lr_test"
 )
 FOLDS, RECURRENT = "select_rank, compare", "recurrent, recurrent and rounded"
+PENALIZED = "s and frailty, auto, strata"
 # The ways, the outputs and the fits of some cells (None for all); whether they are refused, or are apart,
 # or agree only within a share; and why.
 EXCEPTIONS = [
@@ -409,15 +423,28 @@ EXCEPTIONS = [
     ("cov_kwds", "id= weights= freq_weights=", None, APART, "only cluster() finds new rows' clusters"),
     ("loaded", "compare(data=)", None, REFUSED, "a saved fit holds no rows"),
     ("dask", "predict, resid_martingale, compare(data=)", None, REFUSED, "a Dask frame is reduced to tables"),
-    ("dask", None, f"tv, clusters, weights, use_t, {RECURRENT}", REFUSED, "these need single rows"),
+    (
+        "dask",
+        None,
+        f"tv, clusters, weights, use_t, {RECURRENT}, {PENALIZED}",
+        REFUSED,
+        "these need single rows",
+    ),
     ("dask", "fit_groups", None, REFUSED, "it would pass over the frame for each group"),
-    ("minutes", None, "rounded, rounded down, recurrent and rounded", REFUSED, "waits must be whole units"),
+    (
+        "minutes",
+        None,
+        "rounded, rounded down, recurrent and rounded, strata",
+        REFUSED,
+        "waits must be whole units",
+    ),
+    ("minutes", None, "dur()", SKIPPED, "the bins are round numbers in the unit"),
     ("minutes", "plot, plot_surface, plot_slices, plot_component", None, APART, "hazards are in the unit"),
     ("split, split and counted, dask", "bootstrap", None, 0.35, "the same seed draws other subjects"),
     (
         "shuffled, split, counted, split and counted, dask",
         FOLDS,
-        f"tv, late entry, rounded, rounded down, weights, {RECURRENT}",
+        f"tv, late entry, rounded, rounded down, weights, {RECURRENT}, dur(), auto",
         0.02,
         "random folds hold other subjects",
     ),
@@ -481,7 +508,7 @@ CELLS_TO_TRY = pytest.mark.parametrize(
         pytest.param(name, way, marks=[pytest.mark.slow] * (name not in IN_EVERY_RUN))
         for name, fit in FITS.items()
         for way in WAYS
-        if way != "cov_kwds" or "cluster" in fit.terms
+        if (way != "cov_kwds" or "cluster" in fit.terms) and exception(way, "", name) != SKIPPED
     ],
 )
 

@@ -147,7 +147,8 @@ def walk_the_results(walk, res):
         """aic bic llf edf df_model df_resid df_resid_inference nobs rank method model converged iterations
         history mle_retvals mle_settings smoothing cov_type n_groups use_t scale k_constant params bse tvalues
         pvalues conf_int cov_params normalized_cov_params hazard arrival_factors duration_factors fittedvalues
-        resid_martingale predict plot plot_surface plot_slices plot_histograms plot_diagnostics""",
+        resid_martingale predict plot plot_surface plot_slices plot_histograms plot_diagnostics
+        smooth_terms""",
     )
     walk.members(summary := walk.call(res.summary), "as_text as_html as_latex as_csv tables extra_txt")
     walk.call(summary.add_extra_txt, ["A note."])
@@ -156,6 +157,7 @@ def walk_the_results(walk, res):
     for test in (res.t_test, res.wald_test, res.f_test):
         walk.call(test, "U1_20 = U1_40")
     walk.members(res, "wald_test_terms test_proportional plot_effects", refused="no covariate")
+    walk.members(res, "random_effects", refused="no frailty")
     walk.call(res.t_test_pairwise, "service", refused="not a categorical main effect")
     predicted = walk.call(res.get_prediction)
     walk.members(predicted, "predicted predicted_mean se se_mean row_labels conf_int summary_frame")
@@ -285,6 +287,32 @@ def test_the_plain_formula_goes_through_everything(month, cause, tmp_path):
     walk_files(walk, res, month, tmp_path)
     assert walk.faults == []
     assert walk.unvisited() == EXEMPT.keys()
+
+
+@EACH_MONTH
+@pytest.mark.slow
+def test_penalized_terms_go_through_everything_that_takes_covariates(month):
+    walk, calls = (
+        Walk(),
+        month.assign(date=month.arrival.dt.day, x=np.random.default_rng(0).normal(size=len(month))),
+    )
+    formula = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur() + auto(service, x) + frailty(date)"
+    res = walk.call(walk.call(tfh.TFHazards.from_formula, formula, calls).fit)
+    walk.members(
+        res,
+        """summary random_effects bse conf_int resid_martingale predict get_prediction wald_test_terms
+        test_proportional plot plot_effects plot_slices plot_diagnostics""",
+    )
+    no_bend = (
+        "only a number can bend, and a frailty cannot change",
+        lambda table: table.columns.str.startswith("pvalue_"),
+    )
+    walk.members(res, "smooth_terms", nan=no_bend)
+    for what in ("duration", "auto(service)", "s(x)", "tv(x)", "tv(service)"):
+        walk.call(res.conf_band, what)
+    walk.call(res.evaluate, calls)
+    walk.members(walk.step("bootstrap", lambda: res.bootstrap(10, n_jobs=1, progress=False)), "summary plot")
+    assert walk.faults == []
 
 
 def test_the_walk_sees_each_kind_of_fault(res):

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import patsy
@@ -107,7 +109,7 @@ def test_a_calendar_year_just_fits(calls, term):
     expected = near.get_prediction(calls[:5]).summary_frame()
     for res in (far, tfh.load(saved(far))):
         pd.testing.assert_frame_equal(res.get_prediction(years[:5]).summary_frame(), expected)
-        assert "for x = 2000, and any other covariates at 0" in " ".join(str(res.summary()).split())
+        assert re.search(r"for x = 2001, and any other covariates at 0", " ".join(str(res.summary()).split()))
     assert far.bootstrap(5, seed=0, n_jobs=1).n_failed == 0
 
 

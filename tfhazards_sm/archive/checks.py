@@ -7,10 +7,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tfhazards_sm.expressions.constants import is_constant
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.fit.solving import MOST_LAYERS
+from tfhazards_sm.fit.splines import spline_terms
+from tfhazards_sm.formula.codings import Coding
+from tfhazards_sm.formula.design import BEND, CHANGE, LINE
+from tfhazards_sm.formula.parse import PENALIZED
+from tfhazards_sm.formula.prior import WEAK
 from tfhazards_sm.formula.rows import factor_codes
 from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.text.spans import DAY, SECONDS
@@ -68,12 +74,21 @@ def _array(ndim: int, kinds: str = "f", finite: bool = True) -> Test:
     )
 
 
+def _positives(value: Any) -> bool:
+    return _array(1)(value) and bool((value > 0).all())
+
+
 _TEXT, _FLAG = _of_type(str), _of_type(bool)
 _ANY, _SIZE, _POSITIVE, _COUNT = _number(), _number(0), _number(1e-300), _number(1, kinds=(int,))
 _NAMES, _VECTOR, _MATRIX = _each(_TEXT), _array(1), _array(2)
 _LAMBDAS, _UNIT = _either(_SIZE, _VECTOR), _among(None, *SECONDS)
 _SCALES = _each(_each(_parts(_among(0, 0.5, 1), _SIZE, _SIZE), tuple), tuple)
 _ARRIVAL = {"width": _POSITIVE, "cyclic": _among(None, True, False), "dates": _FLAG, "tz": _optional(_TEXT)}
+_CODING = {
+    "kind": _among(*PENALIZED, "tv", "spline"), "term": _TEXT, "code": _TEXT, "table": _MATRIX,
+    "shares": _VECTOR, "points": _optional(_VECTOR), "levels": _optional(_NAMES), "numbered": _FLAG,
+}  # fmt: skip
+_LISTS = ("posteriors.", "codings.", "splines.")
 
 # By key; or for an object, or a list of objects, the same for its own keys. A key's absence, and that of
 # a whole object, shows when the fit is built.
@@ -115,7 +130,15 @@ _KEYS: dict[str, Any] = {
         "levels": _by_name(_NAMES), "transforms": _by_name(_by_name(_by_name(lambda _: True))),
         "varying": _by_name(_parts(_each(_number(0, kinds=(int,))), _each(_ANY))),
         "source": _optional(_array(1, "iu")), "curves": _optional(_MATRIX), "typical": _optional(_VECTOR),
-        "origin": _optional(_VECTOR),
+        "origin": _optional(_VECTOR), "pieces": _each(_among(LINE, BEND, CHANGE)),
+    },
+    "codings": _CODING,
+    "splines": _CODING,
+    "frailty": _CODING,
+    "prior": {"names": _each(_TEXT, tuple), "block": _array(1, "i"), "levels": _number(0, kinds=(int,))},
+    "shrinkage": {
+        "precision": _positives, "averaged": _positives, "dispersion": _positives, "edf": _VECTOR,
+        "frailty_statistic": _SIZE,
     },
     "table": {
         "counts": _array(2, "iuf"), "time": _MATRIX, "nobs": _POSITIVE, "excluded": _by_name(_SIZE),
@@ -130,6 +153,7 @@ _KEYS: dict[str, Any] = {
         "rho": _either(_POSITIVE, _among("fixed", "adaptive")), "maxiter": _optional(_COUNT),
         "tol": _optional(_POSITIVE), "scales": _optional(_SCALES), "design_effect": _POSITIVE,
         "parts": _among(None, "cluster", "day", "subject", "row"), "widening": _number(0, 1),
+        "shrinkage": _each(_parts(_TEXT, _POSITIVE), tuple),
     },
     "solution": {
         "left": _MATRIX, "right": _MATRIX, "effects": _VECTOR, "layer_edf": _array(2, finite=False),
@@ -138,7 +162,10 @@ _KEYS: dict[str, Any] = {
     },
     "day_effects": {"days": _COUNT, "level": _ANY, "arrival": _ANY},
     "dispersion": {"parts": _COUNT, "level": _ANY, "arrival": _ANY, "freedom": _POSITIVE},
-    "covariance": {"weights": _VECTOR, "extra_short": _MATRIX, "extra_long": _MATRIX},
+    "covariance": {
+        "weights": _VECTOR, "extra_short": _MATRIX, "extra_long": _MATRIX, "loadings": _optional(_MATRIX),
+        "own": _optional(_VECTOR),
+    },
     "posteriors": {
         "basis": _MATRIX, "short_cov": _MATRIX, "coupling": _MATRIX, "factor": _MATRIX,
         "stretch": _optional(_MATRIX), "axes": _optional(_MATRIX),
@@ -151,9 +178,9 @@ _KEYS: dict[str, Any] = {
 
 
 def check_keys(saved: object, keys: dict[str, Any] = _KEYS, place: str = "") -> None:
-    if isinstance(saved, list) and place == "posteriors.":
+    if isinstance(saved, list) and place in _LISTS:
         for each in saved:
-            check_keys(each, keys, "posterior.")
+            check_keys(each, keys, place[:-2] + ".")
         return
     if not isinstance(saved, dict) or not saved:
         raise ValueError(f"{place.rstrip('.')} is not an object with keys")
@@ -168,25 +195,32 @@ def check_keys(saved: object, keys: dict[str, Any] = _KEYS, place: str = "") -> 
 def _shapes(fit: Fit) -> list[tuple[Any, tuple[int, ...]]]:
     """Each array, or None if the fit lacks it, with the shape that it must have."""
     (m, p), rank, solution, table = fit.grid.shape, fit.settings.rank, fit.solution, fit.table
-    design, q = fit.data.reader.design, len(fit.data.effect_names)
+    design, q = fit.data.reader.design, len(fit.data.reader.design.names)
+    levels = len(fit.data.effect_names) - q
     pairs: list[tuple[Any, tuple[int, ...]]] = [
         *((array, (m, p)) for array in (table.counts, table.time, fit.weighted_time)),
         *((table.endings, (p,)), (table.arrivals, (m,)), (table.days, (m,))),
         *((solution.left, (m, rank)), (solution.right, (p, rank)), (solution.layer_edf, (rank, 2))),
         *(
-            (solution.effects, (q,)),
+            (solution.effects, (q + levels,)),
             (design.source, (q,)),
-            (design.origin, (q,)),
+            (design.origin, (len(design.first_effects),)),
             (design.curves, (p, q)),
             (design.typical, (q + 1,)),
         ),
         *((values, (solution.iterations,)) for values in solution.history.values()),
     ]
+    if (shrinkage := solution.shrinkage) and design.prior:
+        by_block = (shrinkage.precision, shrinkage.averaged, shrinkage.dispersion)
+        pairs += [(array, (len(design.prior.names),)) for array in by_block]
+        pairs += [(shrinkage.edf, (q + levels,)), (design.prior.block, (len(design.pieces),))]
     if table.daily:
         pairs.append((table.daily.counts, (len(table.daily.days), m)))
     if covariance := solution.posterior:
         modes, extra = covariance.parts[0].basis.shape[1], covariance.extra_short.shape[1]
-        short = q + rank * min(modes, m)
+        directions = 0 if covariance.loadings is None else covariance.loadings.shape[1]
+        short = q + directions + rank * min(modes, m)
+        pairs += [(covariance.loadings, (levels, directions)), (covariance.own, (levels,))]
         pairs += [(covariance.weights, (len(covariance.parts),))]
         pairs += [(covariance.extra_short, (short, extra)), (covariance.extra_long, (p * rank, extra))]
         for part in covariance.parts:
@@ -202,14 +236,68 @@ def _design_is_whole(fit: Fit) -> bool:
     coded = [(code, contrast) for block in design.blocks for code, contrast in block.items()]
     return (
         len(design.terms) == len(design.names)
-        and bool(design.blocks) == bool(design.names)
+        and design.n_free >= 0
+        and bool(design.blocks) == bool(design.n_free)
         and all(code in codes for code, _ in coded)
         and all(
             len(matrix) == len(design.levels.get(code, ())) for code, matrix in coded if matrix is not None
         )
-        and bool(design.varying) == (design.source is not None) == (design.curves is not None)
+        and (bool(design.varying) or CHANGE in design.pieces)
+        == (design.source is not None)
+        == (design.curves is not None)
         and (design.source is None or set(design.source) <= set(range(len(design.names))))
         and all(len(own) > 1 and max(own) < len(design.names) for own, _ in design.varying.values())
+    )
+
+
+def _coding_is_whole(coding: Coding) -> bool:
+    labels = [each for each in (coding.points, coding.levels) if each is not None]
+    if len(labels) != 1 or not 0 < len(labels[0]) == len(coding.table) == len(coding.shares):
+        return False
+    if coding.points is not None:
+        return bool((np.diff(coding.points) > 0).all())
+    return not coding.numbered or not pd.isna(pd.to_numeric(coding.levels, errors="coerce")).any()
+
+
+def _prior_is_whole(fit: Fit) -> bool:
+    design, covariance = fit.data.reader.design, fit.solution.posterior
+    levels, prior = len(design.effect_names) - len(design.names), design.prior
+    of_levels = [covariance.loadings, covariance.own] if covariance else []
+    if any((each is not None) != bool(levels) for each in of_levels):
+        return False
+    if prior is None or fit.solution.shrinkage is None:
+        return prior is fit.solution.shrinkage and not design.pieces and not levels
+    frailties = {term.name for term in fit.data.formula.penalized if term.kind == "frailty"}
+    blocks = set(prior.blocks.tolist()) - {WEAK}
+    is_named = blocks == set(range(len(prior.names))) and frailties <= set(prior.names)
+    return is_named and covariance is not None and prior.levels == levels
+
+
+def _terms_are_whole(fit: Fit) -> bool:
+    """The penalized ones, and the splines."""
+    design, formula = fit.data.reader.design, fit.data.formula
+    codings = [*design.codings, *filter(None, [design.frailty])]
+    columns = [
+        {
+            source
+            for source, term in zip(
+                design.sources.tolist()[design.n_free :], design.terms[design.n_free :], strict=True
+            )
+            if term == coding.term
+        }
+        for coding in design.codings
+    ]
+    return (
+        all(map(_coding_is_whole, [*codings, *design.splines]))
+        and sorted((c.kind, c.term, c.code) for c in codings)
+        == sorted((t.kind, t.name, t.code) for t in formula.penalized)
+        and [len(own) for own in columns] == [coding.table.shape[1] for coding in design.codings]
+        and design.n_plain + sum(map(len, columns)) == len(design.first_effects)
+        and all(
+            c.term in spline_terms(formula) and design.terms.count(c.term) == c.table.shape[1]
+            for c in design.splines
+        )
+        and _prior_is_whole(fit)
     )
 
 
@@ -247,7 +335,7 @@ def check_fit(fit: Fit) -> None:
         np.linalg.cholesky(part.short_cov)  # which its use needs
     if (fit.data.census is None) != (fit.table.endings is None):
         raise ValueError("its counts do not match its table")
-    if not _design_is_whole(fit):
+    if not (_design_is_whole(fit) and _terms_are_whole(fit)):
         raise ValueError("its covariates do not match its formula")
     if not _axes_are_whole(fit):
         raise ValueError("its axes do not match its formula")

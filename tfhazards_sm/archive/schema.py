@@ -22,15 +22,18 @@ from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.fit.solving import MOST_LAYERS
 from tfhazards_sm.formula.checks import MOST_COLUMNS
+from tfhazards_sm.formula.codings import Coding
 from tfhazards_sm.formula.design import Design
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
-from tfhazards_sm.formula.parse import WRAPPERS, parse
+from tfhazards_sm.formula.parse import PENALIZED, WRAPPERS, parse
+from tfhazards_sm.formula.prior import Prior
 from tfhazards_sm.formula.rows import all_codes, factor_codes
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, DurationAxis, Grid
 from tfhazards_sm.grid.table import EventTable, whole
 from tfhazards_sm.grid.tally import Daily
+from tfhazards_sm.solvers.frailty import WAVES
 from tfhazards_sm.solvers.posterior import Covariance, Posterior
-from tfhazards_sm.solvers.sample import Dispersion, Settings, Solution
+from tfhazards_sm.solvers.sample import Dispersion, Settings, Shrinkage, Solution
 
 FORMAT, VERSION = "tfhazards_sm", 3
 EXTRA_COLUMNS = 512  # of a covariance: version 2 has one for each of up to 256 days
@@ -69,21 +72,24 @@ ARRIVAL_OPTIONS: dict[str, Section[ClockOptions | CohortOptions]] = {
 }
 DURATION_AXIS = Section(DurationAxis, "width start stop unit zero_bin longest split_lag")
 DURATION_OPTIONS = Section(DurationOptions, "width start stop unit zero_bin format rounded automatic")
-DESIGN = Section(Design, "names terms blocks levels transforms varying source curves typical origin")
+DESIGN = Section(Design, "names terms blocks levels transforms varying source curves typical origin pieces")
+CODING = Section(Coding, "kind term code table shares points levels numbered")
+PRIOR = Section(Prior, "names block levels")
 TABLE = Section(EventTable, "counts time nobs excluded censored_at_stop endings arrivals days")
 DAILY = Section(Daily, "days counts")
 SETTINGS = Section(
     Settings,
     "method rank smoothing hats cyclic zero_bin arrival_df rho maxiter tol scales "
-    "parts design_effect widening",
+    "parts design_effect widening shrinkage",
     hats="local_lambdas",
 )
 SOLUTION = Section(Solution, "left right effects smoothing layer_edf converged history floor scales")
 DISPERSION = Section(Dispersion, "parts level arrival freedom")
+SHRINKAGE = Section(Shrinkage, "precision averaged dispersion edf frailty_statistic")
 CENSUS = Section(
     Census, "rows events censored_at_stop events_past_stop subjects clusters recurrent weighted counted"
 )
-COVARIANCE = Section(Covariance, "weights extra_short extra_long")
+COVARIANCE = Section(Covariance, "weights extra_short extra_long loadings own")
 INFERENCE = Section(Inference, "use_t df scale")
 POSTERIOR = Section(Posterior, "basis short_cov coupling factor stretch axes")
 
@@ -117,6 +123,11 @@ def describe(fit: Fit, inference: Inference) -> Saved:
         "census": CENSUS.write(fit.data.census),
         "whole_weights": fit.data.whole_weights,
         "design": (DESIGN.write(reader.design) or {}) | {"transforms": Typed(reader.design.transforms)},
+        "codings": [CODING.write(coding) for coding in reader.design.codings],
+        "splines": [CODING.write(coding) for coding in reader.design.splines],
+        "frailty": CODING.write(reader.design.frailty),
+        "prior": PRIOR.write(reader.design.prior),
+        "shrinkage": SHRINKAGE.write(fit.solution.shrinkage),
         "table": TABLE.write(fit.table),
         "daily": DAILY.write(fit.table.daily),
         "settings": SETTINGS.write(fit.settings),
@@ -159,15 +170,17 @@ def _from_version_1(saved: Saved) -> None:
 
 
 def _from_version_2(saved: Saved) -> None:
-    """It did not keep `use_t`, nor whether the weights were whole. It has no subjects, sampling weights or
-    cluster(), and its only parts are days: clusters bore on the effects' covariance alone."""
+    """It did not keep `use_t`, nor whether the weights were whole. It has no subjects, sampling weights,
+    cluster() or penalized terms. Its only parts are days: clusters bore on the effects' covariance alone."""
     saved |= {"inference": {"use_t": False, "df": None, "scale": 1.0}, "whole_weights": True}
     saved["duration"]["options"]["automatic"] = False
-    saved["design"]["origin"] = None
+    saved["design"] |= {"origin": None, "pieces": []}
+    saved |= {"codings": [], "splines": [], "frailty": None, "prior": None, "shrinkage": None}
+    saved["covariance"] = saved["covariance"] and saved["covariance"] | {"loadings": None, "own": None}
     saved |= {"id": None, "weights": None, "freq_weights": None}
-    saved["shadowed"] = tuple(dict.fromkeys([*saved["shadowed"], "cluster"]))
+    saved["shadowed"] = tuple(dict.fromkeys([*saved["shadowed"], "cluster", *PENALIZED]))
     parts = "day" if saved["settings"].pop("by_day") else None
-    saved["settings"] |= {"parts": parts, "design_effect": 1.0, "widening": 1.0}
+    saved["settings"] |= {"parts": parts, "design_effect": 1.0, "widening": 1.0, "shrinkage": ()}
     saved["dispersion"] = (days := saved.pop("day_effects")) and days | {
         "parts": days["days"],
         "freedom": 1.0,
@@ -186,11 +199,26 @@ def _grid(saved: Saved) -> Grid:
     return Grid(arrival, DURATION_AXIS.read({"longest": None, "split_lag": 0.0} | saved["duration"]["axis"]))
 
 
+def _design(saved: Saved) -> Design:
+    return DESIGN.read(
+        saved["design"],
+        codings=list(map(CODING.read, saved["codings"])),
+        splines=list(map(CODING.read, saved["splines"])),
+        frailty=saved["frailty"] and CODING.read(saved["frailty"]),
+        prior=saved["prior"] and PRIOR.read(saved["prior"]),
+    )
+
+
 def most_bytes(undecoded: Saved) -> float:
     """What the arrays of a fit of this grid, rank and design could take, with room for its constants."""
     (m, p), rank = _grid(undecoded).shape, min(undecoded["settings"]["rank"], MOST_LAYERS)
     short = min(len(undecoded["design"]["names"]), MOST_COLUMNS) + rank * m
-    covariance = (short + p * rank) * (9 * short + 16 * rank + EXTRA_COLUMNS) + 4 * m * m
+    levels = len(frailty["levels"]) if (frailty := undecoded.get("frailty")) else 0
+    directions = min(levels, short + WAVES * rank)
+    short += directions
+    covariance = (
+        levels * (directions + 4) + (short + p * rank) * (9 * short + 16 * rank + EXTRA_COLUMNS) + 4 * m * m
+    )
     return 8.0 * (3 * m * p + covariance + 20_000 * m + p * short) + 64e6
 
 
@@ -213,7 +241,7 @@ def rebuild(saved: Saved, trusted: bool) -> tuple[Fit, Inference]:
         options,
         grid,
         saved["event_code"],
-        DESIGN.read(saved["design"]),
+        _design(saved),
         saved["columns"],
         saved["variables"],
         saved["whole_column"],
@@ -231,6 +259,7 @@ def rebuild(saved: Saved, trusted: bool) -> tuple[Fit, Inference]:
     solution = SOLUTION.read(
         saved["solution"],
         posterior=saved["covariance"] and COVARIANCE.read(saved["covariance"], parts=parts),
+        shrinkage=saved["shrinkage"] and SHRINKAGE.read(saved["shrinkage"]),
         dispersion=saved["dispersion"] and DISPERSION.read(saved["dispersion"]),
     )
     weighted_time = table.time if saved["weighted_time"] is None else saved["weighted_time"]

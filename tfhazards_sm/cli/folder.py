@@ -79,7 +79,7 @@ def write_fit(
                 Band(fit, what, 0.05).frame(0.0, 0.0)[["estimate"]] for fit in (res.record, shown)
             )
         _write_numbers(table.join(drawn.add_prefix("drawn_")), folder / f"{what}.csv")
-    if names := res.record.data.effect_names:
+    if names := res.record.data.effect_names[: res.record.data.reader.design.n_free]:
         effects = res.params[names].to_frame("coef").rename_axis("term")
         if source is not None:
             effects["std_err"], effects[["lower", "upper"]] = (

@@ -165,6 +165,10 @@ class Scope:
                     "Widen that with lower_bound= and upper_bound=."
                 ) from error
             message = f"{code} cannot be evaluated: {type(error).__name__}: {error}"
+            if (name := code.partition("(")[0]) in self.formula.term_names and name in self.variables:
+                message += (
+                    f". Your own function {name} hides the term of that name: rename it to use the term."
+                )
             raise self.formula.error(message, code) from error
 
     def evaluate(self, code: str, memory: Memory | None = None) -> Any:

@@ -17,11 +17,11 @@ DEFAULTS = (
 )
 _SPLINE = 'For a natural spline, write cr({0}, df=4, constraints="center"); for a B-spline, bs({0}, df=4).'
 OUR_SPELLING = {
-    "strata": 'For a surface in each stratum, use tfh.fit_groups(formula, data, by="{0}").',
-    "frailty": "There are no frailties; for errors that allow for the groups, write cluster({0}).",
     "tt": "For an effect that changes with time, write tv({0}).",
     "poly": "Write the powers out, as in {0} + I({0}**2).",
-    **dict.fromkeys(("ns", "pspline", "rcs", "s"), _SPLINE),
+    **dict.fromkeys(("ns", "rcs"), _SPLINE),
+    "pspline": "For a smooth effect, with its smoothness chosen from the data, write s({0}).",
+    "ridge": "For effects that are shrunk as far as the data suggest, write auto({0}, ...).",
 }
 
 # Whether a row's value depends on other rows.

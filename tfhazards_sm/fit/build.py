@@ -28,10 +28,13 @@ from tfhazards_sm.fit.doubts import (
 )
 from tfhazards_sm.fit.estimability import level_without_events, uses_the_wait
 from tfhazards_sm.fit.origin import origin_of
+from tfhazards_sm.fit.penalized import with_penalized
 from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import GriddedData, SourceRows
+from tfhazards_sm.fit.splines import splines_of
 from tfhazards_sm.fit.varying import with_varying
 from tfhazards_sm.formula.checks import check_width, refuse_random_effects
+from tfhazards_sm.formula.codings import Coding
 from tfhazards_sm.formula.continuation import Continuations
 from tfhazards_sm.formula.covariates import (
     Categories,
@@ -50,6 +53,7 @@ from tfhazards_sm.formula.options import (
     Options,
     read_options,
     varying_freedom,
+    with_chosen_freedom,
 )
 from tfhazards_sm.formula.parse import WRAPPERS, Formula, parse
 from tfhazards_sm.formula.rounding import middles, split_lag, unrounded
@@ -57,7 +61,7 @@ from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, all_codes, factor_cod
 from tfhazards_sm.formula.status import UNKNOWN_STATUS, event_code
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.grid.axes import ClockAxis, DurationAxis, Grid
-from tfhazards_sm.grid.binning import Binned, bin_rows
+from tfhazards_sm.grid.binning import Binned, bin_rows, with_design
 from tfhazards_sm.grid.choice import Endings, with_bins
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.survey import Survey, check_stated_size, survey
@@ -85,6 +89,7 @@ class ModelSpec:
         check_choice("missing", missing, ("drop", "raise"))
         caller = caller_variables()
         parsed = parse(formula, tuple(name for name in WRAPPERS if callable(caller.get(name))))
+        parsed = with_chosen_freedom(parsed, caller)
         varying_freedom(parsed, caller)
         options = read_options(parsed, caller)
         check_stated_size(options)
@@ -201,6 +206,25 @@ class ModelSpec:
             doubt_the_rounding(self.options.duration, table, found.step)
         return table, Census.of(spells, table.counts.sum(), censored_at_stop, tally.events_past_stop)
 
+    def _covariates(
+        self, table: EventTable, spells: Spells, values: dict[str, Value], transforms: dict[str, Transforms]
+    ) -> tuple[Design, Spells]:
+        for name, value in values.items():
+            if isinstance(value, Categories):
+                refuse_numbers_as_text(name, value)
+        formula = self.formula
+        design = Design.learn(formula, values, transforms)
+        if formula.varying:
+            freedom = varying_freedom(formula, self.caller)
+            design = with_varying(design, formula, freedom, table, in_steps=self.options.duration.automatic)
+        if formula.penalized:
+            weights = spells.weights if spells.calls is None else spells.calls
+            design = with_penalized(design, formula, values, weights, table.counts.sum(axis=0))
+        spells = with_design(spells, design, design.matrix(values, len(spells)), offset_of(formula, values))
+        if (origin := origin_of(spells, design.n_plain)) is not None:
+            design, spells = replace(design, origin=origin), replace(spells, x=spells.x - origin)
+        return replace(design, typical=_typical(spells, design)), spells
+
     def assemble(
         self,
         scope: Scope,
@@ -212,19 +236,11 @@ class ModelSpec:
         values: dict[str, Value],
         transforms: dict[str, Transforms],
         whole_column: list[str],
+        splines: list[Coding],
     ) -> GriddedData:
         values = {name: v.in_use() if isinstance(v, Categories) else v for name, v in values.items()}
-        for name, value in values.items():
-            if isinstance(value, Categories):
-                refuse_numbers_as_text(name, value)
-        design = Design.learn(self.formula, values, transforms)
-        if self.formula.varying:
-            design = with_varying(design, self.formula, varying_freedom(self.formula, self.caller), table)
-        x, offset = design.matrix(values, len(spells)), offset_of(self.formula, values)
-        spells = replace(spells, x=x, offset=offset, curves=design.curves)
-        if (origin := origin_of(spells)) is not None:
-            design, spells = replace(design, origin=origin), replace(spells, x=x - origin)
-        design = replace(design, typical=_typical(spells))
+        design, spells = self._covariates(table, spells, values, transforms)
+        design = replace(design, splines=splines)
         codes = all_codes(self.formula)
         usable = [read_expression(code) for code in codes if code not in whole_column]
         holders, needed = (
@@ -245,15 +261,20 @@ class ModelSpec:
             weights=self.structure.name_of("weights"),
             freq_weights=self.structure.name_of("freq_weights"),
         )
-        reason = uses_the_wait(self.formula, list(scope.columns)) or level_without_events(values, spells)
+        reason = uses_the_wait(self.formula, list(scope.columns)) or level_without_events(
+            self.formula, values, spells
+        )
         return GriddedData(reader, table, spells, None, reason, found.whole_weights, census)
 
 
-def _typical(spells: Spells) -> Array | None:
+def _typical(spells: Spells, design: Design) -> Array | None:
     columns = [*spells.x.T, np.zeros(1) if spells.offset is None else spells.offset]
-    if all(column.min() <= 0 <= column.max() for column in columns):
+    if all(column.min() <= 0 <= column.max() for column in [*columns[: design.n_plain], columns[-1]]):
         return None
-    return np.array([np.average(c, weights=spells.calls if len(c) == len(spells) else None) for c in columns])
+    means = np.array(
+        [np.average(c, weights=spells.calls if len(c) == len(spells) else None) for c in columns]
+    )
+    return means[np.r_[design.sources, -1]]
 
 
 def no_rows(excluded: Mapping[str, float]) -> DataError:
@@ -333,8 +354,18 @@ def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
         binned = binned.sampled(rows)
         table = EventTable.of(grid, binned.spells, binned.tally, binned.censored_at_stop)
         census = replace(census, weighted=binned.spells.count is not None)
+    splines = splines_of(spec.formula, rows.scope, binned, values)
     gridded = spec.assemble(
-        scope, found, code, table, binned.spells, census, values, transforms, rows.whole_column + whole_column
+        scope,
+        found,
+        code,
+        table,
+        binned.spells,
+        census,
+        values,
+        transforms,
+        rows.whole_column + whole_column,
+        splines,
     )
     return replace(gridded, source_rows=_source_rows(spec, data.index, recorded, binned.used, grid.duration))
 

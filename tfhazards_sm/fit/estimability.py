@@ -12,6 +12,7 @@ from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.formula.covariates import Categories, Value
 from tfhazards_sm.formula.design import Design
 from tfhazards_sm.formula.parse import Formula
+from tfhazards_sm.grid.risk import sums_by
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.effects import Effects
 
@@ -34,7 +35,7 @@ def _axis_of_the_wait(formula: Formula, columns: list[str]) -> str | None:
 
 def uses_the_wait(formula: Formula, columns: list[str]) -> str | None:
     needed = set(read_expression(formula.wait).values) & set(columns)
-    for term in formula.covariates:
+    for term in (*formula.covariates, *((each.code,) for each in formula.penalized)):
         for code in (code for code in term if needed and needed <= set(read_expression(code).values)):
             expression, beside = read_expression(code), [other for other in term if other != code]
             if any(isinstance(node, ast.Mult) for node in expression.nodes):
@@ -54,15 +55,17 @@ def uses_the_wait(formula: Formula, columns: list[str]) -> str | None:
     return _axis_of_the_wait(formula, columns)
 
 
-def level_without_events(values: dict[str, Value], spells: Spells) -> str | None:
-    for code, value in values.items():
-        if isinstance(value, Categories) and spells.event.any():
+def level_without_events(formula: Formula, values: dict[str, Value], spells: Spells) -> str | None:
+    """Among the factors that have no penalty."""
+    for code in dict.fromkeys(code for term in formula.covariates for code in term):
+        if isinstance(value := values[code], Categories) and spells.event.any():
             counts = np.bincount(value.codes[spells.event], minlength=len(value.levels))
             if not counts.all():
                 empty = [level for level, count in zip(value.levels, counts, strict=True) if not count]
                 return (
                     f"{code} has no events at the level {listing(empty)}, so its hazard ratio would be 0. "
-                    "Merge that level with another, or leave its rows out with subset=."
+                    "Merge that level with another, leave its rows out with subset=, or shrink it with "
+                    f"auto({code})."
                 )
     return None
 
@@ -77,16 +80,14 @@ def _first_dependent(gram: Array) -> tuple[int, Array] | None:
 
 
 def redundant_column(design: Design, effects: Effects) -> str | None:
-    """Find a column that is constant, collinear, a function of the arrival bin, or without events."""
+    """Find an unpenalized column that is constant, collinear, set by the arrival bin, or without events."""
 
     def named(column: int) -> str:
         term, name = design.terms[own[column]], design.names[own[column]]
         return term if name == term else f"{term} (its column {name})"
 
-    spells, z, weight = effects.spells, effects.z, effects.weight / effects.weight.sum()
-    # The columns of a tv() curve are one covariate, so only the first is checked against the others.
-    own = np.arange(z.shape[1]) if design.source is None else np.unique(design.source, return_index=True)[1]
-    z = z if design.source is None else z[:, own]
+    spells, z, weight = effects.spells, effects.unpenalized, effects.weight / effects.weight.sum()
+    own = design.first_effects
     gram = (z.T * weight) @ z
     if found := _first_dependent(gram):
         column, others = found
@@ -102,13 +103,13 @@ def redundant_column(design: Design, effects: Effects) -> str | None:
         return f"{named(column)} is collinear with {terms}: their effects cannot be told apart. Remove one."
 
     row = spells.cell // spells.shape[1]
-    sums = np.array([np.bincount(row, weight * column) for column in z.T])
+    sums = sums_by(row, weight, z, int(row.max()) + 1).T
     if found := _first_dependent(gram - sums / np.maximum(np.bincount(row, weight), 1e-300) @ sums.T):
         return f"{named(found[0])} is determined by the arrival bin, so the time axis absorbs it. Remove it."
 
     if (extreme := effects.degenerate_column()) is not None:
         return (
-            f"{named(int(np.count_nonzero(own <= extreme)) - 1)} has no events but at one extreme value, "
+            f"{named(extreme)} has no events but at one extreme value, "
             "so its effect would be infinite. Remove it, or merge levels."
         )
     if spells.event.any() and (columns := effects.divergent_columns()).size:

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tfhazards_sm._typing import PerRow
+from tfhazards_sm._typing import Array, PerRow
 from tfhazards_sm.columns.frames import is_missing
 from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, first_bad, warn
 from tfhazards_sm.fit.records import GriddedData
@@ -50,18 +50,18 @@ def _parts(spells: Spells, days: Parts | None) -> Parts:
     return days or Parts.of(spells, "row" if spells.subject is None else "subject")
 
 
-def _subjects_span_days(spells: Spells) -> bool:
-    if spells.subject is None or spells.day is None:
+def _subjects_span(spells: Spells, labels: Array) -> bool:
+    if spells.subject is None:
         return False
-    day = np.empty(spells.subject.max() + 1, spells.day.dtype)
-    day[spells.subject] = spells.day
-    return bool((day[spells.subject] != spells.day).any())
+    own = np.empty(spells.subject.max() + 1, labels.dtype)
+    own[spells.subject] = labels
+    return bool((own[spells.subject] != labels).any())
 
 
 def _days(data: GriddedData, spells: Spells) -> Parts | None:
     """A call center's days share a queue. A cohort's must not cut its subjects apart."""
     of_calls = isinstance(data.table.grid.arrival, ClockAxis)
-    if spells.day is None or (not of_calls and _subjects_span_days(spells)):
+    if spells.day is None or (not of_calls and _subjects_span(spells, spells.day)):
         return None
     return Parts.of(spells, "day")
 
@@ -73,8 +73,13 @@ def _days_matter(data: GriddedData) -> bool:
 
 
 def for_the_bootstrap(data: GriddedData) -> Parts:
-    """Days are resampled only when asked for."""
-    return _parts(data.spells_for("The bootstrap"), None)
+    """Days are resampled only when asked for. A frailty's levels are clusters, unless they cut subjects."""
+    spells = data.spells_for("The bootstrap")
+    if spells.cluster is None and spells.level is not None and not _subjects_span(spells, spells.level):
+        levels = Parts.of(replace(spells, cluster=spells.level), "cluster")
+        if levels.are_enough:
+            return levels
+    return _parts(spells, None)
 
 
 def for_folds(data: GriddedData) -> Parts:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import TFHazardsError
+from tfhazards_sm.errors import NotAvailableError, TFHazardsError
 from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.grid.risk import Risk
 
@@ -57,9 +57,19 @@ class Likelihood:
         hazard = u @ v.T
         slope = self._events_over(hazard) - self.exposure
         effects = [score.sum() for score in self.risk.scores(hazard * self.width)] if self.risk else []
+        if self.risk is not None and (levels := self.risk.spells.prior and self.risk.spells.prior.levels):
+            spells = self.risk.spells
+            assert spells.level is not None
+            residuals = spells.weights * (spells.event - self.risk.expected(hazard * self.width))
+            effects += np.bincount(spells.level, residuals, levels + 1)[1:].tolist()
         return np.concatenate([effects, (slope @ v).ravel(), (slope.T @ u).ravel()])
 
     def hessian(self, u: Array, v: Array) -> Array:
+        if self.risk is not None and self.risk.spells.level is not None:
+            raise NotAvailableError(
+                "With frailty(), the Hessian is not formed, as the levels may be very many. For the "
+                "covariance, use res.cov_params()."
+            )
         hazard = u @ v.T
         slope, bend = self._events_over(hazard) - self.exposure, self._events_over(hazard**2)
         uu = linalg.block_diag(*np.einsum("jk,ka,kb->jab", -bend, v, v))

@@ -26,17 +26,17 @@ def _rough_effects(spells: Spells) -> Array:
         every = len(kind) // PROBED + 1
         weight[kind[::every]] = every
     some = spells.weighted(weight).take(weight > 0).pooled()
-    return solve(Sample.of(some), Settings(quick=True)).effects[: spells.x.shape[1]]
+    return solve(Sample.of(some), Settings(quick=True)).effects[: len(spells.steps.source)]
 
 
-def origin_of(spells: Spells) -> Array | None:
+def origin_of(spells: Spells, n_plain: int) -> Array | None:
     """What to count each covariate from, if the hazard cannot be given at 0: a round number near its mean."""
     x = spells.x
-    away = np.flatnonzero((x.min(axis=0) > 0) | (x.max(axis=0) < 0))
+    away = [index for index, column in enumerate(x.T[:n_plain]) if not column.min() <= 0 <= column.max()]
     mean, spread = np.zeros(x.shape[1]), np.ones(x.shape[1])
-    for column in away:
-        mean[column] = np.average(x[:, column], weights=spells.calls)
-        spread[column] = np.sqrt(np.average((x[:, column] - mean[column]) ** 2, weights=spells.calls))
+    for index in away:
+        mean[index] = np.average(x[:, index], weights=spells.calls)
+        spread[index] = np.sqrt(np.average((x[:, index] - mean[index]) ** 2, weights=spells.calls))
     far = (np.abs(mean) > FAR * spread) & (spread > 1e-12 * np.abs(mean))
     if STRONGEST * np.sum(np.abs(mean[far]) / spread[far]) < EXTREME:
         return None
@@ -47,5 +47,5 @@ def origin_of(spells: Spells) -> Array | None:
         effects = _rough_effects(replace(spells, x=x - origin))
     except DataError:  # the fit itself will say why
         return None
-    shifts = effects * origin * (1.0 if spells.curves is None else spells.curves)
+    shifts = effects * origin[spells.steps.source] * (1.0 if spells.curves is None else spells.curves)
     return origin if np.abs(shifts.sum(axis=-1)).max() > EXTREME else None

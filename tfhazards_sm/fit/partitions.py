@@ -238,6 +238,7 @@ def _narrowed(spec: ModelSpec, data: dd.DataFrame) -> tuple[ModelSpec, dd.DataFr
 def from_partitions(spec: ModelSpec, data: dd.DataFrame) -> GriddedData:
     by_row = {
         "tv()": spec.formula.varying,
+        **{f"{term.kind}()": True for term in spec.formula.penalized},
         "offset()": spec.formula.offsets,
         "cluster()": spec.formula.cluster,
         "id=": spec.structure.id is not None,
@@ -261,4 +262,4 @@ def from_partitions(spec: ModelSpec, data: dd.DataFrame) -> GriddedData:
         for column, (code, factor) in enumerate(counts.factors.items())
     }
     table, census = spec.tabulate(found, grid, spells, counts.tally, counts.censored_at_stop)
-    return spec.assemble(spec.scope(data._meta), found, event_code, table, spells, census, values, {}, [])
+    return spec.assemble(spec.scope(data._meta), found, event_code, table, spells, census, values, {}, [], [])

@@ -40,9 +40,8 @@ def _own_rows(data: GriddedData) -> Located:
     if rows.waits is not None:
         wait = np.minimum(rows.waits, axis.stop)
     everyone = np.ones(len(wait), bool)
-    return Located(
-        rows.used_index, everyone, row, everyone, spells.x, wait, None, spells.offset, rows.entries
-    )
+    x = spells.x if spells.level is None else np.column_stack([spells.x, spells.level])
+    return Located(rows.used_index, everyone, row, everyone, x, wait, None, spells.offset, rows.entries)
 
 
 def _as_waits(given: pd.Series, data: GriddedData) -> Array:
@@ -122,7 +121,8 @@ class Prediction:
         check_choice("which", which, ("hazard", "cumhazard", "survival", "linear"))
         self.which, self.axis, self.design = which, data.table.grid.duration, data.reader.design
         self.hazard, self.beta, axis = hazard, beta, self.axis
-        timeless = which == "linear" and not self.design.varying
+        self.varies = self.design.curves is not None
+        timeless = which == "linear" and not self.varies
         parts = ("arrival",) * (which != "linear") + ("wait",) * (times is None and not timeless)
         parts += ("entry",) * (_names_the_entry(after, data) and bool(data.reader.options.duration.rounded))
         self.rows = rows = _own_rows(data) if newdata is None else data.reader.locate(newdata, parts)
@@ -155,9 +155,7 @@ class Prediction:
         self.start = None
         if after is not None and self.cumulative:
             self.start = axis.locate(np.clip(since[self.call], 0.0, position))
-        self.value = np.concatenate(
-            [np.zeros(0), *map(self._value, self._batches(bool(self.design.varying)))]
-        )
+        self.value = np.concatenate([np.zeros(0), *map(self._value, self._batches(self.varies))])
 
     def _warn(self, data: GriddedData, lacking: int) -> None:
         counts = {"off the grid": (~self.valid).sum() - lacking, "with missing values": lacking}
@@ -187,7 +185,7 @@ class Prediction:
         linear, place, own = self._linear(part)
         column = self.end[0][part]
         if not self.cumulative:
-            at_end = linear[place, column if self.design.varying else 0]
+            at_end = linear[place, column if self.varies else 0]
             return (
                 at_end
                 if self.which == "linear"
@@ -195,7 +193,7 @@ class Prediction:
             )
         # With varying effects each row has a curve of its own; otherwise it scales its arrival bin's.
         level, curve, scale = self.hazard.copy(), self.row[part], np.exp(linear[place, 0])
-        if self.design.varying:
+        if self.varies:
             level, curve, scale = self.hazard[self.rows.row[own]] * np.exp(linear), place, np.ones(len(place))
         atom = np.minimum(scale * level[curve, 0], CERTAIN) * (self.axis.zero_bin and self.start is None)
         level[:, : int(self.axis.zero_bin)] = 0.0
@@ -209,23 +207,26 @@ class Prediction:
         )
 
     def _slopes(self, part: slice) -> tuple[Array, Array]:
-        """These values' derivatives by their row's hazards (pairs, p), and by the effects (pairs, q)."""
+        """These values' derivatives by their row's hazards (pairs, p), and by the row's covariate effects.
+
+        The latter are (pairs, q) factors of the covariates, and then one for a frailty.
+        """
         linear, place, _ = self._linear(part)
-        bins, x, curves = np.arange(self.axis.size), self.rows.x[self.call[part]], self.design.curves
+        bins, curves = np.arange(self.axis.size), self.design.curves
+        curves = np.ones((len(bins), 1)) if curves is None else np.column_stack([curves, np.ones(len(bins))])
 
         def until(column: Array, share: Array) -> Array:
             return np.clip((column[part] + share[part])[:, None] - bins, 0.0, 1.0)
 
         if self.which == "linear":
-            return np.zeros((len(x), len(bins))), x if curves is None else x * curves[self.end[0][part]]
+            return np.zeros((len(place), len(bins))), curves[self.end[0][part]]
         risk, hazard = np.exp(linear[place]), self.hazard[self.row[part]]
         time = until(*self.end) if self.cumulative else (bins == self.end[0][part, None]) / self.axis.width
         if self.start is not None:
             time -= until(*self.start)
         elif self.cumulative and self.axis.zero_bin:
             time[:, 0] /= 1 - np.minimum(risk[:, 0] * hazard[:, 0], CERTAIN)
-        expected = risk * time * hazard
-        return risk * time, x * (expected.sum(axis=1, keepdims=True) if curves is None else expected @ curves)
+        return risk * time, (risk * time * hazard) @ curves
 
     def shaped(self, values: Array) -> Array:
         full = np.full(self.valid.shape, np.nan)
@@ -242,10 +243,16 @@ class Prediction:
     @one_blas_thread()
     def standard_errors(self, solution: Solution, errors: Iterable[tuple[Array, Array, Array]]) -> Array:
         """Of `value`, by the delta method from a root of the covariance."""
-        variance = np.zeros(len(self.row))
-        for d_beta, d_left, d_right in errors:
+        variance, q = np.zeros(len(self.row)), len(self.design.names)
+        assert solution.posterior is not None
+        for number, (d_beta, d_left, d_right) in enumerate(errors):
             for part in self._batches(by_bin=True):
-                (by_hazard, by_beta), row = self._slopes(part), self.row[part]
+                (by_hazard, factors), row = self._slopes(part), self.row[part]
+                x, own = solution.posterior.slopes(self.design.by_effect(self.rows.x[self.call[part]]))
+                by_beta = x * factors[:, -1:]
+                if self.varies:
+                    by_beta[:, :q] = x[:, :q] * factors[:, :q]
+                variance[part] += own * factors[:, -1] ** 2 * (number == 0)
                 error = d_beta @ by_beta.T + np.einsum(
                     "nil,il->ni", d_left[:, row], by_hazard @ solution.right
                 )

@@ -283,5 +283,5 @@ class RowReader:
         binned = bin_rows(rows, self.grid, code)
         if factor_codes(self.formula):
             x, offset = self.design.apply(self.formula, rows.scope.take(binned.used))
-            binned = with_covariates(binned, x, offset, self.design.curves)
+            binned = with_covariates(binned, self.design, x, offset)
         return binned.in_subjects(rows).sampled(rows)

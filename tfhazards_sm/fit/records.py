@@ -19,6 +19,7 @@ from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.table import EventTable
 from tfhazards_sm.solvers.factors import Factors, identify
 from tfhazards_sm.solvers.sample import Settings, Solution
+from tfhazards_sm.solvers.smoothing import Precisions
 
 
 @dataclass(frozen=True)
@@ -68,9 +69,9 @@ class GriddedData:
     def formula(self) -> Formula:
         return self.reader.formula
 
-    @property
+    @cached_property
     def effect_names(self) -> list[str]:
-        return self.reader.design.names
+        return self.reader.design.effect_names
 
     @property
     def has_covariates(self) -> bool:
@@ -174,6 +175,11 @@ class Fit:
         return pd.Series(values, index=self.data.param_names(self.settings.rank))
 
     @property
+    def precisions(self) -> Precisions:
+        prior, found = self.data.reader.design.prior, self.solution.shrinkage
+        return tuple(zip(prior.names, found.precision.tolist(), strict=True)) if prior and found else ()
+
+    @property
     def aic(self) -> float:
         return -2 * self.llf + 2 * self.solution.edf
 
@@ -192,14 +198,10 @@ class Fit:
             solution.posterior,
         )
         if covariance is not None:
-            by_bin = x * (np.ones((len(solution.right), 1)) if design.curves is None else design.curves)
-            moved = np.pad(
-                by_bin.repeat(self.settings.rank, 0), [(0, 0), (0, len(covariance.extra_short) - len(x))]
-            )
-            covariance = replace(
-                covariance,
-                parts=tuple(replace(part, coupling=part.coupling - moved) for part in covariance.parts),
-            )
+            (slopes,), (own,) = covariance.slopes(design.by_effect(x[None]))
+            by_bin = np.tile(slopes, (len(solution.right), 1))
+            by_bin[:, : len(design.names)] *= 1.0 if design.curves is None else design.curves
+            covariance = covariance.moved(by_bin.repeat(self.settings.rank, 0), own)
         solution = replace(
             solution, right=solution.right * factor, floor=solution.floor * factor.min(), posterior=covariance
         )

@@ -25,7 +25,7 @@ from tfhazards_sm.solvers.design_effect import design_effect
 from tfhazards_sm.solvers.effects import Effects
 from tfhazards_sm.solvers.penalties import count_local_lambdas
 from tfhazards_sm.solvers.sample import Sample, Settings, offset_exposure
-from tfhazards_sm.solvers.smoothing import per_layer, scales_of
+from tfhazards_sm.solvers.smoothing import per_layer, scales_of, shrinkage_of
 from tfhazards_sm.solvers.solve import solve
 
 MOST_LAYERS = 50
@@ -79,6 +79,8 @@ def settings_for(
         check_choice("rho, if not a positive number,", rho, ("fixed", "adaptive"))
     if (rho if method == "reml" else arrival_df) is not None:
         raise TFHazardsError('rho belongs to method="admm", and arrival_df to method="reml".')
+    if method == "admm" and (terms := data.formula.penalized):
+        raise NotAvailableError(f'{terms[0].kind}() needs method="reml": ADMM takes no penalized terms.')
     if method == "admm" and data.formula.varying:
         raise NotAvailableError('tv() needs method="reml": ADMM takes only proportional effects.')
     grid = data.table.grid
@@ -118,6 +120,7 @@ def settings_for(
         parts,
         effect,
         0.0 if use_t and parts != "day" else 1.0,
+        shrinkage=shrinkage_of(smoothing),
     )
 
 
@@ -129,7 +132,7 @@ def sample_of(data: GriddedData) -> Sample:
         return Sample(data.table.counts, data.table.time, None, data.spells)
     spells = data.spells_for("A fit with covariates")
     effects = Effects(spells) if data.effect_names else None
-    if effects and (problem := redundant_column(data.reader.design, effects)):
+    if effects and effects.n_free and (problem := redundant_column(data.reader.design, effects)):
         raise DataError(problem)
     return Sample(
         data.table.counts,

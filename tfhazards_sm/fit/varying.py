@@ -8,10 +8,13 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from tfhazards_sm._typing import Array
+from tfhazards_sm.fit.bases import step_means, steps_of
 from tfhazards_sm.formula.checks import MOST_COLUMNS
 from tfhazards_sm.formula.design import Design
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.grid.table import EventTable
+
+STEPS = 100
 
 
 def _knots(events: Array, count: int) -> Array:
@@ -31,10 +34,19 @@ def _basis(middles: Array, knots: Array) -> Array:
     return spline(inside) + spline(inside, 1) * (middles - inside)[:, None]
 
 
-def with_varying(design: Design, formula: Formula, freedom: dict[str, int], table: EventTable) -> Design:
-    """Repeat each column of a tv() term once for each knot, so that its coefficients are its values there."""
+def with_varying(
+    design: Design, formula: Formula, freedom: dict[str, int], table: EventTable, in_steps: bool
+) -> Design:
+    """Repeat each column of a tv() term once for each knot, so that its coefficients are its values there.
+
+    With `in_steps`, the curves are level over short runs of bins, so that fine bins cost no more.
+    """
     edges, events = table.grid.duration.edges, table.counts.sum(axis=0)
     middles = np.maximum(edges[1:] + edges[:-1], 0.0) / 2
+    places = middles
+    if in_steps and events.any():
+        step = steps_of(events, STEPS)
+        places = step_means(middles, events, step)[step]
     names, terms, source, curves, varying = list[str](), [], [], [], {}
     for column, (name, term) in enumerate(zip(design.names, design.terms, strict=True)):
         basis, own = np.ones((len(middles), 1)), [name]
@@ -48,7 +60,7 @@ def with_varying(design: Design, formula: Formula, freedom: dict[str, int], tabl
             knots = middles[_knots(events, freedom[term])]
             varying[f"tv({name})"] = (list(range(len(names), len(names) + len(knots))), knots.tolist())
             basis, own, term = (
-                _basis(middles, knots),
+                _basis(places, knots),
                 [f"tv({name})[{i}]" for i in range(len(knots))],
                 f"tv({term})",
             )

@@ -77,8 +77,8 @@ def refuse_random_effects(formula: Formula, scope: Scope) -> None:
         if not (is_truth(tree.left) and is_truth(tree.right)):
             group = ast.unparse(tree.right)
             raise formula.error(
-                f"({code}) is a random effect in R's coxme and lme4, as frailty({group}) is in its coxph. "
-                f"There are no frailties here; for errors that allow for the groups, write cluster({group}). "
+                f"({code}) is a random effect in R's coxme and lme4, and a random intercept is "
+                f"frailty({group}) here. For errors that only allow for the groups, write cluster({group}). "
                 "For a bitwise or, wrap it in I().",
                 code,
             )

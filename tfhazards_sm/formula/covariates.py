@@ -20,6 +20,8 @@ from tfhazards_sm.expressions.scope import Scope
 from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.expressions.transforms import Memory, Transforms
 
+UNKNOWN = -2
+
 
 def level_key(level: object) -> str:
     """A level as text, so that 1, 1.0 and a level read back from a file all match."""
@@ -53,15 +55,21 @@ class Categories:
         levels = [level for level, keep in zip(self.levels, used, strict=True) if keep]
         return replace(self, codes=(np.cumsum(used) - 1)[self.codes], levels=levels)
 
+    def places_in(self, keys: list[str]) -> Array:
+        """The codes under another list of levels; `UNKNOWN` for a level that it lacks."""
+        place = {key: code for code, key in enumerate(keys)}
+        return np.array([place.get(level_key(level), UNKNOWN) for level in self.levels] + [-1])[self.codes]
+
+    def levels_of(self, rows: Array) -> list[Hashable]:
+        return [self.levels[code] for code in np.unique(self.codes[rows])]
+
     def coded_as(self, keys: list[str], name: str) -> Array:
         """The codes under another list of levels, which must hold every level in use."""
-        place = {key: code for code, key in enumerate(keys)}
-        codes = np.array([place.get(level_key(level), -2) for level in self.levels] + [-1])[self.codes]
-        if (codes == -2).any():
-            unseen = [self.levels[code] for code in np.unique(self.codes[codes == -2])]
+        codes = self.places_in(keys)
+        if (codes == UNKNOWN).any():
             raise DataError(
-                f"{name} has the level {listing(unseen)}, which is not among its known levels: "
-                f"{', '.join(keys[:20])}."
+                f"{name} has the level {listing(self.levels_of(codes == UNKNOWN))}, which is not among its "
+                f"known levels: {', '.join(keys[:20])}."
             )
         return codes
 

@@ -18,9 +18,13 @@ from tfhazards_sm.errors import DataError, listing
 from tfhazards_sm.expressions.scope import Scope
 from tfhazards_sm.expressions.transforms import Transforms
 from tfhazards_sm.formula.checks import MOST_COLUMNS, check_width, too_many_columns
+from tfhazards_sm.formula.codings import Coding
 from tfhazards_sm.formula.covariates import Categories, Factor, Value, as_categories, level_key
 from tfhazards_sm.formula.parse import Formula
+from tfhazards_sm.formula.prior import Prior
 from tfhazards_sm.formula.rows import factor_codes
+
+LINE, BEND, CHANGE = "line", "bend", "change"
 
 
 @dataclass(frozen=True)
@@ -30,21 +34,28 @@ class Design:
     Attributes
     ----------
     names, terms : list of str
-        The name of each column, and of the term that it belongs to.
+        The name of each effect, and of the term that it belongs to.
     blocks : list of dict
         Consecutive groups of columns: the product of some factors, each with its contrast
         matrix, or None if it is numeric.
     levels : dict
         The levels of each categorical factor.
     varying : dict
-        For each tv() curve, its columns and the durations at which they give its value.
+        For each tv() curve, its effects and the durations at which they give its value.
     source, curves : arrays or None
-        With tv(): the column of the blocks that each column repeats, and the (p, q) curves that they
-        are multiplied by.
+        If any effect varies: the column of the blocks or the codings that each effect is of, and the (p, q)
+        curves that those are multiplied by.
     typical : array or None
-        The means of the columns and then of the offset, if 0 lies outside the range of any.
+        The means of the effects' columns and then of the offset, if 0 lies outside the range of any.
     origin : array or None
         What is taken from each column, if the hazard at 0 would be too extreme.
+    codings, pieces, prior
+        Of the penalized terms, whose effects come last. Each is a piece: a line, a bend or a change.
+    frailty : Coding or None
+        The frailty that has no columns. A row of covariates ends in the number of its level instead, and
+        the effects end in those of the levels.
+    splines : list of Coding
+        The columns of each unpenalized spline along its covariate, to draw it by.
     """
 
     names: list[str]
@@ -57,6 +68,56 @@ class Design:
     curves: Array | None = None
     typical: Array | None = None
     origin: Array | None = None
+    codings: list[Coding] = field(default_factory=list)
+    pieces: list[str] = field(default_factory=list)
+    prior: Prior | None = None
+    frailty: Coding | None = None
+    splines: list[Coding] = field(default_factory=list)
+
+    @property
+    def n_free(self) -> int:
+        """The effects that have no penalty."""
+        return len(self.names) - len(self.pieces)
+
+    @property
+    def n_plain(self) -> int:
+        """The columns of the blocks."""
+        return self.n_free if self.source is None else int(self.source[: self.n_free].max(initial=-1)) + 1
+
+    @property
+    def effect_names(self) -> list[str]:
+        frailty = self.frailty
+        return self.names + (
+            [f"{frailty.term}[{level}]" for level in frailty.levels or ()] if frailty else []
+        )
+
+    @property
+    def sources(self) -> Array:
+        return np.arange(len(self.names)) if self.source is None else self.source
+
+    @property
+    def first_effects(self) -> Array:
+        """Of each column."""
+        return np.unique(self.sources, return_index=True)[1]
+
+    def row(self, by_effect: Array | None = None) -> Array:
+        """One row of covariates, by default 0, and with no level of any frailty."""
+        first = self.first_effects
+        return np.r_[
+            np.zeros(len(first)) if by_effect is None else by_effect[first], [0.0] * bool(self.frailty)
+        ]
+
+    def by_effect(self, x: Array) -> Array:
+        """Rows of covariates, with a column for each effect."""
+        if self.source is None:
+            return x
+        return x[:, np.r_[self.source, [-1] * bool(self.frailty)].astype(np.intp)]
+
+    def split(self, x: Array) -> tuple[Array, Array | None]:
+        """The columns of some rows, and the numbers of their levels."""
+        if self.frailty is None:
+            return x, None
+        return x[:, :-1], np.nan_to_num(x[:, -1]).astype(np.intp)
 
     @classmethod
     def learn(cls, formula: Formula, values: dict[str, Value], transforms: dict[str, Transforms]) -> Design:
@@ -119,8 +180,15 @@ class Design:
         return cls(info.column_names[1:], owners, blocks, levels, transforms)
 
     def matrix(self, values: dict[str, Value], size: int) -> Array:
-        """The (size, q) covariates, with NaN where a factor is missing."""
-        width = len(self.names) if self.source is None else int(self.source.max()) + 1
+        """The (size, columns) covariates, with NaN where a factor is missing."""
+        x = self._plain(values, size)
+        if self.codings:
+            x = np.hstack([x, *(coding.columns(values[coding.code]) for coding in self.codings)])
+        x = x if self.origin is None else x - self.origin
+        return np.column_stack([x, self.frailty.numbers(values[self.frailty.code])]) if self.frailty else x
+
+    def _plain(self, values: dict[str, Value], size: int) -> Array:
+        width = self.n_plain
         x, column = np.empty((size, width), order="F"), 0
         for block in self.blocks:
             product = np.ones((size, 1))
@@ -143,14 +211,13 @@ class Design:
                 f"The covariates made {width} columns in the fit, but now make {column}. A function or a "
                 "variable that the formula uses must have changed."
             )
-        x = x if self.source is None else x[:, self.source]
-        return x if self.origin is None else x - self.origin
+        return x
 
     def apply(self, formula: Formula, scope: Scope) -> tuple[Array, Array | None]:
         """The covariates of new rows, coded as in the fit, and their offsets."""
         size = len(scope.index)
         if not size:
-            return np.empty((0, len(self.names))), None
+            return np.empty((0, len(self.row()))), None
         codes = factor_codes(formula)
         check_width(formula, scope)
         values = {code: Factor(code, scope, self.transforms.get(code, {})).value for code in codes}
@@ -159,19 +226,30 @@ class Design:
     @property
     def baseline_words(self) -> str:
         """Whose hazard the surface is."""
-        words = "covariates at 0 or their reference level"
-        if self.origin is None:
-            return words
-        of_curve = {column: name[3:-1] for name, (columns, _) in self.varying.items() for column in columns}
-        moved = {of_curve.get(c, self.names[c]): self.origin[c] for c in np.flatnonzero(self.origin).tolist()}
-        return (
-            ", ".join(f"{name} = {value:.10g}" for name, value in moved.items()) + f", and any other {words}"
-        )
+        words = ["covariates at 0 or their reference level"] * bool(self.n_free)
+        if self.origin is not None:
+            of_curve = {column: name[3:-1] for name, (own, _) in self.varying.items() for column in own}
+            moved = [
+                f"{of_curve.get(effect, self.names[effect])} = {at:.10g}"
+                for effect, at in zip(self.first_effects.tolist(), self.origin, strict=True)
+                if at
+            ]
+            words = [", ".join(moved), f"any other {words[0]}"]
+        return ", and ".join(words + ["each penalized term at its average"] * bool(self.prior))
 
     def linear(self, x: Array, offset: Array | None, beta: Array) -> Array:
         """offset + x'beta for each row: (n, p) by duration bin if an effect varies, and otherwise (n, 1)."""
-        slopes = beta[None] if self.curves is None else self.curves * beta
-        return x @ slopes.T + (0.0 if offset is None else offset[:, None])
+        beta, of_levels = np.split(beta, [len(self.names)])
+        slopes = (
+            beta[None]
+            if self.curves is None
+            else (self.curves * beta) @ np.eye(len(self.first_effects))[self.source]
+        )
+        columns, level = self.split(x)
+        found = columns @ slopes.T + (0.0 if offset is None else offset[:, None])
+        if level is not None:
+            found += np.where(np.isnan(x[:, -1]), np.nan, np.r_[0.0, of_levels][level])[:, None]
+        return found
 
 
 def offset_of(formula: Formula, values: dict[str, Value]) -> Array | None:

@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeGuard, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ from tfhazards_sm._typing import (
 )
 from tfhazards_sm.errors import FormulaError, TFHazardsError, check_choice, check_count
 from tfhazards_sm.expressions.scope import Scope
-from tfhazards_sm.formula.parse import Formula, Term
+from tfhazards_sm.formula.parse import Formula, Term, with_auto
 from tfhazards_sm.text.clock import clock_seconds
 from tfhazards_sm.text.spans import DAY, SECONDS, span_seconds, unit_name
 
@@ -186,15 +186,29 @@ def _cohort(width: Span, start: Span | None = None, stop: Span | None = None) ->
     return options
 
 
+def _stated_freedom(formula: Formula, caller: Variables) -> dict[str, Any]:
+    return {
+        term: Scope.find(formula, [code], pd.DataFrame(), caller).evaluate(code)
+        for term, code in formula.varying.items()
+    }
+
+
+def with_chosen_freedom(formula: Formula, caller: Variables) -> Formula:
+    """With each tv() whose df is "auto" among the penalized terms."""
+    stated = _stated_freedom(formula, caller)
+    return with_auto(formula, [term for term, df in stated.items() if isinstance(df, str) and df == "auto"])
+
+
 def varying_freedom(formula: Formula, caller: Variables) -> dict[str, int]:
     """The degrees of freedom of each tv() term."""
-    found = {}
-    for term, code in formula.varying.items():
-        found[term] = Scope.find(formula, [code], pd.DataFrame(), caller).evaluate(code)
+    found = _stated_freedom(formula, caller)
+    for df in found.values():
         try:
-            check_count("df", found[term], 2, 20)
+            check_count("df", df, 2, 20)
         except TFHazardsError as error:
-            raise formula.error(f"In tv(): {error}", "tv") from None
+            raise formula.error(
+                f'In tv(): {error} To choose it from the data, write df="auto".', "tv"
+            ) from None
     return found
 
 

@@ -7,7 +7,7 @@ import keyword
 import math
 import re
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import patsy
 from patsy.infix_parser import ParseNode
@@ -18,7 +18,8 @@ from tfhazards_sm.expressions.syntax import syntax_tree
 
 EXAMPLE = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s)"
 MOST_TERMS = 5_000
-WRAPPERS = {"tv": ("x", "df"), "offset": ("x",), "cluster": ("x",)}
+PENALIZED = ("s", "frailty", "strata", "auto")
+WRAPPERS = {"tv": ("x", "df"), "offset": ("x",), "cluster": ("x",)} | dict.fromkeys(PENALIZED, ("x",))
 # The arguments of each term, and how many of them are required.
 SIGNATURES = {
     "tod": (("x", "width", "start", "stop", "tz", "unit", "cyclic"), 2),
@@ -43,11 +44,33 @@ class Term:
 
 
 @dataclass(frozen=True)
+class Penalized:
+    """A term whose size is chosen from the data, around one factor. auto() makes one for each."""
+
+    kind: str
+    code: str
+
+    @classmethod
+    def of(cls, kind: str, code: str) -> Penalized:
+        """The labels of groups are categories, even if they are numbers or dates."""
+        of_groups = kind in ("frailty", "strata") and without_marks(code) == code
+        return cls(kind, f"C({code})" if of_groups else code)
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind}({self.code if self.kind in ('s', 'tv') else without_marks(self.code)})"
+
+    @property
+    def written(self) -> str:
+        return f"tv({self.code}, df='auto')" if self.kind == "tv" else f"{self.kind}({self.code})"
+
+
+@dataclass(frozen=True)
 class Formula:
     """The parts of a formula. Expressions and `covariates` (one tuple of factors a term) are source text.
 
-    `varying` maps the covariates in tv() to their degrees of freedom. `shadowed` names those of tv,
-    offset and cluster that are the user's own functions, and so are ordinary covariates.
+    `varying` maps the covariates in tv() to their degrees of freedom. `shadowed` names those of the
+    `WRAPPERS` that are the user's own functions, and so are ordinary covariates.
     """
 
     text: str
@@ -62,6 +85,7 @@ class Formula:
     offsets: tuple[str, ...] = ()
     shadowed: tuple[str, ...] = ()
     cluster: str | None = None
+    penalized: tuple[Penalized, ...] = ()
 
     @property
     def term_names(self) -> list[str]:
@@ -105,6 +129,12 @@ def _call(code: str) -> tuple[str, ast.Call] | None:
     if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name):
         return tree.func.id, tree
     return None
+
+
+def without_marks(code: str) -> str:
+    """A factor without the C() or the factor() that marks it as categories."""
+    found = _call(code)
+    return ast.unparse(found[1].args[0]) if found and found[0] in ("C", "factor") and found[1].args else code
 
 
 def _bind(text: str, name: str, call: ast.Call, names: tuple[str, ...], required: int) -> dict[str, str]:
@@ -154,6 +184,52 @@ def _axis_terms(text: str, codes: list[str]) -> dict[str, Term]:
     if durations > 1 or len(axes) > 2:
         raise pointing(text, "A formula takes one dur() term, and at most one tod() or cohort() term.", "")
     return axes
+
+
+def _penalized_in(text: str, name: str, call: ast.Call) -> list[Penalized]:
+    if name == "auto":
+        if call.keywords or not call.args or any(isinstance(each, ast.Starred) for each in call.args):
+            raise pointing(
+                text, "auto() takes the names of columns and nothing else, as in auto(age, sex).", name
+            )
+        return [Penalized.of(name, ast.unparse(each)) for each in call.args]
+    if name != "tv" and (call.keywords or len(call.args) > 1):
+        how = {"s": "smoothness", "frailty": "variance", "strata": "curves"}[name]
+        raise pointing(
+            text, f"{name}() takes one column and no options: it chooses its {how} from the data.", name
+        )
+    arguments = _bind(text, name, call, WRAPPERS[name], 1)
+    return [Penalized.of(name, arguments["x"])] * (name != "tv" or arguments.get("df") == repr("auto"))
+
+
+def _take_penalized(
+    text: str, terms: list[tuple[str, ...]], shadowed: tuple[str, ...]
+) -> tuple[list[tuple[str, ...]], tuple[Penalized, ...]]:
+    """The other terms, and the penalized ones."""
+    others, penalized = [], []
+    for term in terms:
+        calls = [call for call in map(_call, term) if call and call[0] in {*PENALIZED, "tv"} - {*shadowed}]
+        found = [each for call in calls for each in _penalized_in(text, *call)]
+        if found and len(term) > 1:
+            raise pointing(
+                text, f"{found[0].kind}() must be a term of its own, not part of a product.", found[0].kind
+            )
+        penalized += found
+        others += [] if found else [term]
+    names = [term.name for term in dict.fromkeys(penalized)]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise pointing(text, f"The formula has {twice[0]} twice.", "")
+    return others, tuple(dict.fromkeys(penalized))
+
+
+def with_auto(formula: Formula, codes: list[str]) -> Formula:
+    """The formula, if the df of these tv() terms is a variable that turns out to hold "auto"."""
+    return replace(
+        formula,
+        covariates=tuple(term for term in formula.covariates if len(term) > 1 or term[0] not in codes),
+        varying={code: df for code, df in formula.varying.items() if code not in codes},
+        penalized=(*formula.penalized, *(Penalized("tv", code) for code in codes)),
+    )
 
 
 def _unwrap(
@@ -207,6 +283,7 @@ def _assemble(text: str, description: patsy.ModelDesc, shadowed: tuple[str, ...]
             )
     by_kind = {term.name == "dur": term for term in axes.values()}
     rest = [term for term in terms if term and term[0] not in axes]
+    rest, penalized = _take_penalized(text, rest, shadowed)
     covariates, varying, offsets, cluster = _unwrap(text, rest, shadowed)
     return Formula(
         text=text,
@@ -221,6 +298,7 @@ def _assemble(text: str, description: patsy.ModelDesc, shadowed: tuple[str, ...]
         offsets=offsets,
         shadowed=shadowed,
         cluster=cluster,
+        penalized=penalized,
     )
 
 
@@ -272,6 +350,9 @@ def as_additive(formula: Formula) -> Formula:
     for term in formula.covariates:
         varies = len(term) == 1 and term[0] in formula.varying
         axes.append(f"tv({term[0]}, df={formula.varying[term[0]]})" if varies else ":".join(term))
+    axes += [term.written for term in formula.penalized if term.kind != "auto"]
+    automatic = ", ".join(term.code for term in formula.penalized if term.kind == "auto")
+    axes += [f"auto({automatic})"] if automatic else []
     axes += [f"offset({code})" for code in formula.offsets]
     axes += [f"cluster({formula.cluster})"] if formula.cluster else []
     return parse(f"{formula.response} ~ {' + '.join(axes)}", formula.shadowed)

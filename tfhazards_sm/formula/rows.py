@@ -34,7 +34,8 @@ def roles(formula: Formula) -> dict[str, str]:
 
 def factor_codes(formula: Formula) -> list[str]:
     """The covariates' factors, then the offsets."""
-    return list(dict.fromkeys(code for term in (*formula.covariates, formula.offsets) for code in term))
+    terms = (*formula.covariates, [term.code for term in formula.penalized], formula.offsets)
+    return list(dict.fromkeys(code for term in terms for code in term))
 
 
 def all_codes(formula: Formula) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tfhazards_sm._typing import Array
+from tfhazards_sm.formula.design import Design
 from tfhazards_sm.formula.rows import MISSING, Rows
 from tfhazards_sm.formula.subjects import NO_ROW, continued_among
 from tfhazards_sm.grid.axes import SNAP, ClockAxis, Grid
@@ -199,7 +200,20 @@ def bin_rows(rows: Rows, grid: Grid, event_code: int) -> Binned:
     return Binned(Spells(grid.shape, x=np.empty((filled, 0)), **kept), used, overrun, tally)
 
 
-def with_covariates(binned: Binned, x: Array, offset: Array | None, curves: Array | None) -> Binned:
+def with_design(spells: Spells, design: Design, x: Array, offset: Array | None) -> Spells:
+    x, level = design.split(x)
+    return replace(
+        spells,
+        x=x,
+        level=level,
+        offset=offset,
+        source=design.source,
+        curves=design.curves,
+        prior=design.prior,
+    )
+
+
+def with_covariates(binned: Binned, design: Design, x: Array, offset: Array | None) -> Binned:
     """Those spells for which a covariate or the offset is missing are left out."""
     missing = np.isnan(x.sum(axis=1) + (0.0 if offset is None else offset))
-    return replace(binned, spells=replace(binned.spells, x=x, offset=offset, curves=curves)).without(missing)
+    return replace(binned, spells=with_design(binned.spells, design, x, offset)).without(missing)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
@@ -27,8 +26,13 @@ def sums_by(place: Array, weight: Array, values: Array, size: int) -> Array:
     return sparse.csc_array((weight, place, np.arange(len(place) + 1)), (size, len(place))) @ values
 
 
+def _columns(x: Array, which: Array) -> Array:
+    """Without a copy, if they lie together."""
+    return x[:, which[0] : which[-1] + 1] if (np.diff(which) == 1).all() else x.take(which, axis=1)
+
+
 class Risk:
-    """`x` may stand in for the spells' covariates. Column c is multiplied by `curves[:, curve_of[c]]`.
+    """`x` may stand in for the spells' covariates.
 
     After the covariates' effects, `beta` holds those of the levels of any frailty. Scores and derivatives
     are by the covariates' effects alone.
@@ -37,33 +41,33 @@ class Risk:
     def __init__(self, spells: Spells, beta: Array, x: Array | None = None) -> None:
         assert spells.exits is None, "rounded spells must first be cut into their pieces"
         self.spells, self.x = spells, spells.x if x is None else x
-        beta, frailties = np.split(beta, [self.x.shape[1]])
-        self._steps = level = Steps.one(spells.shape[1], len(beta))
-        steps = level if spells.curves is None else spells.steps
-        self.curves, self.curve_of = steps.curves, steps.curve_of
-        self.tilted = (self.curves != 1).any(axis=0)[self.curve_of] & (beta != 0)
-        self._linear = self.x @ (beta * ~self.tilted)
+        self.steps = steps = spells.steps
+        beta, frailties = np.split(beta, [len(steps.source)])
+        self._linear = self.x @ np.bincount(steps.source, beta * ~steps.varies, self.x.shape[1])
         if spells.offset is not None:
             self._linear += spells.offset
         if len(frailties):
             self._linear += np.r_[0.0, frailties][spells.level]
         self.factor = np.exp(self._linear)
-        if self.tilted.any():
-            # Each spell's log relative risk is a sum of the distinct curves, with these coefficients.
-            own = np.unique(self.curve_of[self.tilted])
-            self._steps, self._heights = steps, self.curves[steps.first][:, own]
-            self._coefficients = self.x @ ((self.curve_of[:, None] == own) * beta[:, None])
+        moving = np.flatnonzero(steps.varies & (beta != 0))
+        self.tilted = bool(len(moving))
+        self._steps = steps if self.tilted else Steps.one(spells.shape[1], 0)
+        if self.tilted:
+            # The columns whose effects vary, and by step, what they are multiplied by.
+            columns, place = np.unique(steps.source[moving], return_inverse=True)
+            curves = steps.curves[steps.first][:, steps.curve_of[moving]] * beta[moving]
+            self._varying, self._slopes = self.x.take(columns, axis=1), curves @ np.eye(len(columns))[place]
 
     def _step_of(self, cell: Array) -> Array:
         return self._steps.of_bin[cell % self.spells.shape[1]]
 
     def _linear_in(self, cell: Array) -> Array:
-        if not self.tilted.any():
+        if not self.tilted:
             return self._linear
-        return self._linear + np.einsum("ij,ij->i", self._coefficients, self._heights[self._step_of(cell)])
+        return self._linear + np.einsum("ij,ij->i", self._varying, self._slopes[self._step_of(cell)])
 
     def _risk_in(self, cell: Array) -> Array:
-        return np.exp(np.minimum(self._linear_in(cell), 600.0)) if self.tilted.any() else self.factor
+        return np.exp(np.minimum(self._linear_in(cell), 600.0)) if self.tilted else self.factor
 
     @cached_property
     def _ends(self) -> list[tuple[Array, Array, Array]]:
@@ -80,7 +84,7 @@ class Risk:
         for batch in spells.batches:
             last = self._step_of(spells.cell[batch])
             step = np.arange(last[-1])
-            risk = self._coefficients[batch] @ self._heights[: len(step)].T
+            risk = self._varying[batch] @ self._slopes[: len(step)].T
             risk += self._linear[batch, None]
             np.exp(np.minimum(risk, 600.0, out=risk), out=risk)
             risk[:, last[0] :] *= step[last[0] :] < last[:, None]
@@ -107,7 +111,7 @@ class Risk:
             )
             within.append(steps.sums_before(whole, backwards=True) + part)
         time = within[0]
-        if self.tilted.any():
+        if self.tilted:
             passed = np.zeros((m, len(steps), values.shape[1]))
             for batch, row, risk in self._batches:
                 passed[row, : risk.shape[1]] += (risk * weights[batch, None]).T @ values[batch]
@@ -120,13 +124,13 @@ class Risk:
 
     def exposure(self) -> Array:
         spells = self.spells
-        if self.tilted.any():
+        if self.tilted:
             return self.exposures(np.ones((len(spells), 1)))[:, :, 0]
         return spells.exposure(self.factor if spells.weight is None else spells.weight * self.factor)
 
     def integrals(self, surface: Array, curves: Array) -> Array:
         """For one call of each spell, its expected events weighted by each curve: (n, curves)."""
-        if not self.tilted.any():
+        if not self.tilted:
             return np.array([self.factor * self.spells.integrate(surface * curve) for curve in curves.T]).T
         rates = surface[:, :, None] * curves
         flat, before = (each.reshape(surface.size, -1) for each in (rates, self._steps.sums_before(rates)))
@@ -140,12 +144,6 @@ class Risk:
 
     def expected(self, surface: Array) -> Array:
         return self.integrals(surface, np.ones((self.spells.shape[1], 1)))[:, 0]
-
-    def _curves_at_events(self) -> Array:
-        spells = self.spells
-        return spells.event[:, None] * (
-            1.0 if spells.curves is None else self.curves[spells.cell % spells.shape[1]]
-        )
 
     def linear_at_end(self) -> Array:
         """Each spell's log relative risk in the bin in which it ends."""
@@ -161,32 +159,43 @@ class Risk:
         return value
 
     def event_sum(self) -> Array:
-        """Of each covariate, with its curve, over the events."""
-        sums = self.x.T @ (self.spells.weights[:, None] * self._curves_at_events())
-        return sums[np.arange(len(sums)), self.curve_of]
+        """Of each effect's column, with its curve, over the events."""
+        spells, steps = self.spells, self.steps
+        step = steps.of_bin[spells.cell % spells.shape[1]]
+        by_step = sums_by(step, spells.weights * spells.event, self.x, len(steps))
+        return (by_step[:, steps.source] * steps.curves[steps.first][:, steps.curve_of]).sum(axis=0)
 
     def scores(self, hazard: Array) -> Iterator[Array]:
         """For each effect, every spell's share of its score."""
-        residuals = self.spells.weights[:, None] * (
-            self._curves_at_events() - self.integrals(hazard, self.curves)
+        spells, steps = self.spells, self.steps
+        at_events = spells.event[:, None] * steps.curves[spells.cell % spells.shape[1]]
+        residuals = spells.weights[:, None] * (at_events - self.integrals(hazard, steps.curves))
+        return (
+            self.x[:, column] * residuals[:, curve]
+            for column, curve in zip(steps.source, steps.curve_of, strict=True)
         )
-        return (column * residuals[:, curve] for column, curve in zip(self.x.T, self.curve_of, strict=True))
+
+    def _information(self, hazard: Array) -> Array:
+        steps, x = self.steps, self.x
+        information = np.empty((len(steps.source),) * 2)
+        if not steps.pairs:
+            return information
+        expected = self.integrals(hazard, np.hstack([pair.weights for pair in steps.pairs])[steps.of_bin])
+        expected *= self.spells.weights[:, None]
+        ends = np.cumsum([pair.weights.shape[1] for pair in steps.pairs])
+        for pair, own in zip(steps.pairs, np.hsplit(expected, ends[:-1]), strict=True):
+            sums = np.zeros((own.shape[1] * len(pair.one.columns), len(pair.other.columns)))
+            for chunk in (slice(first, first + CHUNK) for first in range(0, len(x), CHUNK)):
+                one, other = (_columns(x[chunk], family.columns) for family in (pair.one, pair.other))
+                sums += (own[chunk, :, None] * one[:, None]).reshape(len(one), -1).T @ other
+            pair.fill(information, sums.reshape(own.shape[1], len(pair.one.columns), -1))
+        return information
 
     def derivatives(self, hazard: Array) -> tuple[Array, Array]:
         """The information for the effects (q, q), and the exposure's derivatives by them (q, m, p)."""
-        weights, x, count = self.spells.weights, self.x, self.curves.shape[1]
-        pairs = list(combinations_with_replacement(range(count), 2))
-        products = np.column_stack([self.curves[:, a] * self.curves[:, b] for a, b in pairs])
-        expected = weights[:, None] * self.integrals(hazard, products)
-        columns = [np.flatnonzero(self.curve_of == curve) for curve in range(count)]
-        blocks = [np.zeros((len(columns[a]), len(columns[b]))) for a, b in pairs]
-        for chunk in (slice(first, first + CHUNK) for first in range(0, len(x), CHUNK)):
-            own = [x[chunk].take(each, axis=1) for each in columns] if count > 1 else [x[chunk]]
-            for block, (a, b), weight in zip(blocks, pairs, expected[chunk].T, strict=True):
-                block += own[a].T @ (own[b] * weight[:, None])
-        information = np.empty((x.shape[1],) * 2)
-        for block, (a, b) in zip(blocks, pairs, strict=True):
-            information[columns[a][:, None], columns[b]] = block
-            information[columns[b][:, None], columns[a]] = block.T
-        tables = self.exposures(x) * self.curves[:, self.curve_of]
-        return information, np.ascontiguousarray(tables.transpose(2, 0, 1))
+        steps = self.steps
+        tables = np.ascontiguousarray(self.exposures(self.x).transpose(2, 0, 1))
+        if self.spells.curves is not None:
+            tables = tables[steps.source]
+            tables *= self.spells.curves.T[:, None]
+        return self._information(hazard), tables

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.grid.prior import Prior
+from tfhazards_sm.formula.prior import Prior
 from tfhazards_sm.grid.steps import Steps
 
 
@@ -26,8 +26,8 @@ class Spells:
     cell, fraction : (n,) arrays
         The row-major cell in which the spell ends, and how far into it.
     event : (n,) bool array
-    x : (n, q) array
-        Covariates; q may be 0.
+    x : (n, c) array
+        Covariates; c may be 0.
     weight : (n,) array or None
         What its log-likelihood is multiplied by: its count, times any sampling weight.
     count : (n,) array or None
@@ -41,8 +41,8 @@ class Spells:
         The day of arrival, counted from 1970.
     offset : (n,) array or None
         A term of the log hazard whose coefficient is 1.
-    curves : (p, q) array or None
-        What each covariate is multiplied by in each duration bin, if any effect varies.
+    source, curves : (q,) and (p, q) arrays or None
+        If any effect varies: each effect's column of x, and what that is multiplied by in each duration bin.
     exits, exit_events : (n, points) arrays or None
         For rounded waits: equally likely ends, in bins along the row, and whether each is an event.
         `cell` is then that of the last, and sums are taken over the `pieces`.
@@ -74,6 +74,7 @@ class Spells:
     continued: Array | None = None
     level: Array | None = None
     prior: Prior | None = None
+    source: Array | None = None
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -97,7 +98,11 @@ class Spells:
 
     def columns(self) -> dict[str, Array]:
         """The per-spell arrays that are present, by name."""
-        found = ((field.name, getattr(self, field.name)) for field in fields(self) if field.name != "curves")
+        found = (
+            (field.name, getattr(self, field.name))
+            for field in fields(self)
+            if field.name not in ("curves", "source")
+        )
         return {name: value for name, value in found if isinstance(value, np.ndarray)}
 
     def take(self, which: Array | slice) -> Spells:
@@ -128,8 +133,8 @@ class Spells:
         )
 
     def at_exits(self, x: Array, which: Array | slice = slice(None)) -> Array:
-        """These spells' covariates, with any whose effect varies times its curve where the spell ends."""
-        return x if self.curves is None else x * self.curves[self.cell[which] % self.shape[1]]
+        """For these spells' covariates, what each effect multiplies in the bin where the spell ends."""
+        return x if self.curves is None else x[:, self.source] * self.curves[self.cell[which] % self.shape[1]]
 
     def mean_by_spell(self, by_piece: Array) -> Array:
         return by_piece if self.exits is None else by_piece.reshape(self.exits.shape).mean(axis=1)
@@ -157,7 +162,8 @@ class Spells:
         columns = [part.columns() for part in parts]
         shared = set.intersection(*map(set, columns))
         joined = {name: np.concatenate([each[name] for each in columns]) for name in shared}
-        return cls(parts[0].shape, curves=parts[0].curves, prior=parts[0].prior, **joined)
+        first = parts[0]
+        return cls(first.shape, curves=first.curves, source=first.source, prior=first.prior, **joined)
 
     def _histogram(self, cell: Array, weight: Array | None) -> Array:
         counts = np.bincount(cell, weight, minlength=self.shape[0] * self.shape[1])
@@ -211,8 +217,14 @@ class Spells:
 
     @cached_property
     def steps(self) -> Steps:
-        assert self.curves is not None
-        return Steps.of(self.curves)
+        if self.curves is None or self.source is None:
+            return Steps.one(self.shape[1], self.x.shape[1])
+        return Steps.of(self.curves, self.source)
+
+    def with_effects(self, x: Array, source: Array, curves: Array) -> Spells:
+        """With other covariates, and further effects of some of them."""
+        own = np.ones((self.shape[1], len(self.steps.source))) if self.curves is None else self.curves
+        return replace(self, x=x, source=np.r_[self.steps.source, source], curves=np.hstack([own, curves]))
 
     @cached_property
     def batches(self) -> list[Array | slice]:

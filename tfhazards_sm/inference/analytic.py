@@ -46,11 +46,21 @@ def layer_errors(
 
 
 def parameter_errors(fit: Fit) -> Iterator[Array]:
-    """Batches of rows of a root of the covariance of (effects, U, V)."""
-    solution, width = fit.solution, fit.width
+    """Batches of rows of a root of the covariance of (effects, U, V), but for the `own_variances`."""
+    solution, width, posterior = fit.solution, fit.width, posterior_of(fit.solution)
     for effects, d_left, d_right in layer_errors(solution):
         du, dv = linearize(solution.left, solution.right, d_left, d_right, fit.factor_weights)
-        yield np.hstack([effects, du.reshape(len(du), -1), dv.reshape(len(dv), -1) / width])
+        yield np.hstack(
+            [posterior.with_levels(effects), du.reshape(len(du), -1), dv.reshape(len(dv), -1) / width]
+        )
+
+
+def own_variances(fit: Fit) -> Array:
+    """Of each parameter's error that no other shares. Only a frailty's levels have any."""
+    posterior, found = posterior_of(fit.solution), np.zeros(len(fit.params))
+    if posterior.own is not None:
+        found[posterior.n_columns : len(fit.solution.effects)] = posterior.own
+    return found
 
 
 def _surface_variance(solution: Solution) -> Array:
@@ -118,13 +128,15 @@ def conf_band(
 
     def errors(rng: np.random.Generator | None) -> Iterator[Array]:
         for d_beta, d_left, d_right in layer_errors(solution, rng):
-            if band.columns:
-                yield d_beta[:, band.columns] @ band.basis.T
+            if band.curve:
+                yield band.curve.at(d_beta)
                 continue
             changes = linearize(solution.left, solution.right, d_left, d_right, fit.factor_weights)
             yield changes[what == "duration"].reshape(len(d_left), -1)
 
-    if what == "hazard":
+    if band.curve:
+        spread = band.curve.standard_errors(posterior_of(solution).effects_cov)
+    elif what == "hazard":
         spread = np.sqrt(_surface_variance(solution))
     else:
         spread = np.sqrt(sum((batch**2).sum(axis=0) for batch in errors(None)))

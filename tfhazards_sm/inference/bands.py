@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import Literal
 
 import numpy as np
@@ -10,8 +9,9 @@ import pandas as pd
 from scipy import special
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import check_alpha, check_choice
+from tfhazards_sm.errors import check_alpha
 from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.inference.curves import curve_named
 
 COMPONENTS = ("arrival", "duration")
 WIDEST = 300.0  # on the log scale, so that limits stay positive and finite
@@ -21,33 +21,15 @@ def layer_index(rank: int) -> pd.Index:
     return pd.RangeIndex(1, rank + 1, name="layer")
 
 
-def varying_columns(fit: Fit, what: str) -> list[int]:
-    """Those of the tv() curve that `what` names, by its column or as in the formula; none for the surface."""
-    design, curves = fit.data.reader.design, {}
-    for name, (columns, _) in design.varying.items():
-        curves[name] = columns
-        if design.terms.count(term := design.terms[columns[0]]) == len(columns):
-            curves[term] = columns
-    bare = (
-        re.sub(r",\s*(df\s*=\s*)?\w+\s*\)$", ")", what)
-        if isinstance(what, str) and what not in curves
-        else what
-    )
-    check_choice("what", bare, (*COMPONENTS, "hazard", *curves))
-    return curves.get(bare, [])
-
-
 class Band:
     """One quantity, flattened row by row. Its positive entries are handled on the log scale."""
 
     def __init__(self, fit: Fit, what: str, alpha: float) -> None:
         check_alpha(alpha)
-        grid, self.columns = fit.grid, varying_columns(fit, what)
-        if self.columns:
-            assert fit.data.reader.design.curves is not None
-            self.basis = fit.data.reader.design.curves[:, self.columns]
-            self.estimate = self.basis @ fit.solution.effects[self.columns]
-            self.positive, self.index = np.zeros(len(self.estimate), bool), grid.duration.labels
+        grid, self.curve = fit.grid, curve_named(fit, what, (*COMPONENTS, "hazard"))
+        if self.curve is not None:
+            self.estimate = self.curve.at(fit.solution.effects)
+            self.positive, self.index = np.zeros(len(self.estimate), bool), self.curve.index
             return
         values = {"arrival": fit.factors.u, "duration": fit.factors.v, "hazard": fit.hazard}[what]
         self.estimate = values.ravel()

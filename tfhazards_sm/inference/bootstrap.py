@@ -19,7 +19,7 @@ from tfhazards_sm._typing import (
     PerRow,
     Seed,
 )
-from tfhazards_sm.errors import DataError, TFHazardsError, check_alpha, check_count, warn
+from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, check_alpha, check_count, warn
 from tfhazards_sm.fit.independence import clustered, for_the_bootstrap
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.grid.axes import ClockAxis, axis_word
@@ -30,6 +30,7 @@ from tfhazards_sm.inference.bands import (
     simultaneous_level,
 )
 from tfhazards_sm.inference.drawing import BandSource, band_words, drawing, over_calls, seen_at
+from tfhazards_sm.inference.terms import as_ratios
 from tfhazards_sm.plots.fit import components
 from tfhazards_sm.progress import progress_bar
 from tfhazards_sm.solvers.factors import align
@@ -60,7 +61,7 @@ class Bootstrap:
     failures : dict
         The number that failed, by reason.
     params : DataFrame
-        One row for each replicate that succeeded.
+        One row for each replicate that succeeded. A frailty's levels are NaN if they were drawn whole.
     """
 
     def __init__(self, fit: Fit, replicates: list[Replicate | str], unit: str, n_groups: int | None) -> None:
@@ -113,12 +114,17 @@ class Bootstrap:
     ) -> Iterator[tuple[slice, Array]]:
         """Replicates of a quantity, a stretch of its entries at a time: all the surfaces may not fit."""
         u, v, floor = self._u, self._v, self._floor
-        if band.columns:
-            yield slice(None), self._effects[:, band.columns] @ band.basis.T
+        if band.curve:
+            yield slice(None), band.curve.at(self._effects)
             return
         if x.any() or offset or fit.factor_weights is not None:
             linear = fit.data.reader.design.linear
             factor = np.exp([linear(x[None], np.array([offset]), effects).T for effects in self._effects])
+            if np.isnan(factor).any():
+                raise NotAvailableError(
+                    "The bootstrap drew the frailty's levels whole, so it cannot tell the error of one. Use "
+                    "the fit's own conf_band, or a new level, which stands for the average."
+                )
             estimate = fit.at(x, offset).factors
             moved = [align(left, right, estimate) for left, right in zip(u, v * factor, strict=True)]
             u, v, floor = (
@@ -146,7 +152,7 @@ class Bootstrap:
         *,
         as_drawn: bool = False,
     ) -> pd.DataFrame:
-        """A band for `"arrival"`, `"duration"`, `"hazard"` or a `"tv(x)"`, as the fit's `conf_band`."""
+        """A band for `"arrival"`, `"duration"`, `"hazard"` or a term, as the fit's `conf_band`."""
         x, offset, _ = seen_at(self._fit, covariates, typical=as_drawn)
         return self._band(
             over_calls(self._fit) if as_drawn else self._fit, x, offset, what, alpha, simultaneous, percentile
@@ -200,13 +206,15 @@ class Bootstrap:
             Block(rows, ["Relative standard error, layer 1", "Median bin", "Worst bin"]),
         ]
         notes = [f"Warning: {self._failure_note()}"] if self.n_failed else []
-        if q := len(fit.data.effect_names):
-            errors, limits = self.bse.to_numpy()[:q], self.conf_int(alpha).to_numpy()[:q]
-            freedom = self.n_groups - 1 if self.n_groups else None
+        if len(shown := as_ratios(fit)):
+            errors, limits = self.bse.iloc[shown], self.conf_int(alpha).to_numpy()[shown]
+            freedom, effects = self.n_groups - 1 if self.n_groups else None, fit.solution.effects[shown]
             blocks.append(
-                effects_block(fit.data.effect_names, fit.solution.effects, errors, limits, alpha, freedom)
+                effects_block(list(errors.index), effects, errors.to_numpy(), limits, alpha, freedom)
             )
             notes.append("HR is the hazard ratio, exp(coef), and the interval is for it.")
+        if len(shown) < len(fit.solution.effects):
+            notes.append("For the band of a curve, give its term to conf_band.")
         if self._unit in ("call", "subject") and isinstance(fit.grid.arrival, ClockAxis):
             notes.append(
                 f"Resampling {self._unit}s takes them to be independent. If one day's calls share a queue, "
@@ -271,5 +279,7 @@ def bootstrap(
             replicates += batch
             bar.update(len(batch))
     unit = data.name_of(parts.kind) if groups is None else "day" if isinstance(groups, str) else "group"
+    if parts.kind == "cluster" and spells.cluster is None:
+        unit = "frailty level"
     as_clusters = parts.kind == "cluster" or spells.has_repeated_events
     return Bootstrap(fit, replicates, unit, parts.count if as_clusters else None)

@@ -45,16 +45,16 @@ def seen_at(fit: Fit, covariates: Data | None, typical: bool = True) -> tuple[Ar
                 f"{k} = {v:.5g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items()
             ),
         )
-    if design.typical is None or not typical or not design.names:
+    if design.typical is None or not typical or not design.n_free:
         return (
-            np.zeros(len(design.names)),
+            design.row(),
             0.0,
-            f"For {design.baseline_words}" if design.names else "For an offset of 0",
+            f"For {design.baseline_words}" if fit.data.effect_names else "For an offset of 0",
         )
-    origin = 0.0 if design.origin is None else design.origin
+    centers = design.typical[:-1] + (0.0 if design.origin is None else design.origin[design.sources])
     plain = {
-        term.removeprefix("tv(").removesuffix(")" * term.startswith("tv(")): v
-        for term, v in zip(design.terms, design.typical[:-1] + origin, strict=True)
+        term.removeprefix("tv(").removesuffix(")" * term.startswith("tv(")): value
+        for term, value in zip(design.terms[: design.n_free], centers, strict=False)
     }
     means = (
         ", ".join(f"{name} = {value:.4g}" for name, value in plain.items())
@@ -62,7 +62,7 @@ def seen_at(fit: Fit, covariates: Data | None, typical: bool = True) -> tuple[Ar
         else ""
     )
     return (
-        design.typical[:-1],
+        design.row(design.typical),
         design.typical[-1],
         "For a typical row, at the means" + (f": {means}" if means else " of the covariates"),
     )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import linalg
 
@@ -19,8 +17,7 @@ POOLING = 5  # degrees of freedom that each further contrast uses up
 def _covariances(solution: Solution) -> tuple[Array, Array]:
     """Of the effects: as the fit has it, and if rows were independent."""
     posterior = posterior_of(solution)
-    independent = replace(posterior, parts=tuple(replace(part, stretch=None) for part in posterior.parts))
-    return posterior.effects_cov, independent.effects_cov
+    return posterior.effects_cov, posterior.independent.effects_cov
 
 
 def dispersions(solution: Solution, contrasts: Array) -> Array:
@@ -52,3 +49,18 @@ def pooled_covariance(fit: Fit, contrasts: Array) -> Array | None:
         given, needed = f_over_chi2(1, freedom), f_over_chi2(len(found), len(found) * freedom)
         mean = max(mean * needed / given, found[0])
     return own + share * (mean * independent - own)
+
+
+def quadratic(values: Array, cov: Array) -> tuple[float, int]:
+    """The chi-square statistic, and its degrees of freedom."""
+    scale = np.sqrt(np.maximum(cov.diagonal(), 1e-300))
+    sizes, axes = np.linalg.eigh(cov / np.outer(scale, scale))
+    kept = sizes > 1e-9
+    return float((((values / scale) @ axes[:, kept]) ** 2 / sizes[kept]).sum()), int(kept.sum())
+
+
+def wald(fit: Fit, contrasts: Array) -> tuple[float, int]:
+    """Of the covariates' effects."""
+    pooled = pooled_covariance(fit, contrasts)
+    cov = posterior_of(fit.solution).effects_cov if pooled is None else pooled
+    return quadratic(contrasts @ fit.solution.effects[: len(cov)], contrasts @ cov @ contrasts.T)

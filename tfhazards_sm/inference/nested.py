@@ -13,7 +13,7 @@ from tfhazards_sm.fit.records import Fit, lost_to_blanks
 from tfhazards_sm.grid.risk import Risk
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.inference.joint import dispersions
-from tfhazards_sm.solvers.sample import Sample
+from tfhazards_sm.solvers.sample import Sample, Solution
 from tfhazards_sm.solvers.solve import solve
 from tfhazards_sm.solvers.threads import one_blas_thread
 
@@ -62,8 +62,27 @@ def _by_name(full: Fit, small: Fit, one: Spells) -> Spells:
         raise NotAvailableError(
             "With Dask, the restricted fit's axes and columns must be among this one's, under the same names."
         )
-    other = replace(one, x=one.x[:, [names.index(name) for name in small.data.effect_names]])
+    columns = full.data.reader.design.sources[[names.index(name) for name in small.data.effect_names]]
+    other = replace(one, x=one.x[:, columns], source=None, curves=None)
     return other.pooled() if pooled else other
+
+
+def _check_penalized(full: Fit, small: Fit) -> None:
+    one, other = (fit.data.effect_names[fit.data.reader.design.n_free :] for fit in (full, small))
+    if set(one) != set(other):
+        raise NotAvailableError(
+            "The fits differ in their penalized terms, for which the likelihood ratio is no chi-square. "
+            f"res.smooth_terms tests whether each such term matters, bends or changes. {_INSTEAD}"
+        )
+
+
+def _n_free(spells: Spells) -> int:
+    return len(spells.steps.source) - (len(spells.prior.block) if spells.prior else 0)
+
+
+def _plain(spells: Spells) -> Array:
+    """The columns of the effects that have no penalty."""
+    return spells.x[:, : spells.steps.source[: _n_free(spells)].max(initial=-1) + 1]
 
 
 def _nested_spells(full: Fit, small: Fit) -> tuple[Spells, Spells]:
@@ -75,6 +94,7 @@ def _nested_spells(full: Fit, small: Fit) -> tuple[Spells, Spells]:
         raise DataError(
             f"The fits have different duration axes, so neither lies inside the other. {_INSTEAD}"
         )
+    _check_penalized(full, small)
     if full.data.source_rows is None or small.data.source_rows is None:
         other = _by_name(full, small, one)
     if not _same_rows(one, other):
@@ -87,7 +107,7 @@ def _nested_spells(full: Fit, small: Fit) -> tuple[Spells, Spells]:
         (other.shape[0] > 1 and not np.array_equal(one.cell, other.cell))
         or not np.allclose(offsets[0], offsets[1])
         or any(n not in varying[0] or len(k) != len(varying[0][n][1]) for n, (_, k) in varying[1].items())
-        or _outside(other.x, one.x).shape[1]
+        or _outside(_plain(other), _plain(one)).shape[1]
     ):
         raise DataError(f"The restricted fit has a term or an axis that this one lacks. {_INSTEAD}")
     return one, replace(other, continued=one.continued)
@@ -102,22 +122,35 @@ def _as_waves(spells: Spells, cyclic: bool) -> Spells:
         if cyclic
         else np.cos((order + 1) * place)
     )
-    added = _outside(waves.round(12)[spells.cell // p], spells.x)
-    curves = None if spells.curves is None else np.column_stack([spells.curves, np.ones((p, added.shape[1]))])
-    return replace(spells.pooled(), x=np.column_stack([spells.x, added]), curves=curves)
+    added = _outside(waves.round(12)[spells.cell // p], _plain(spells))
+    spells, count = replace(spells.pooled(), x=np.column_stack([added, spells.x])), added.shape[1]
+    if spells.curves is None or spells.source is None:
+        return spells
+    curves = np.column_stack([np.ones((p, count)), spells.curves])
+    return replace(spells, source=np.r_[:count, spells.source + count], curves=curves)
 
 
 def _tested(one: Spells, other: Spells) -> Array:
     """Contrasts of the full fit's effects, which are 0 in the restricted fit."""
 
     def centred(spells: Spells) -> Array:
-        x = spells.at_exits(spells.x)
+        x = spells.at_exits(spells.x)[:, : _n_free(spells)]
         return x - x.mean(axis=0)
 
     full, small = centred(one), centred(other)
     scale = np.maximum(full.std(axis=0), 1e-300)
     allowed = np.linalg.lstsq(full / scale, small / np.maximum(small.std(axis=0), 1e-300), rcond=None)[0]
-    return np.linalg.svd(allowed)[0][:, small.shape[1] :].T * scale
+    contrasts = np.linalg.svd(allowed)[0][:, small.shape[1] :].T * scale
+    return np.pad(contrasts, [(0, 0), (0, len(one.steps.source) - len(scale))])
+
+
+def _objective(spells: Spells, solution: Solution, design_effect: float) -> float:
+    """The log-likelihood, less the penalty on the effects."""
+    pieces, effects = spells.pieces, solution.effects
+    value = pieces.weights @ Risk(pieces, effects).loglike(solution.hazard) / design_effect
+    if spells.prior and solution.shrinkage:
+        value -= spells.prior.precisions(solution.shrinkage.precision, len(effects)) @ effects**2 / 2
+    return float(value)
 
 
 @one_blas_thread()
@@ -125,7 +158,7 @@ def lr_test(full: Fit, small: Fit) -> tuple[float, float, int]:
     one, other = _nested_spells(full, small)
     if one.shape != other.shape:
         one = _as_waves(one, full.settings.cyclic)
-    df = one.x.shape[1] - other.x.shape[1]
+    df = _n_free(one) - _n_free(other)
     if df < 1:
         raise DataError(
             "This fit has no term that the restricted one lacks. Call the test on the larger fit."
@@ -135,16 +168,16 @@ def lr_test(full: Fit, small: Fit) -> tuple[float, float, int]:
         local_lambdas=full.settings.local_lambdas,
         smoothing=tuple(full.solution.smoothing),
         scales=full.solution.scales,
+        shrinkage=full.precisions,
         design_effect=full.settings.design_effect,
         widening=df**-0.5,  # less is needed, as the test rests on the mean of so many variances
     )
     larger = solve(Sample.of(one), replace(settings, parts=full.settings.parts))
     smaller = solve(Sample.of(other), replace(settings, parts=None))
-    loglike = [
-        pieces.weights @ Risk(pieces, solution.effects).loglike(solution.hazard)
-        for pieces, solution in ((one.pieces, larger), (other.pieces, smaller))
-    ]
-    statistic = max(2 * float(loglike[0] - loglike[1]), 0.0) / settings.design_effect
+    gain = _objective(one, larger, settings.design_effect) - _objective(
+        other, smaller, settings.design_effect
+    )
+    statistic = max(2 * gain, 0.0)
     if larger.dispersion is not None:
         # Scaled and shifted to the mean and the variance of a chi-square (Asparouhov and Muthen).
         found = dispersions(larger, _tested(one, other))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TypeAlias
 
@@ -20,12 +20,28 @@ from tfhazards_sm._typing import (
 )
 from tfhazards_sm.errors import NotAvailableError, TFHazardsError, check_alpha, listing
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.inference.analytic import parameter_errors, posterior_of
+from tfhazards_sm.inference.analytic import own_variances, parameter_errors, posterior_of
 from tfhazards_sm.inference.contract import optional_attribute
 from tfhazards_sm.inference.joint import pooled_covariance
+from tfhazards_sm.inference.term_tests import term_tests
 from tfhazards_sm.solvers.threads import one_blas_thread
 
 Hypotheses: TypeAlias = "ArrayLike | tuple[ArrayLike, ArrayLike]"  # text, a matrix R, or R and q
+MOST_LEVELS = 10_000
+
+
+class _ForTests(LikelihoodModelResults):
+    """Plain results for statsmodels' own tests, which index the parameters as an array.
+
+    They need only the covariance `of_contrasts`.
+    """
+
+    def __init__(self, res: ParameterResults, of_contrasts: Callable[[Array], Array]) -> None:
+        super().__init__(res.model, res.params.to_numpy(), np.empty(0), use_t=res.use_t)
+        self.df_resid, self.of_contrasts = res.df_resid_inference, of_contrasts
+
+    def cov_params(self, r_matrix: Array, **_: object) -> Array:
+        return self.of_contrasts(np.atleast_2d(r_matrix))
 
 
 class ParameterResults(LikelihoodModelResults):
@@ -59,14 +75,30 @@ class ParameterResults(LikelihoodModelResults):
     @cached_property
     @optional_attribute
     def normalized_cov_params(self) -> Array:
+        if (frailty := self.record.data.reader.design.frailty) and len(frailty.table) > MOST_LEVELS:
+            raise NotAvailableError(
+                f"{frailty.term} has too many levels for the whole covariance to be formed. res.bse, "
+                "res.t_test and res.wald_test do without it."
+            )
         root = np.vstack(list(parameter_errors(self.record)))
-        return root.T @ root
+        cov = root.T @ root
+        cov[np.diag_indices_from(cov)] += own_variances(self.record)
+        return cov
+
+    def _of_contrasts(self, contrasts: Array) -> Array:
+        """Their covariance."""
+        if self.record.data.reader.design.frailty is None:
+            return contrasts @ self.normalized_cov_params @ contrasts.T * self.scale
+        root = np.vstack([batch @ contrasts.T for batch in parameter_errors(self.record)])
+        return (root.T @ root + contrasts * own_variances(self.record) @ contrasts.T) * self.scale
 
     @cached_property
     @optional_attribute
     @one_blas_thread()
     def _variance(self) -> Array:
-        return np.sum([(batch**2).sum(axis=0) for batch in parameter_errors(self.record)], axis=0)
+        return sum(
+            ((batch**2).sum(axis=0) for batch in parameter_errors(self.record)), own_variances(self.record)
+        )
 
     @property
     def bse(self) -> pd.Series:
@@ -104,18 +136,17 @@ class ParameterResults(LikelihoodModelResults):
         check_alpha(alpha)
         return pd.DataFrame(super().conf_int(alpha), index=self.params.index)
 
-    def _with_arrays(self, cov_p: ArrayLike | None) -> LikelihoodModelResults:
-        """Plain results for statsmodels' own tests, which index the parameters as an array."""
-        cov = self.normalized_cov_params * self.scale if cov_p is None else np.asarray(cov_p)
-        base = LikelihoodModelResults(self.model, self.params.to_numpy(), cov, use_t=self.use_t)
-        base.df_resid = self.df_resid_inference
-        return base
+    def _for_tests(self, cov_p: ArrayLike | None) -> _ForTests:
+        if cov_p is not None:
+            return _ForTests(self, lambda contrasts: contrasts @ np.asarray(cov_p) @ contrasts.T)
+        posterior_of(self.record.solution)
+        return _ForTests(self, self._of_contrasts)
 
     def t_test(
         self, r_matrix: Hypotheses, cov_p: ArrayLike | None = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Test linear hypotheses one by one, such as `"C(priority)[T.2] = 0"`, as in statsmodels."""
-        return self._with_arrays(cov_p).t_test(r_matrix, use_t=use_t)
+        return self._for_tests(cov_p).t_test(r_matrix, use_t=use_t)
 
     def wald_test(
         self,
@@ -131,12 +162,12 @@ class ParameterResults(LikelihoodModelResults):
         A covariance from few days or clusters is too noisy to invert. For several effects it is first
         pooled, unless you give `cov_p` or `invcov`, or fitted clusters with `use_t`.
         """
-        base, q = self._with_arrays(cov_p), len(self.record.solution.effects)
+        base, q = self._for_tests(cov_p), len(self.record.data.reader.design.names)
         if cov_p is None and invcov is None and self.record.solution.dispersion is not None:
             contrasts = patsy.DesignInfo(list(self.params.index)).linear_constraint(r_matrix).coefs
             pooled = None if contrasts[:, q:].any() else pooled_covariance(self.record, contrasts[:, :q])
             if pooled is not None:
-                base.normalized_cov_params[:q, :q] = pooled * self.scale  # in a copy
+                base = _ForTests(self, lambda rows: rows[:, :q] @ pooled @ rows[:, :q].T * self.scale)
         return base.wald_test(r_matrix, None, invcov, use_f, df_constraints, scalar)
 
     def wald_test_terms(
@@ -146,10 +177,14 @@ class ParameterResults(LikelihoodModelResults):
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """Test, for each covariate term, that all its effects are 0, as in statsmodels."""
+        """Test, for each covariate term, that all its effects are 0, as in statsmodels.
+
+        A penalized term has the test of `smooth_terms`, whose degrees of freedom need not be whole.
+        """
         posterior_of(self.record.solution)
-        owners = np.array(self.record.data.reader.design.terms, dtype=object)
-        if not len(owners) and not extra_constraints:
+        design = self.record.data.reader.design
+        owners = np.array(design.terms[: design.n_free], dtype=object)
+        if not self.record.data.effect_names and not extra_constraints:
             raise NotAvailableError("The formula has no covariate terms to test.")
         rows = np.eye(len(owners), len(self.params))
         tests = [(term, rows[owners == term]) for term in dict.fromkeys(owners)]
@@ -163,7 +198,13 @@ class ParameterResults(LikelihoodModelResults):
         tests += list(extra_constraints or ())
         results = [self.wald_test(matrix, scalar=scalar) for _, matrix in tests]
         found = [[r.statistic, float(r.pvalue), int(r.df_num if self.use_t else r.df_denom)] for r in results]
-        table = pd.DataFrame(found, [name for name, _ in tests], ["statistic", "pvalue", "df_constraint"])
+        penalized = term_tests(self.record)
+        found += [
+            [each.statistic / (each.df if self.use_t else 1), each.pvalue, each.df]
+            for each in penalized.values()
+        ]
+        names = [*(name for name, _ in tests), *penalized]
+        table = pd.DataFrame(found, names, ["statistic", "pvalue", "df_constraint"])
         if self.use_t:
             table["df_denom"] = self.df_resid_inference
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)

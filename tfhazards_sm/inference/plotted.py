@@ -17,9 +17,10 @@ from tfhazards_sm._typing import (
 from tfhazards_sm.errors import NotAvailableError, check_choice
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.inference import residuals
-from tfhazards_sm.inference.bands import COMPONENTS, Band
+from tfhazards_sm.inference.bands import COMPONENTS
 from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap_bands
 from tfhazards_sm.inference.drawing import BandSource, analytic_bands, band_words, drawing
+from tfhazards_sm.inference.panels import effect_panels
 from tfhazards_sm.inference.parameters import ParameterResults
 from tfhazards_sm.plots import fit as plots
 from tfhazards_sm.plots import scores as score_plots
@@ -104,22 +105,21 @@ class PlottedResults(ParameterResults):
         )
 
     def plot_effects(self, ax: Panels = None, bands: bool | Bootstrap = True, alpha: float = 0.05) -> Figure:
-        """Draw a forest plot of the hazard ratios, and then a curve for each `tv`; returns the figure."""
-        fit, design, (source, words) = self.record, self.record.data.reader.design, self._bands(bands, alpha)
-        if not design.names:
+        """Draw a forest plot of the constant hazard ratios, and a panel for each other term.
+
+        Curves are as in `conf_band`. A column in `auto` gets a second panel, along the duration, if its
+        change is significant at 5%. Returns the figure.
+        """
+        fit, (source, words) = self.record, self._bands(bands, alpha)
+        if not fit.data.effect_names:
             raise NotAvailableError("The formula has no covariate effects to draw.")
-        fixed = [name for name in design.names if name.rpartition("[")[0] not in design.varying]
-        table = self.params[fixed].to_frame("estimate")
+        table = self.params.to_frame("estimate")
         if source:
             table[["lower", "upper"]] = (
-                (self if isinstance(bands, bool) else bands).conf_int(alpha).loc[fixed].to_numpy()
+                (self if isinstance(bands, bool) else bands).conf_int(alpha).to_numpy()
             )
-        zero = np.zeros(len(design.names))
-        curves = {
-            name: source(zero, 0.0, name) if source else Band(fit, name, alpha).frame(0.0, 0.0)
-            for name in design.varying
-        }
-        return draw_effects(table, curves, fit.grid.duration, words if source else "", ax)
+        panels = effect_panels(fit, table, source, words if source else "", alpha)
+        return draw_effects(panels, fit.grid.duration, ax)
 
     def plot_calibration(
         self,

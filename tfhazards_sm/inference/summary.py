@@ -13,7 +13,8 @@ from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, DurationAxis, axis_word
 from tfhazards_sm.inference.bands import critical_value
 from tfhazards_sm.inference.proportional import constancy
-from tfhazards_sm.tables.figures import count, effects_block, number
+from tfhazards_sm.inference.terms import as_ratios, notes_on_terms, smooth_terms
+from tfhazards_sm.tables.figures import count, effects_block, number, terms_block
 from tfhazards_sm.tables.report import Block, Report, wrapped
 
 
@@ -219,24 +220,29 @@ def _notes(fit: Fit) -> list[str]:
         notes.append(
             f"In {floored:,} cells U V' is near or below 0, and the hazard is raised to a small floor."
         )
-    if len(solution.effects):
+    if len(as_ratios(fit)):
         notes.append(
             "HR is the hazard ratio, exp(coef)"
             + (", and the interval is for it." if solution.posterior else ".")
         )
-    return notes + _error_notes(fit)
+    return notes
 
 
 def summarize(fit: Fit, alpha: float, title: str | None, freedom: float | None) -> Report:
     check_alpha(alpha)
     formula, solution = fit.data.formula, fit.solution
     blocks = [_heading(fit), _figures(fit), _layers(fit)]
-    if len(solution.effects):
+    if len(shown := as_ratios(fit)):
         errors = limits = None
+        names, effects = [fit.data.effect_names[index] for index in shown], solution.effects[shown]
         if solution.posterior is not None:
-            errors = np.sqrt(np.diag(solution.posterior.effects_cov))
-            limits = solution.effects[:, None] + np.outer(errors, [-1, 1]) * critical_value(alpha, freedom)
-        blocks.append(effects_block(fit.data.effect_names, solution.effects, errors, limits, alpha, freedom))
+            errors = np.sqrt(np.diag(solution.posterior.effects_cov))[shown]
+            limits = effects[:, None] + np.outer(errors, [-1, 1]) * critical_value(alpha, freedom)
+        blocks.append(effects_block(names, effects, errors, limits, alpha, freedom))
+    notes = _notes(fit)
+    if len(terms := smooth_terms(fit)):
+        blocks.append(terms_block(terms))
+        notes += notes_on_terms(fit, terms, alpha)
     kind = (
         "Pooled Hazard"
         if formula.arrival is None
@@ -244,4 +250,4 @@ def summarize(fit: Fit, alpha: float, title: str | None, freedom: float | None) 
         if formula.additive
         else "tF-Hazards"
     )
-    return Report(title or f"{kind} Results", blocks, _notes(fit))
+    return Report(title or f"{kind} Results", blocks, notes + _error_notes(fit))

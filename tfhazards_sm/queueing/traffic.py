@@ -128,8 +128,10 @@ def _located(data: GriddedData, frame: pd.DataFrame, effects: Array | None) -> p
             "A log's own calls can be planned for or replayed only with a fit that has a tod() term, and a "
             "wait with a unit, as in dur(1s)."
         )
-    if effects is not None and reader.design.varying:
-        raise NotAvailableError("With tv(), a replay needs covariates=, for one caller who stands for all.")
+    if effects is not None and reader.design.curves is not None:
+        raise NotAvailableError(
+            "With tv(), strata() or auto(), a replay needs covariates=, for one caller who stands for all."
+        )
     located = reader.locate(frame, ("arrival",), covariates=effects is not None)
     times = located.arrival
     if not isinstance(times, Instants) or not times.dated or times.ambiguous:

@@ -100,7 +100,11 @@ class Folds:
             test, part = self.spells.take(fold == held), self.part[fold == held]
 
             def score(hazard: Array, effects: Array, test: Spells = test, part: Array = part) -> Array:
-                used = test if len(effects) else replace(test, x=test.x[:, :0], curves=None)
+                used = (
+                    test
+                    if len(effects)
+                    else replace(test, x=test.x[:, :0], source=None, curves=None, level=None)
+                )
                 loglike = test.mean_by_spell(Risk(used.pieces, effects).loglike(hazard))
                 return np.bincount(part, test.weights * loglike, self.parts)
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from tfhazards_sm._typing import Array
+from tfhazards_sm.formula.prior import WEAK
 from tfhazards_sm.grid.parts import Parts
-from tfhazards_sm.grid.prior import WEAK
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers import banded
 from tfhazards_sm.solvers.influence import Influences, Measured

@@ -26,19 +26,20 @@ class Effects:
         self.spells = spells.collapsed() if few_patterns else spells
         if spells.curves is not None:  # so that each batch of spells lies together
             self.spells = self.spells.take(np.argsort(self.spells.cell, kind="stable"))
-        self.prior, self.n_columns = spells.prior, spells.x.shape[1]
-        self.n_levels = self.prior.levels if self.prior else 0
+        self.prior, source = spells.prior, self.spells.steps.source
+        self.n_columns, self.n_levels = len(source), self.prior.levels if self.prior else 0
         self.n_free = self.n_columns - (len(self.prior.block) if self.prior else 0)
         self.weight = self.spells.weights
         calls = self.weight if self.spells.calls is None else self.spells.calls
-        self.center = calls @ self.spells.x / calls.sum()
-        self.z = np.subtract(self.spells.x, self.center, order="C")
-        self.scale = np.sqrt(np.einsum("i,ij,ij->j", self.weight, self.z, self.z) / self.weight.sum())
+        self._center = calls @ self.spells.x / calls.sum()
+        self.z = np.subtract(self.spells.x, self._center, order="C")
+        self._scale = np.sqrt(np.einsum("i,ij,ij->j", self.weight, self.z, self.z) / self.weight.sum())
         # A resample may leave a covariate constant; its effect then stays at 0.
-        self.constant = self.scale <= 1e-12 * np.abs(self.center)
-        self.z[:, self.constant], self.scale[self.constant] = 0.0, 1.0
-        self.constant[self.n_free :], self.scale[self.n_free :] = False, 1.0
-        self.z /= self.scale
+        constant = self._scale <= 1e-12 * np.abs(self._center)
+        self.z[:, constant], self._scale[constant] = 0.0, 1.0
+        constant[source[self.n_free :]], self._scale[source[self.n_free :]] = False, 1.0
+        self.z /= self._scale
+        self.center, self.scale, self.constant = self._center[source], self._scale[source], constant[source]
         self._last = np.zeros(self.n_columns), Risk(self.spells, np.zeros(self.n_columns), self.z)
         self.event_sum = self._last[1].event_sum()
         if self.spells.level is not None:
@@ -46,11 +47,16 @@ class Effects:
             self.event_sum = np.r_[self.event_sum, by_level[1:]]
 
     def standardized(self, spells: Spells) -> Array:
-        return (spells.x - self.center) / self.scale
+        return (spells.x - self._center) / self._scale
+
+    @property
+    def unpenalized(self) -> Array:
+        """Those columns of z."""
+        return self.z[:, : self.spells.steps.source[: self.n_free].max(initial=-1) + 1]
 
     def degenerate_column(self) -> int | None:
         """A covariate whose events all lie at one extreme, so that its effect would be infinite."""
-        z = self.z[:, : self.n_free]
+        z = self.unpenalized
         at_events = z[self.spells.event]
         for index in np.flatnonzero((at_events == at_events[:1]).all(axis=0)) if len(at_events) else ():
             if at_events[0, index] in (z[:, index].min(), z[:, index].max()):
@@ -62,9 +68,12 @@ class Effects:
 
         The likelihood rises for ever along it, as for a cell of an interaction that has no events.
         """
-        z = self.z[:, : self.n_free]
+        z = self.unpenalized
         if self.spells.curves is not None:
-            z = z * self.spells.curves[self.spells.cell % self.spells.shape[1], : self.n_free]
+            z = (
+                z[:, self.spells.steps.source[: self.n_free]]
+                * self.spells.curves[self.spells.cell % self.spells.shape[1], : self.n_free]
+            )
         at_events = z[self.spells.event]
         mean = at_events.mean(axis=0)
         at_events -= mean

@@ -35,14 +35,14 @@ class LevelSums:
         cls, risk: Risk, left: Array, right: Array, basis: Array, waves: Array, information: tuple[Array, ...]
     ) -> LevelSums:
         """`left` and `right` are the layers of the hazard, and the first of the `waves` is 1."""
-        spells, rank = risk.spells, left.shape[1]
+        spells, steps, rank = risk.spells, risk.steps, left.shape[1]
         assert spells.level is not None
         assert spells.prior is not None
         level, count, weights = spells.level, spells.prior.levels + 1, spells.weights
         by_wave = [risk.integrals(np.outer(u, v), waves) for u, v in zip(left.T, right.T, strict=True)]
         row_basis = basis[spells.cell // spells.shape[1]]
         columns = [
-            risk.x * risk.integrals(left @ right.T, risk.curves)[:, risk.curve_of],
+            risk.x[:, steps.source] * risk.integrals(left @ right.T, steps.curves)[:, steps.curve_of],
             *(row_basis * layer[:, :1] for layer in by_wave),
             np.stack(by_wave, axis=2).reshape(len(spells), -1),
         ]

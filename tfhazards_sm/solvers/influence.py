@@ -64,7 +64,7 @@ class Influences:
     def _expected(self, risk: Risk | None, u: Array, v: Array, on_a: Array, on_b: Array) -> Array:
         """Each part's expected events in the layer u v', weighted by on_a[row] + on_b[column]."""
         p, curves = len(v), np.column_stack([v, v[:, None] * on_b])
-        if risk is not None and risk.tilted.any():
+        if risk is not None and risk.tilted:
             each = risk.integrals(np.broadcast_to(u[:, None], self.spells.shape), curves)
             by_row = self._looked_up(
                 slice(None), self.spells.cell // p, self.spells.weights * each[:, 0], on_a

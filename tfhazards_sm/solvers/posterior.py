@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -124,10 +124,32 @@ class Covariance:
         known = place >= 0
         return np.hstack([x[:, :-1], self.loadings[place] * known[:, None]]), self.own[place] * known
 
+    def with_levels(self, errors: Array) -> Array:
+        """Rows of errors in the posteriors' effects, with the directions turned into the levels."""
+        if self.loadings is None:
+            return errors
+        return np.hstack([errors[:, : self.n_columns], errors[:, self.n_columns :] @ self.loadings.T])
+
+    @property
+    def independent(self) -> Covariance:
+        """As it would be if the rows were."""
+        return replace(self, parts=tuple(replace(part, stretch=None) for part in self.parts))
+
     @property
     def with_directions(self) -> Array:
         extra = self.extra_short[: self.parts[0].n_effects]
         return np.tensordot(self.weights, [part.effects_cov for part in self.parts], 1) + extra @ extra.T
+
+    def moved(self, slopes: Array, own: float) -> Covariance:
+        """With log right raised by `slopes @ effects`, and by an independent error of this variance."""
+        moved = np.pad(slopes, [(0, 0), (0, len(self.extra_short) - slopes.shape[1])])
+        found = replace(
+            self, parts=tuple(replace(part, coupling=part.coupling - moved) for part in self.parts)
+        )
+        if not own:
+            return found
+        long = np.column_stack([self.extra_long, np.full(len(moved), np.sqrt(own))])
+        return replace(found, extra_short=np.pad(self.extra_short, [(0, 0), (0, 1)]), extra_long=long)
 
     def root(self, batch: int) -> Iterator[Errors]:
         """The columns of a square root, a batch at a time."""

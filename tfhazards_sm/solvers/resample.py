@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,12 +47,31 @@ class Resampler:
     @one_blas_thread()
     def run(self, seeds: list[np.random.SeedSequence]) -> list[Replicate | str]:
         """One replicate a seed, or the reason why it failed."""
-        return [self._fit(Sample.of(self.spells.recounted(counts))) for counts in self._counts(seeds)]
+        return [self._fit(Sample.of(self._resample(drawn))) for drawn in self._draws(seeds)]
 
-    def _counts(self, seeds: list[np.random.SeedSequence]) -> Iterator[Array]:
-        """How many calls each spell stands for, in each replicate."""
-        copies, label, by_row = self.parts.copies, self.parts.label, self.parts.kind == "row"
-        count, each = max(round(copies.sum()), 1), 1.0 if by_row else self.spells.counts / copies[label]
+    @cached_property
+    def _owners(self) -> Array:
+        """For each level of any frailty, the part that holds it whole; or -1."""
+        level, prior = self.spells.level, self.spells.prior
+        if level is None or prior is None:
+            return np.zeros(0, np.intp)
+        owners = self.parts.owners(level, prior.levels)
+        return np.where(self.parts.copies[owners] == 1, owners, -1)
+
+    def _resample(self, drawn: Array) -> Spells:
+        """A level that is drawn twice with its part is two levels, and not one with twice the rows."""
+        spells, parts = self.spells, self.parts
+        if spells.prior is not None and spells.prior.levels:
+            copies = np.where(self._owners < 0, 1.0, drawn[self._owners])
+            spells = replace(spells, prior=replace(spells.prior, copies=copies))
+        if parts.kind == "row":
+            return spells.recounted(1.0 * drawn)
+        return spells.recounted(spells.counts / parts.copies[parts.label] * drawn[parts.label])
+
+    def _draws(self, seeds: list[np.random.SeedSequence]) -> Iterator[Array]:
+        """How often each part is drawn, in each replicate."""
+        copies = self.parts.copies
+        count = max(round(copies.sum()), 1)
         # Drawing one by one beats a multinomial unless the parts stand for many copies each.
         one_by_one = count < 8 * len(copies) and not (copies % 1).any()
         owner = (
@@ -66,8 +86,7 @@ class Resampler:
             chosen = rng.integers(count, size=count)
             return np.bincount(chosen if owner is None else owner[chosen], minlength=len(copies))
 
-        for rng in map(np.random.default_rng, seeds):
-            yield each * (draw(rng) if by_row else draw(rng)[label])
+        return map(draw, map(np.random.default_rng, seeds))
 
     def _fit(self, sample: Sample) -> Replicate | str:
         if not sample.events.any():
@@ -84,4 +103,6 @@ class Resampler:
         if not solution.converged:
             return "did not converge"
         factors = align(solution.left, solution.right, self.estimate)
-        return solution.effects, factors.u, factors.v, solution.floor
+        found = solution.effects.copy()
+        found[len(found) - len(self._owners) :][self._owners >= 0] = np.nan  # their rows are never resampled
+        return found, factors.u, factors.v, solution.floor

@@ -15,7 +15,7 @@ from tfhazards_sm.errors import DataError
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.effects import Effects
 from tfhazards_sm.solvers.posterior import Covariance
-from tfhazards_sm.solvers.smoothing import Fixed, Scales
+from tfhazards_sm.solvers.smoothing import Fixed, Precisions, Scales
 
 
 def offset_exposure(spells: Spells) -> Array:
@@ -99,7 +99,7 @@ class Settings:
     design_effect: float = 1.0
     widening: float = 1.0
     quick: bool = False
-    shrinkage: tuple[tuple[str, float], ...] = ()
+    shrinkage: Precisions = ()
 
     def at_rank(self, rank: int) -> Settings:
         """The same settings at another rank; new layers are smoothed like the last."""

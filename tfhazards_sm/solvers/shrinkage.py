@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.grid.prior import Prior
+from tfhazards_sm.formula.prior import Prior
 from tfhazards_sm.solvers.sample import Settings, Shrinkage
 from tfhazards_sm.solvers.scoring import Penalty, Point, System, climb
 from tfhazards_sm.solvers.smoothing import Stride, allowing_for_selection

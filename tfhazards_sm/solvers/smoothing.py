@@ -17,17 +17,22 @@ from tfhazards_sm.errors import TFHazardsError
 Fixed: TypeAlias = "tuple[float | None, Lambdas | None]"  # of one layer; None means "select it"
 LEAST_SMOOTHING = 1e-2
 Scales: TypeAlias = tuple[tuple[float, float, float], ...]  # a power of the wait, its lambda and its weight
+Precisions: TypeAlias = tuple[tuple[str, float], ...]  # of blocks of penalized effects, by name
 
 
 class LayerSmoothing(tuple[float, Any]):
-    """A layer's (arrival, duration) smoothing, which also knows the `scales` blended into its curve."""
+    """A layer's (arrival, duration) smoothing.
+
+    It also knows the `scales` blended into its curve, and the `shrinkage` of the fit's penalized terms.
+    """
 
     scales: Scales = ()
+    shrinkage: Precisions = ()
 
     @classmethod
-    def of(cls, pair: Iterable[Lambdas], scales: Scales) -> LayerSmoothing:
+    def of(cls, pair: Iterable[Lambdas], scales: Scales, shrinkage: Precisions) -> LayerSmoothing:
         made = cls(pair)
-        made.scales = scales
+        made.scales, made.shrinkage = scales, shrinkage
         return made
 
 
@@ -64,6 +69,12 @@ def scales_of(smoothing: Smoothing, rank: int) -> tuple[Scales, ...]:
     if len({tuple((power, weight) for power, _, weight in scales) for scales in found}) > 1:
         raise TFHazardsError("The layers of smoothing must all come from one fit, or all be plain numbers.")
     return found
+
+
+def shrinkage_of(smoothing: Smoothing) -> Precisions:
+    """That of an earlier fit, if the smoothing is its."""
+    is_list = isinstance(smoothing, list | tuple) and not isinstance(smoothing, LayerSmoothing)
+    return getattr(next(iter(smoothing), None) if is_list else smoothing, "shrinkage", ())  # type: ignore[arg-type]
 
 
 def per_layer(smoothing: Any, rank: int, adaptive: bool = False) -> tuple[Fixed, ...]:

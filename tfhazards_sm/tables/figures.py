@@ -1,4 +1,4 @@
-"""Numbers as they are printed, and the table of effects."""
+"""Numbers as they are printed, and the tables of effects and of terms."""
 
 from __future__ import annotations
 
@@ -52,3 +52,16 @@ def effects_block(
             ):
                 columns[label] = [number(ratio) for ratio in limit]
     return Block([list(row) for row in zip(names, *columns.values(), strict=True)], ["", *columns])
+
+
+def terms_block(terms: pd.DataFrame) -> Block:
+    """Without the tests that no term has."""
+    columns = {"edf": [f"{edf:.2f}" for edf in terms["edf"]], "sd": [_rounded(sd) for sd in terms["sd"]]}
+    for label, name in (("p: effect", "pvalue"), ("p: bend", "pvalue_bend"), ("p: change", "pvalue_change")):
+        if terms[name].notna().any():
+            columns[label] = [_rounded(p) for p in terms[name]]
+    return Block([list(row) for row in zip(terms.index, *columns.values(), strict=True)], ["Term", *columns])
+
+
+def _rounded(value: float) -> str:
+    return "-" if pd.isna(value) else f"{value:.3f}"

@@ -46,7 +46,8 @@ class Prior:
         return np.r_[np.zeros(count - self.size), np.r_[by_block, weak][self.blocks]]
 
     def precisions(self, by_block: Array, count: int) -> Array:
-        return self.spread(by_block, count) * np.r_[np.ones(count - self.size), self.counts]
+        """A level with no copies has no rows either, and its prior keeps it at 0."""
+        return self.spread(by_block, count) * np.r_[np.ones(count - self.size), np.maximum(self.counts, 1.0)]
 
     def totals(self, by_effect: Array) -> Array:
         """The sum over each block, of a value for each effect."""
