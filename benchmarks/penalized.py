@@ -1,6 +1,6 @@
 """Terms that tune themselves: how they predict, the size of their tests, and their speed beside R's.
 
-Usage: python benchmarks/penalized.py [cohorts] [peers] [linear] [coxph] [months] [speed]
+Usage: python benchmarks/penalized.py [cohorts] [peers] [linear] [sizes] [coxph] [months] [speed]
 
 `cohorts` and `peers` need SurvSet, and `peers` and `speed` need R with survival and mgcv. The cohorts, their
 folds and mgcv's model are those of the reference files. Set OPENBLAS_NUM_THREADS=1.
@@ -161,6 +161,56 @@ def linear(repeats: int = 300) -> None:
     common.show("Under a linear truth: loss per 1,000 rows, rejections at 5%, and coverage", table)
 
 
+def dependent_cohort(design: str, rng: np.random.Generator) -> pd.DataFrame:
+    """1,000 rows in 50 groups. x has a straight, constant effect; z, g and the centre have none."""
+    n, group = 1000, np.arange(1000) // 20
+    x, z, shared = rng.normal(size=n), rng.normal(size=n), np.zeros(n)
+    if design == "skewed":
+        x, z = rng.lognormal(0, 0.7, n), rng.lognormal(0, 1, n)
+    if design in ("clusters", "frailty"):
+        z, shared = (z + 2 * rng.normal(size=50)[group]) / 2, rng.normal(0, 0.5, 50)[group]
+    death = 6 * (rng.exponential(size=n) / np.exp(0.3 * x + shared)) ** (1 / 1.5)
+    end = rng.uniform(0, 3 if design == "few events" else 18, n)
+    rows = {
+        "time": np.minimum(death, end),
+        "event": death < end,
+        "x": x,
+        "z": z,
+        "w": rng.lognormal(0, 0.6, n),
+    }
+    return pd.DataFrame(rows).assign(
+        group=group, g=rng.choice(list("abc"), n), centre=rng.integers(40, size=n)
+    )
+
+
+def null_pvalues(design: str, data: pd.DataFrame) -> dict[str, float]:
+    extra = {"clusters": " + cluster(group)", "frailty": " + frailty(group)"}.get(design, "")
+
+    def terms_of(terms: str) -> pd.DataFrame:
+        formula, weights = f"Surv(time, event) ~ dur() + {terms}{extra}", "w" if design == "weights" else None
+        return tfh.TFHazards.from_formula(formula, data, weights=weights).fit().smooth_terms
+
+    single, auto = terms_of('s(x) + s(z) + tv(x, df="auto") + strata(g)'), terms_of("auto(x, z, g)")
+    return {
+        "s: effect": single.pvalue["s(z)"],
+        "s: bend": single.pvalue_bend["s(x)"],
+        "tv": single.pvalue_change["tv(x)"],
+        "strata": single.pvalue_change["strata(g)"],
+        "auto: effect": auto.pvalue["auto(z)"],
+        "auto: bend": auto.pvalue_bend["auto(x)"],
+        "auto: change": auto.pvalue_change["auto(x)"],
+        "frailty": terms_of("x + frailty(centre)").pvalue["frailty(centre)"],
+    }
+
+
+def sizes(repeats: int = 500) -> None:
+    rows = {}
+    for number, design in enumerate(("plain", "skewed", "few events", "weights", "clusters", "frailty")):
+        cohorts = (dependent_cohort(design, np.random.default_rng([number, seed])) for seed in range(repeats))
+        rows[design] = (pd.DataFrame(null_pvalues(design, data) for data in cohorts) < 0.05).mean()
+    common.show("Rejections of a true null at 5%", pd.DataFrame(rows).T)
+
+
 def coxph() -> None:
     """R's figures are from survival 3.5-3."""
     veteran, cgd = (
@@ -239,8 +289,8 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "The log-likelihood leaves out")
+    warnings.filterwarnings("ignore", "The log-likelihood leaves out|The durations are all whole")
     common.show_machine()
-    studies = {study.__name__: study for study in (cohorts, peers, linear, coxph, months, speed)}
+    studies = {study.__name__: study for study in (cohorts, peers, linear, sizes, coxph, months, speed)}
     for chosen in sys.argv[1:] or studies:
         studies[chosen]()

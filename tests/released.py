@@ -42,8 +42,13 @@ SAVED = {
         1,
         {},
     ),
-    "penalized": ("Surv(wait, event) ~ dur() + s(x) + strata(group) + frailty(np.floor(9 * x))", 1, {}),
-    "auto": (SMALL + " + auto(x, group)", 2, {}),
+    "penalized": (
+        "Surv(wait, event) ~ dur(5s, stop=60s) + s(x) + strata(group) + frailty(np.floor(9 * x))",
+        1,
+        {},
+    ),
+    "auto": (SMALL + " + auto(x, group)", 1, {}),
+    "chosen-bins": ("Surv(wait, event) ~ dur() + I(x + 90000)", 1, {}),
     "late-entry": (f"Surv(wait / 3, wait, event) ~ {GRID} + standardize(x)", 1, {}),
 }
 

@@ -148,7 +148,8 @@ class TFHazardsResults(PlottedResults):
         `edf` is the degrees of freedom that it uses. `sd` is its size: the standard deviation of its log
         hazard ratio among the rows, or for a frailty that of the levels' normal distribution. `pvalue` tests
         that it has no effect, `pvalue_bend` that it is straight, and `pvalue_change` that it is the same at
-        all durations. Those two are NaN where the term has no such freedom.
+        all durations. Those two are NaN where there is no such freedom. If a column is in several terms, the
+        tests are of its whole effect.
         """
         return terms.smooth_terms(self.record)
 
@@ -310,7 +311,7 @@ class TFHazardsResults(PlottedResults):
         n_jobs: int | None = None,
         progress: bool = True,
     ) -> Bootstrap:
-        """Refit to resampled data, selecting the smoothing again each time.
+        """Refit to resampled data, selecting the surface's smoothing again each time.
 
         Parameters
         ----------

@@ -365,7 +365,7 @@ OUTPUTS = {
     "evaluate": lambda h: [h.res.evaluate(h.rows), h.res.evaluate(h.rows, TIMES)],
     "summary": summary_figures,
     "smooth_terms": lambda h: [h.res.smooth_terms],
-    "random_effects": lambda h: [h.res.random_effects.iloc[:, :2] if "frailty" in h.fit.terms else 0],
+    "random_effects": lambda h: [getattr(h.res, "random_effects", pd.DataFrame()).iloc[:, :2]],
     "test_proportional": lambda h: [h.res.test_proportional()],
     "compare_lr_test": lambda h: h.res.compare_lr_test(restricted(h)),
     "scree": lambda h: [h.res.scree(2).table.iloc[:, 1:]],

@@ -66,7 +66,7 @@ def blanks(value):
         items = value.values() if isinstance(value, Mapping) else value
         return any(np.any(blanks(item)) for item in items)
     if type(value).__module__.startswith("statsmodels.stats"):
-        return blanks(value.pvalue)
+        return blanks(value.table if hasattr(value, "table") else value.pvalue)
     return False
 
 

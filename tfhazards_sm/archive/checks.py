@@ -12,7 +12,6 @@ import pandas as pd
 from tfhazards_sm.expressions.constants import is_constant
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.fit.solving import MOST_LAYERS
-from tfhazards_sm.fit.splines import spline_terms
 from tfhazards_sm.formula.codings import Coding
 from tfhazards_sm.formula.design import BEND, CHANGE, LINE
 from tfhazards_sm.formula.parse import PENALIZED
@@ -135,7 +134,10 @@ _KEYS: dict[str, Any] = {
     "codings": _CODING,
     "splines": _CODING,
     "frailty": _CODING,
-    "prior": {"names": _each(_TEXT, tuple), "block": _array(1, "i"), "levels": _number(0, kinds=(int,))},
+    "prior": {
+        "names": _each(_TEXT, tuple), "block": _array(1, "i"), "family": _array(1, "i"),
+        "levels": _number(0, kinds=(int,)),
+    },
     "shrinkage": {
         "precision": _positives, "averaged": _positives, "dispersion": _positives, "edf": _VECTOR,
         "frailty_statistic": _SIZE,
@@ -211,7 +213,7 @@ def _shapes(fit: Fit) -> list[tuple[Any, tuple[int, ...]]]:
         *((values, (solution.iterations,)) for values in solution.history.values()),
     ]
     if (shrinkage := solution.shrinkage) and design.prior:
-        by_block = (shrinkage.precision, shrinkage.averaged, shrinkage.dispersion)
+        by_block = (shrinkage.precision, shrinkage.averaged, shrinkage.dispersion, design.prior.family)
         pairs += [(array, (len(design.prior.names),)) for array in by_block]
         pairs += [(shrinkage.edf, (q + levels,)), (design.prior.block, (len(design.pieces),))]
     if table.daily:
@@ -270,7 +272,12 @@ def _prior_is_whole(fit: Fit) -> bool:
     frailties = {term.name for term in fit.data.formula.penalized if term.kind == "frailty"}
     blocks = set(prior.blocks.tolist()) - {WEAK}
     is_named = blocks == set(range(len(prior.names))) and frailties <= set(prior.names)
-    return is_named and covariance is not None and prior.levels == levels
+    return (
+        is_named
+        and set(prior.family.tolist()) <= blocks
+        and covariance is not None
+        and prior.levels == levels
+    )
 
 
 def _terms_are_whole(fit: Fit) -> bool:
@@ -294,7 +301,7 @@ def _terms_are_whole(fit: Fit) -> bool:
         and [len(own) for own in columns] == [coding.table.shape[1] for coding in design.codings]
         and design.n_plain + sum(map(len, columns)) == len(design.first_effects)
         and all(
-            c.term in spline_terms(formula) and design.terms.count(c.term) == c.table.shape[1]
+            c.term in fit.data.reader.spline_terms and design.terms.count(c.term) == c.table.shape[1]
             for c in design.splines
         )
         and _prior_is_whole(fit)

@@ -124,6 +124,11 @@ class Scope:
         hint = suggest(name, data.columns) or f" The columns are {listing(data.columns, 20)}."
         return formula.error(f"The data have no column {name!r}.{hint}", name)
 
+    @property
+    def own_names(self) -> list[str]:
+        """Of the variables that are the caller's own, and not a default that they have imported."""
+        return [name for name, value in self.variables.items() if value is not DEFAULTS.get(name, self)]
+
     def take(self, keep: Array | list[int]) -> Scope:
         columns = {name: column.iloc[keep] for name, column in self.columns.items()}
         return replace(self, index=self.index[keep], columns=columns)

@@ -80,7 +80,7 @@ def number_table(x: Array, weights: Array, count: int) -> tuple[Array, Array, Ar
     if len(points) == 1:
         return points, mass, np.zeros((1, 2))
     scale = ((points - points[0]) / np.ptp(points) + (ranks - ranks[0]) / np.ptp(ranks)) / 2
-    line, tamed = _standardized(points, mass), _standardized(scale, mass)
+    line, tamed = _standardized((points - points[0]) / np.ptp(points), mass), _standardized(scale, mass)
     count = min(count, len(points) - 1) * (len(points) > 2)
     curves = bends(scale, max(count - 1, 0))
     bent = np.column_stack([tamed - line, curves - mass @ curves])[:, :count]

@@ -18,7 +18,6 @@ from tfhazards_sm.expressions.constants import frozen
 from tfhazards_sm.expressions.scope import Scope, caller_variables
 from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.expressions.transforms import Transforms
-from tfhazards_sm.expressions.vocabulary import DEFAULTS
 from tfhazards_sm.fit.census import Census
 from tfhazards_sm.fit.doubts import (
     doubt_the_last_unit,
@@ -221,7 +220,7 @@ class ModelSpec:
             weights = spells.weights if spells.calls is None else spells.calls
             design = with_penalized(design, formula, values, weights, table.counts.sum(axis=0))
         spells = with_design(spells, design, design.matrix(values, len(spells)), offset_of(formula, values))
-        if (origin := origin_of(spells, design.n_plain)) is not None:
+        if (origin := origin_of(spells, design)) is not None:
             design, spells = replace(design, origin=origin), replace(spells, x=spells.x - origin)
         return replace(design, typical=_typical(spells, design)), spells
 
@@ -256,7 +255,7 @@ class ModelSpec:
             [*scope.columns, *holders],
             frozen({name: value for name, value in scope.variables.items() if name in needed - {*holders}}),
             whole_column,
-            [name for name, value in scope.variables.items() if value is not DEFAULTS.get(name, scope)],
+            scope.own_names,
             id=self.structure.name_of("id"),
             weights=self.structure.name_of("weights"),
             freq_weights=self.structure.name_of("freq_weights"),

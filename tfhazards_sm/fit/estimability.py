@@ -46,6 +46,10 @@ def uses_the_wait(formula: Formula, columns: list[str]) -> str | None:
             return (
                 f"{code} is made from the wait itself, which the duration axis absorbs. Remove it.{instead}"
             )
+    status = set(read_expression(formula.status).values) & set(columns)
+    for each in formula.penalized:  # a plain term would be refused for its infinite effect
+        if len(status) == 1 and set(read_expression(each.code).values) & set(columns) == status:
+            return f"{each.name} is made from the status itself, so it tells how each row ends. Remove it."
     ending = read_expression(formula.wait).rising_with(columns)
     for code in formula.offsets:  # dividing by the wait turns an expected count into a rate
         if ending and ending <= read_expression(code).rising_with(columns, dividing=True):
@@ -64,8 +68,8 @@ def level_without_events(formula: Formula, values: dict[str, Value], spells: Spe
                 empty = [level for level, count in zip(value.levels, counts, strict=True) if not count]
                 return (
                     f"{code} has no events at the level {listing(empty)}, so its hazard ratio would be 0. "
-                    "Merge that level with another, leave its rows out with subset=, or shrink it with "
-                    f"auto({code})."
+                    "Merge that level with another, leave its rows out with subset=, or shrink it: write "
+                    f"auto({code}) in place of the plain term."
                 )
     return None
 

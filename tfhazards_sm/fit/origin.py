@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError
+from tfhazards_sm.formula.design import Design
+from tfhazards_sm.formula.parse import unquoted
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.sample import Sample, Settings
 from tfhazards_sm.solvers.solve import solve
@@ -29,9 +32,9 @@ def _rough_effects(spells: Spells) -> Array:
     return solve(Sample.of(some), Settings(quick=True)).effects[: len(spells.steps.source)]
 
 
-def origin_of(spells: Spells, n_plain: int) -> Array | None:
+def origin_of(spells: Spells, design: Design) -> Array | None:
     """What to count each covariate from, if the hazard cannot be given at 0: a round number near its mean."""
-    x = spells.x
+    x, n_plain = spells.x, design.n_plain
     away = [index for index, column in enumerate(x.T[:n_plain]) if not column.min() <= 0 <= column.max()]
     mean, spread = np.zeros(x.shape[1]), np.ones(x.shape[1])
     for index in away:
@@ -43,6 +46,10 @@ def origin_of(spells: Spells, n_plain: int) -> Array | None:
     origin = np.zeros(len(mean))
     for column in np.flatnonzero(far):
         origin[column] = round(mean[column], -math.floor(math.log10(spread[column])))
+    terms = [design.terms[effect] for effect in design.first_effects[far]]
+    if not all(re.fullmatch(r"\w+|tv\(\w+\)", unquoted(term).replace(".", "_")) for term in terms):
+        # A product or a power must agree with its factors, which round numbers would not.
+        origin[:n_plain] = np.average(x[:, :n_plain], axis=0, weights=spells.calls)
     try:
         effects = _rough_effects(replace(spells, x=x - origin))
     except DataError:  # the fit itself will say why

@@ -235,6 +235,12 @@ def _narrowed(spec: ModelSpec, data: dd.DataFrame) -> tuple[ModelSpec, dd.DataFr
     return replace(spec, caller=variables, known=scope.variables), data[list(dict.fromkeys(columns))]
 
 
+def _need_a_unit(spec: ModelSpec, data: dd.DataFrame) -> None:
+    """Whether spans are counted in days or in seconds would depend on rows that have not been read."""
+    if spec.with_unit(spec.scope(data._meta)).options.duration.unit != spec.options.duration.unit:
+        raise NotAvailableError('With Dask, waits that are spans of time need a unit: write dur(unit="s").')
+
+
 def from_partitions(spec: ModelSpec, data: dd.DataFrame) -> GriddedData:
     by_row = {
         "tv()": spec.formula.varying,
@@ -250,7 +256,7 @@ def from_partitions(spec: ModelSpec, data: dd.DataFrame) -> GriddedData:
         )
     spec, data = _narrowed(spec, data)
     if spec.options.duration.automatic:
-        spec = spec.with_unit(spec.scope(data._meta))
+        _need_a_unit(spec, data)
         spec = spec.with_bins(*_map_reduce(data, _Task(_endings, spec), _add_endings))
     found, tally, doubts = _map_reduce(data, _Task(_survey, spec), _add_surveys)
     grid, event_code = spec.settle(found, tally.excluded, doubts)

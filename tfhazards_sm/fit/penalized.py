@@ -12,15 +12,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import warn
 from tfhazards_sm.fit.bases import number_table, smooth_changes, wandering_changes
 from tfhazards_sm.formula.checks import MOST_COLUMNS
 from tfhazards_sm.formula.codings import Coding
 from tfhazards_sm.formula.covariates import Categories, Value, as_categories, level_key
 from tfhazards_sm.formula.design import BEND, CHANGE, LINE, Design
-from tfhazards_sm.formula.parse import Formula, Penalized, without_marks
+from tfhazards_sm.formula.parse import Formula, Penalized, column_of
 from tfhazards_sm.formula.prior import WEAK, Prior
 
 BENDS = {"s": 11, "auto": 7}
+MANY_LEVELS = 30  # beyond which auto() lets a factor's effect make no changes
+FEW = 10  # levels, and events in each
 # The most bends and changes of any term, as they are cut back until the effects are few enough.
 ECONOMIES = (
     *((11, most) for most in (63, 48, 32, 24, 16, 12, 8)),
@@ -61,7 +64,7 @@ def _of_categories(term: Penalized, value: Categories, weights: Array, sparse: b
 
 
 def _coding(formula: Formula, term: Penalized, value: Value, weights: Array, most_bends: int) -> Coding:
-    shown = without_marks(term.code)
+    shown = column_of(term.code)
     if isinstance(value, Categories):
         if term.kind == "s":
             raise formula.error(
@@ -95,9 +98,11 @@ def _changes(kind: str, events: Array, most: int) -> Array:
 
 
 def _columns(coding: Coding, changes: Array) -> list[_Column]:
-    """All of auto()'s lines share a variance, and so do its bends, and its changes."""
+    """Each piece in auto() is a block, and the line of any other term but a frailty has a weak prior."""
     level, labels, is_auto = np.ones(len(changes)), coding.levels or [LINE], coding.kind == "auto"
-    block = {piece: f"auto {piece}s" if is_auto else coding.term for piece in (LINE, BEND, CHANGE)}
+    block = {piece: f"{coding.term} {piece}" if is_auto else coding.term for piece in (LINE, BEND, CHANGE)}
+    if is_auto and len(labels) > MANY_LEVELS:
+        changes = changes[:, :0]
     of_lines = block[LINE] if coding.kind in ("auto", "frailty") else None
     found = [_Column(label, LINE, source, level, of_lines) for source, label in enumerate(labels)]
     changing = {f"{label}, ": source for source, label in enumerate(labels)}
@@ -111,9 +116,18 @@ def _columns(coding: Coding, changes: Array) -> list[_Column]:
     return found
 
 
+def _beside_a_line(coding: Coding) -> Coding:
+    """With no slope in its bends, so that a plain term's coefficient is the whole curve's average slope."""
+    if coding.points is None:
+        return coding
+    table, line = coding.table.copy(), coding.table[:, 0]
+    table[:, 1:-1] -= np.outer(line, coding.shares * line @ table[:, 1:-1])
+    return replace(coding, table=table)
+
+
 def _factor(code: str, values: dict[str, Value]) -> tuple[str, bool]:
     """So that g and C(g) are one factor, if both are categories."""
-    return without_marks(code), isinstance(values[code], Categories)
+    return column_of(code), isinstance(values[code], Categories)
 
 
 def _laid_out(
@@ -126,6 +140,7 @@ def _laid_out(
 ) -> list[tuple[Coding, list[_Column]]]:
     """Each term's coding and columns, with as many bends and changes as there is `room` for."""
     kinds, codings = {term.kind for term in terms}, {}
+    plain = {_factor(term[0], values) for term in formula.covariates if len(term) == 1}
     for most_bends, most_changes in ECONOMIES:
         if not most_changes and kinds & {"strata", "tv"}:  # those would no longer be what they say
             break
@@ -134,15 +149,23 @@ def _laid_out(
                 _coding(formula, term, values[term.code], weights, most_bends) for term in terms
             ]
         changes = {kind: _changes(kind, events, most_changes) for kind in kinds}
-        taken = {_factor(term[0], values): {LINE} for term in formula.covariates if len(term) == 1}
+        taken = {factor: {LINE} for factor in plain}
         taken |= {_factor(code, values): {LINE, CHANGE} for code in formula.varying}
         found = []
         for coding in codings[most_bends]:
             own = set() if coding.kind == "frailty" else taken.setdefault(_factor(coding.code, values), set())
             columns = [column for column in _columns(coding, changes[coding.kind]) if column.piece not in own]
             own |= {column.piece for column in columns}
-            found.append((coding, columns))
+            found.append(
+                (_beside_a_line(coding) if _factor(coding.code, values) in plain else coding, columns)
+            )
         if (count := sum(len(columns) for _, columns in found)) <= room:
+            if not most_bends:
+                lost = "bend" if most_changes else "bend, or change with the duration"
+                warn(
+                    f"To keep within {MOST_COLUMNS} columns, no effect may {lost}. For a factor with many "
+                    "levels, use frailty()."
+                )
             return found
     raise formula.error(
         f"At their plainest, the covariates make {count - room + MOST_COLUMNS:,} columns, above the limit of "
@@ -175,7 +198,11 @@ def _joined(
         first, columns = first + len(used), columns + own
     blocks = [*dict.fromkeys(c.block for c in columns if c.block), *([frailty.term] if frailty else [])]
     block = np.array([blocks.index(column.block) if column.block else WEAK for column in columns], np.intp)
-    prior = Prior(tuple(blocks), block, len(frailty.table) if frailty else 0)
+    kinds = {
+        f"{c.term} {piece}": piece for c in codings if c.kind == "auto" for piece in (LINE, BEND, CHANGE)
+    }
+    family = np.unique([kinds.get(name, name) for name in blocks], return_inverse=True)[1]
+    prior = Prior(tuple(blocks), block, family, len(frailty.table) if frailty else 0)
     if design.curves is not None or any(column.piece == CHANGE for column in columns):
         plain = np.ones((bins, len(design.names))) if design.curves is None else design.curves
         curves = np.column_stack([plain, *(column.curve for column in columns)])
@@ -192,6 +219,18 @@ def _joined(
     )
 
 
+def _doubt_small_levels(codings: list[Coding], events: float) -> None:
+    """These terms barely penalize a level's own effect, which R's strata() would condition away."""
+    for coding in codings:
+        count = len(coding.levels or ())
+        if coding.kind in ("strata", "tv") and count >= FEW and events < FEW * count:
+            warn(
+                f"{coding.term} has {count:,} levels, with {events / count:.1f} events each on average. "
+                "Fitting an effect to each biases the other effects and the tests. For matched "
+                f"sets or small groups, write frailty({column_of(coding.code)})."
+            )
+
+
 def with_penalized(
     design: Design, formula: Formula, values: dict[str, Value], weights: Array, events: Array
 ) -> Design:
@@ -205,4 +244,5 @@ def with_penalized(
         )
         terms.remove(largest)
     layout = _laid_out(formula, terms, values, weights, events, MOST_COLUMNS - len(design.names))
+    _doubt_small_levels([coding for coding, _ in layout], events.sum())
     return _joined(design, layout, frailty, len(events))

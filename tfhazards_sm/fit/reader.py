@@ -21,6 +21,7 @@ from tfhazards_sm.expressions.constants import is_constant
 from tfhazards_sm.expressions.scope import Scope, caller_variables
 from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.expressions.vocabulary import DEFAULTS
+from tfhazards_sm.fit.splines import spline_terms
 from tfhazards_sm.formula.design import Design
 from tfhazards_sm.formula.options import Options
 from tfhazards_sm.formula.parse import Formula
@@ -179,6 +180,10 @@ class RowReader:
         if len(located.index) != 1 or len(located.x) != 1 or np.isnan(located.x.sum() + offset):
             raise DataError(f"covariates must describe exactly one {who}, with no value missing.")
         return located.x[0], float(offset)
+
+    @property
+    def spline_terms(self) -> list[str]:
+        return spline_terms(self.formula, self.own_names or [])
 
     def relative_risk(self, covariates: Data | None, effects: Array) -> Array:
         """exp(offset + x'beta) for one row: by duration bin if an effect varies."""

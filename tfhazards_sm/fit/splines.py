@@ -18,17 +18,18 @@ from tfhazards_sm.grid.binning import Binned
 POINTS = 100
 
 
-def _spline_call(code: str) -> ast.Call | None:
+def _spline_call(code: str, own_names: list[str]) -> ast.Call | None:
     tree = read_expression(code).tree
-    return tree if isinstance(tree, ast.Call) and called_name(tree) in ("bs", "cr", "cc", "te") else None
+    is_ours = isinstance(tree, ast.Call) and called_name(tree) in {"bs", "cr", "cc", "te"} - {*own_names}
+    return tree if is_ours and isinstance(tree, ast.Call) else None
 
 
-def spline_terms(formula: Formula) -> list[str]:
-    """The names of the terms that hold a spline, and whose effects are constant."""
+def spline_terms(formula: Formula, own_names: list[str]) -> list[str]:
+    """The names of the terms that hold one of patsy's splines, and whose effects are constant."""
     return [
         ":".join(term)
         for term in formula.covariates
-        if any(map(_spline_call, term)) and ":".join(term) not in formula.varying
+        if any(_spline_call(code, own_names) for code in term) and ":".join(term) not in formula.varying
     ]
 
 
@@ -45,11 +46,11 @@ def _traced(term: str, covariate: str, x: Array, basis: Array, weights: Array | 
 def splines_of(formula: Formula, scope: Scope, binned: Binned, values: dict[str, Value]) -> list[Coding]:
     """Each spline in one covariate that is a term of its own."""
     found = []
-    for term in spline_terms(formula):
+    for term in spline_terms(formula, scope.own_names):
         if not isinstance(basis := values.get(term), np.ndarray):
             continue
-        if (call := _spline_call(term)) and called_name(call) != "te" and call.args:
+        if (call := _spline_call(term, scope.own_names)) and called_name(call) != "te" and call.args:
             covariate = ast.unparse(call.args[0])
-            x = scope.take(binned.used).column(covariate).to_numpy(float)
+            x = np.ravel(scope.take(binned.used).evaluate(covariate)).astype(float)
             found.append(_traced(term, covariate, x, basis, binned.spells.calls))
     return found

@@ -187,6 +187,8 @@ def _cohort(width: Span, start: Span | None = None, stop: Span | None = None) ->
 
 
 def _stated_freedom(formula: Formula, caller: Variables) -> dict[str, Any]:
+    if "auto" in formula.varying.values() and "auto" not in caller:
+        raise formula.error('In tv(), auto needs its quotes: write df="auto".', "auto")
     return {
         term: Scope.find(formula, [code], pd.DataFrame(), caller).evaluate(code)
         for term, code in formula.varying.items()

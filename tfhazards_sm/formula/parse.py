@@ -18,6 +18,7 @@ from tfhazards_sm.expressions.syntax import syntax_tree
 
 EXAMPLE = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s)"
 MOST_TERMS = 5_000
+ONE_COLUMN = "For the combinations of several columns, first make one column of their labels"
 PENALIZED = ("s", "frailty", "strata", "auto")
 WRAPPERS = {"tv": ("x", "df"), "offset": ("x",), "cluster": ("x",)} | dict.fromkeys(PENALIZED, ("x",))
 # The arguments of each term, and how many of them are required.
@@ -58,7 +59,7 @@ class Penalized:
 
     @property
     def name(self) -> str:
-        return f"{self.kind}({self.code if self.kind in ('s', 'tv') else without_marks(self.code)})"
+        return f"{self.kind}({column_of(self.code)})"
 
     @property
     def written(self) -> str:
@@ -137,6 +138,11 @@ def without_marks(code: str) -> str:
     return ast.unparse(found[1].args[0]) if found and found[0] in ("C", "factor") and found[1].args else code
 
 
+def column_of(code: str) -> str:
+    """The same however a factor is marked or quoted."""
+    return unquoted(without_marks(code))
+
+
 def _bind(text: str, name: str, call: ast.Call, names: tuple[str, ...], required: int) -> dict[str, str]:
     usage = f"{name}({', '.join(n if i < required else n + '=' for i, n in enumerate(names))})"
     if len(call.args) > len(names):
@@ -186,7 +192,23 @@ def _axis_terms(text: str, codes: list[str]) -> dict[str, Term]:
     return axes
 
 
+def _refuse_joined_columns(text: str, name: str, argument: ast.expr) -> None:
+    """Elsewhere in a formula, +, * and / join terms. Here they would do arithmetic."""
+    if not isinstance(argument, ast.BinOp) or not isinstance(argument.op, ast.Add | ast.Mult | ast.Div):
+        return
+    if not any(isinstance(side, ast.Constant) for side in (argument.left, argument.right)):
+        instead = "Put commas between the columns" if name == "auto" else ONE_COLUMN
+        code = unquoted(ast.unparse(argument))
+        raise pointing(
+            text,
+            f"In {name}(), {code} would be arithmetic. {instead}; or if it is meant, wrap it in I().",
+            name,
+        )
+
+
 def _penalized_in(text: str, name: str, call: ast.Call) -> list[Penalized]:
+    for argument in call.args if name in ("auto", "strata", "frailty") else ():
+        _refuse_joined_columns(text, name, argument)
     if name == "auto":
         if call.keywords or not call.args or any(isinstance(each, ast.Starred) for each in call.args):
             raise pointing(
@@ -195,8 +217,11 @@ def _penalized_in(text: str, name: str, call: ast.Call) -> list[Penalized]:
         return [Penalized.of(name, ast.unparse(each)) for each in call.args]
     if name != "tv" and (call.keywords or len(call.args) > 1):
         how = {"s": "smoothness", "frailty": "variance", "strata": "curves"}[name]
+        several = f" {ONE_COLUMN}." * (name != "s" and len(call.args) > 1)
         raise pointing(
-            text, f"{name}() takes one column and no options: it chooses its {how} from the data.", name
+            text,
+            f"{name}() takes one column and no options: it chooses its {how} from the data.{several}",
+            name,
         )
     arguments = _bind(text, name, call, WRAPPERS[name], 1)
     return [Penalized.of(name, arguments["x"])] * (name != "tv" or arguments.get("df") == repr("auto"))
@@ -220,6 +245,29 @@ def _take_penalized(
     if twice := [name for name in names if names.count(name) > 1]:
         raise pointing(text, f"The formula has {twice[0]} twice.", "")
     return others, tuple(dict.fromkeys(penalized))
+
+
+def _refuse_rivals(
+    text: str,
+    penalized: tuple[Penalized, ...],
+    covariates: tuple[tuple[str, ...], ...],
+    varying: dict[str, str],
+) -> None:
+    """A plain term that holds a penalized one's line in another form would leave its curve undetermined."""
+    for term in penalized:
+        column = column_of(term.code)
+        if term.kind == "tv" and column in map(column_of, varying):
+            raise pointing(text, f"The formula has {term.name} twice.", "tv")
+        for code, *others in covariates:
+            name, call = _call(code) or ("", None)
+            is_line = not others and name in ("center", "standardize", "scale", "bs", "cr")
+            if is_line and call and call.args and unquoted(ast.unparse(call.args[0])) == unquoted(term.code):
+                raise pointing(
+                    text,
+                    f"{unquoted(code)} and {term.name} both hold a line in {column}. Leave out the first, "
+                    f"or write plain {column} in its place.",
+                    code,
+                )
 
 
 def with_auto(formula: Formula, codes: list[str]) -> Formula:
@@ -285,6 +333,7 @@ def _assemble(text: str, description: patsy.ModelDesc, shadowed: tuple[str, ...]
     rest = [term for term in terms if term and term[0] not in axes]
     rest, penalized = _take_penalized(text, rest, shadowed)
     covariates, varying, offsets, cluster = _unwrap(text, rest, shadowed)
+    _refuse_rivals(text, penalized, covariates, varying)
     return Formula(
         text=text,
         entry=response.get("entry"),

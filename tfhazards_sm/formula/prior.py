@@ -18,12 +18,14 @@ class Prior:
     """The penalized columns come last among the covariates, and after them any `levels` of a frailty.
 
     The effects of a block share one variance, which is chosen from the data. `block` gives each penalized
-    column's place among the `names` of the blocks. The levels are the last block. In a resample, a level
-    may stand for several `copies` of itself.
+    column's place among the `names` of the blocks. The levels are the last block. The variances of a
+    `family` of blocks are drawn toward each other. In a resample, a level may stand for several `copies`
+    of itself.
     """
 
     names: tuple[str, ...]
     block: Array
+    family: Array
     levels: int = 0
     copies: Array | None = None
 
@@ -48,6 +50,10 @@ class Prior:
     def precisions(self, by_block: Array, count: int) -> Array:
         """A level with no copies has no rows either, and its prior keeps it at 0."""
         return self.spread(by_block, count) * np.r_[np.ones(count - self.size), np.maximum(self.counts, 1.0)]
+
+    def pooled(self, by_block: Array) -> Array:
+        """For each block, the sum over its family."""
+        return np.bincount(self.family, by_block)[self.family]
 
     def totals(self, by_effect: Array) -> Array:
         """The sum over each block, of a value for each effect."""

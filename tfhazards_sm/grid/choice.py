@@ -21,7 +21,8 @@ from tfhazards_sm.grid.axes import SNAP, bins_in
 
 FEWEST_BINS = 250
 # The share of the endings that the first bin may hold, and the most bins that are spent on that.
-CROWDS = ((0.02, 1000), (0.1, 3000))
+CROWDS = ((0.02, 1000), (0.1, 3000), (0.2, 10_000))
+CROWDED = 0.3
 MOST_DISTINCT = 5000
 PER_OCTAVE, OCTAVES = 16, 128  # of the histogram, whose middle is 1
 
@@ -101,9 +102,14 @@ def _round_up(value: float) -> float:
     return next(step for first in (1, 2, 5, 10) if (step := float(f"{first}e{power}")) >= value * (1 - SNAP))
 
 
+def _first(endings: Endings, options: DurationOptions, stop: float) -> float:
+    """Where the axis will begin."""
+    from_an_entry = options.start is None and not options.zero_bin
+    return min(endings.first_entry, stop) if from_an_entry else options.start or 0.0
+
+
 def _width(endings: Endings, options: DurationOptions, stop: float) -> float:
-    start = options.start or 0.0
-    first = min(endings.first_entry, stop) if options.start is None and not options.zero_bin else start
+    start, first = options.start or 0.0, _first(endings, options, stop)
     span = (stop - first) or stop
     width = span / FEWEST_BINS
     for share, most in CROWDS:
@@ -127,10 +133,15 @@ def with_bins(options: DurationOptions, endings: Endings, event_code: int, quiet
     most_rows = start + endings.quantile(0.99)
     end = options.stop or (longest if longest < 10 * most_rows else max(last_event, most_rows))
     width = _width(endings, options, end)
-    if not quiet and width > max(2 * endings.quantile(0.5), endings.tick or 0.0):
+    if not quiet and width > max(
+        endings.quantile(CROWDED) + start - _first(endings, options, end),
+        endings.tick or 0.0,
+        2 * endings.finest,
+    ):
         warn(
-            f"The duration axis reaches to {end:g}, so its bins are {width:g} wide, and most rows end in the "
-            "first. If the longest durations are wrong or of no interest, give stop= in dur()."
+            f"The duration axis reaches to {end:g}, so its bins are {width:g} wide, and over "
+            f"{CROWDED:.0%} of the rows end in the first. That blurs the early hazard, and can bias the "
+            "effects. Give an earlier stop= in dur()."
         )
     stop = options.stop or float(f"{start + width * bins_in(end - start, width):.15g}")
     return replace(options, width=width, stop=stop)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -35,6 +36,7 @@ from tfhazards_sm.plots.fit import components
 from tfhazards_sm.progress import progress_bar
 from tfhazards_sm.solvers.factors import align
 from tfhazards_sm.solvers.resample import Replicate, Resampler
+from tfhazards_sm.solvers.sample import Settings
 from tfhazards_sm.tables.figures import effects_block
 from tfhazards_sm.tables.report import Block, Report, wrapped
 
@@ -263,6 +265,20 @@ def _batches(
     yield from parallel(tasks)
 
 
+def _with_fixed_shrinkage(fit: Fit) -> Settings:
+    """Rows that are drawn twice look like structure, so penalized terms chosen again would bend far too much.
+
+    They get the variances of the covariance. Only a frailty's is chosen again, as its levels are drawn whole.
+    """
+    prior, shrinkage = fit.data.reader.design.prior, fit.solution.shrinkage
+    if prior is None or shrinkage is None:
+        return fit.settings
+    fixed = list(zip(prior.names, shrinkage.averaged.tolist(), strict=True))
+    return replace(
+        fit.settings, shrinkage=(*fit.settings.shrinkage, *fixed[: len(fixed) - bool(prior.levels)])
+    )
+
+
 def bootstrap(
     fit: Fit, n_boot: int, groups: PerRow | None, seed: Seed, n_jobs: int | None, progress: bool
 ) -> Bootstrap:
@@ -271,7 +287,7 @@ def bootstrap(
         raise TFHazardsError("n_jobs cannot be 0: use 1 for no parallel work, or -1 for all cores.")
     data = fit.data if groups is None else clustered(fit.data, groups, "The bootstrap")
     spells, parts = data.spells_for("The bootstrap"), for_the_bootstrap(data)
-    resampler = Resampler.of(spells, parts, fit.settings, fit.solution.state, fit.factors)
+    resampler = Resampler.of(spells, parts, _with_fixed_shrinkage(fit), fit.solution.state, fit.factors)
     seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2).tolist()).spawn(n_boot)
     replicates: list[Replicate | str] = []
     with progress_bar("Bootstrap", n_boot, progress) as bar:

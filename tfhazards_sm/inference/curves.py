@@ -14,8 +14,8 @@ from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import NotAvailableError, check_choice
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.codings import Coding
-from tfhazards_sm.formula.design import BEND, CHANGE, Design
-from tfhazards_sm.formula.parse import without_marks
+from tfhazards_sm.formula.design import BEND, CHANGE, LINE, Design
+from tfhazards_sm.formula.parse import column_of, unquoted
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def traced_splines(design: Design) -> list[Term]:
 
 def labels_of(coding: Coding) -> pd.Index:
     """Its points or its levels."""
-    name = without_marks(coding.code)
+    name = column_of(coding.code)
     if coding.levels is None:
         return pd.Index(coding.points, name=name)
     return pd.Index(pd.to_numeric(coding.levels) if coding.numbered else coding.levels, name=name)
@@ -79,7 +79,7 @@ class Curve:
 
 
 def _same_factor(coding: Coding, code: str, is_categorical: bool) -> bool:
-    return without_marks(code) == without_marks(coding.code) and is_categorical == (coding.levels is not None)
+    return column_of(code) == column_of(coding.code) and is_categorical == (coding.levels is not None)
 
 
 def _on_rows_of(coding: Coding, table: Array, levels: list[str] | None) -> Array:
@@ -99,40 +99,40 @@ def _plain_parts(design: Design, coding: Coding) -> Iterator[tuple[Array, Array]
             yield effects, _on_rows_of(coding, table, design.levels.get(code))[:, columns]
 
 
-def _whole(design: Design, term: Term) -> tuple[Array, Array]:
-    """The effects and the columns of its factor in all terms, as in x + s(x), or s(x) + tv(x, df="auto")."""
+def whole(design: Design, term: Term) -> Term:
+    """With the pieces of its factor that other terms hold, as in x + s(x), or s(x) + tv(x, df="auto")."""
     coding = term.coding
-    if coding.kind == "spline":
-        return term.effects, term.table
-    parts = list(_plain_parts(design, coding))
+    if coding.kind in ("spline", "frailty"):
+        return term
+    parts = [(effects, np.full(len(effects), LINE), table) for effects, table in _plain_parts(design, coding)]
     for other in penalized_terms(design):
         own = other.coding
         if own.kind != "frailty" and _same_factor(coding, own.code, own.levels is not None):
-            parts.append((other.effects, _on_rows_of(coding, other.table, own.levels)))
-    return np.concatenate([effects for effects, _ in parts]), np.hstack([table for _, table in parts])
+            parts.append((other.effects, other.pieces, _on_rows_of(coding, other.table, own.levels)))
+    return Term(coding, *(np.hstack(each) for each in zip(*parts, strict=True)))
 
 
 def _along_x(fit: Fit, term: Term) -> Curve:
     """If the effect changes with the duration, this is its mean over the events."""
     design = fit.data.reader.design
-    effects, table = _whole(design, term)
+    term = whole(design, term)
+    effects, table = term.effects, term.table
     if design.curves is not None:
         table = table * np.average(design.curves[:, effects], axis=0, weights=fit.table.counts.sum(axis=0))
     return Curve(effects, table, labels_of(term.coding))
 
 
 def _unit_step(coding: Coding, table: Array) -> Array:
-    """The slope of each column between the quartiles of x, or between its ends if those tie."""
-    points, passed = coding.points, np.cumsum(coding.shares)
-    assert points is not None
-    low, high = np.searchsorted(passed, np.array([0.25, 0.75]) + 1e-9).tolist()
-    low, high = (low, high) if low < high else (0, -1)
-    return (table[high] - table[low]) / (points[high] - points[low] or 1.0)
+    """The average slope of each column: that of its straight line through the rows."""
+    assert coding.points is not None
+    centred = coding.points - coding.shares @ coding.points
+    return coding.shares * centred @ table / (coding.shares @ centred**2 or 1.0)
 
 
 def _along_duration(fit: Fit, term: Term) -> Curve:
     design, durations = fit.data.reader.design, fit.grid.duration.labels
-    effects, table = _whole(design, term)
+    term = whole(design, term)
+    effects, table = term.effects, term.table
     curves = np.ones((len(durations), len(effects))) if design.curves is None else design.curves[:, effects]
     if term.coding.levels is None:
         return Curve(effects, curves * _unit_step(term.coding, table), durations)
@@ -159,7 +159,7 @@ def _stated_curves(fit: Fit) -> dict[str, Callable[[], Curve]]:
 
 def name_of_change(term: Term) -> str:
     """Of the curve along the duration of a column in auto()."""
-    return f"tv({without_marks(term.coding.code)})"
+    return f"tv({column_of(term.coding.code)})"
 
 
 def _curves(fit: Fit) -> dict[str, Callable[[], Curve]]:
@@ -171,16 +171,17 @@ def _curves(fit: Fit) -> dict[str, Callable[[], Curve]]:
                 term.name, by_duration if kind in ("tv", "strata") else partial(_along_x, fit, term)
             )
         if kind == "auto" and term.coding.levels is None:
-            found.setdefault(f"s({term.coding.code})", found[term.name])
+            found.setdefault(f"s({column_of(term.coding.code)})", found[term.name])
         if kind in ("auto", "tv") and CHANGE in term.pieces:
             found.setdefault(name_of_change(term), by_duration)
     return found
 
 
 def _tidied(name: str) -> str:
-    """Without its spaces, its kind of quotes, and the df of a tv()."""
-    name = re.sub(r"\s", "", name).replace('"', "'")
-    return re.sub(r",(df=)?'?\w+'?\)$", ")", name) if name.startswith("tv(") else name
+    """Without its spaces and quotes, the df of a tv(), or the C() of a penalized term."""
+    name = re.sub(r"[\s`'\"]", "", unquoted(name.replace('"', "'")))
+    name = re.sub(r",(df=)?\w+\)$", ")", name) if name.startswith("tv(") else name
+    return re.sub(r"^(auto|strata|tv)\((?:C|factor)\(([^(),]*)\)\)$", r"\1(\2)", name)
 
 
 def curve_named(fit: Fit, what: str, others: tuple[str, ...] = ()) -> Curve | None:

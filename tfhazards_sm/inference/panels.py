@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.fit.splines import spline_terms
 from tfhazards_sm.formula.design import CHANGE
+from tfhazards_sm.formula.parse import unquoted
 from tfhazards_sm.inference.bands import Band, critical_value
 from tfhazards_sm.inference.curves import Term, name_of_change, penalized_terms, traced_splines
 from tfhazards_sm.inference.drawing import BandSource, band_words
@@ -26,7 +26,7 @@ def _of_coefficients(fit: Fit, table: pd.DataFrame, words: str) -> list[Panel]:
         place for place in as_ratios(fit) if design.names[place].rpartition("[")[0] not in design.varying
     ]
     panels = [Panel(FOREST, "Constant effects", table.iloc[constant], words)] * bool(constant)
-    for name in spline_terms(fit.data.formula):
+    for name in fit.data.reader.spline_terms:
         if name not in (coding.term for coding in design.splines):
             own = table.iloc[np.flatnonzero(np.array(design.terms) == name)]
             panels.append(Panel(COEFFICIENTS, name, own.set_axis(range(len(own))), words))
@@ -50,7 +50,9 @@ def _of_frailties(fit: Fit, with_bands: bool, alpha: float) -> list[Panel]:
 def _views(term: Term, changes: bool) -> list[tuple[str, str, str]]:
     """The kind of each of a term's panels, the name of its curve, and what the ratios are against."""
     coding = term.coding
-    step = f"For one unit of {coding.code}" if coding.levels is None else f"Against {coding.levels[0]}"
+    step = (
+        f"For one unit of {unquoted(coding.code)}" if coding.levels is None else f"Against {coding.levels[0]}"
+    )
     if coding.kind in ("tv", "strata"):
         return [(ALONG_DURATION, term.name, step if coding.kind == "tv" else AVERAGE)]
     views = [(ALONG_X if coding.levels is None else FOREST, term.name, AVERAGE)]
@@ -74,5 +76,5 @@ def effect_panels(
             if source
             else Band(fit, name, alpha).frame(0.0, 0.0)[["estimate"]]
         )
-        panels.append(Panel(kind, name, band, words, against))
+        panels += [Panel(kind, name, band, words, against)] * bool(len(band))
     return panels + _of_frailties(fit, source is not None, alpha)

@@ -192,7 +192,9 @@ class ParameterResults(LikelihoodModelResults):
         for part in combine_terms or ():
             if not any(named := [part in owner for owner in owners]):
                 raise TFHazardsError(
-                    f"combine_terms has {part!r}, which is in none of {listing(dict.fromkeys(owners))}."
+                    f"combine_terms has {part!r}, "
+                    f"which is in none of the unpenalized terms: "
+                    f"{listing(dict.fromkeys(owners)) or 'there are none'}."
                 )
             tests.append((part, rows[named]))
         tests += list(extra_constraints or ())

@@ -111,14 +111,14 @@ class PlottedResults(ParameterResults):
         change is significant at 5%. Returns the figure.
         """
         fit, (source, words) = self.record, self._bands(bands, alpha)
-        if not fit.data.effect_names:
-            raise NotAvailableError("The formula has no covariate effects to draw.")
         table = self.params.to_frame("estimate")
-        if source:
+        if source and fit.data.effect_names:
             table[["lower", "upper"]] = (
                 (self if isinstance(bands, bool) else bands).conf_int(alpha).to_numpy()
             )
         panels = effect_panels(fit, table, source, words if source else "", alpha)
+        if not panels:
+            raise NotAvailableError("The formula has no covariate effects to draw.")
         return draw_effects(panels, fit.grid.duration, ax)
 
     def plot_calibration(

@@ -7,6 +7,8 @@ The score and its covariance are read back from the posterior, so they need no r
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +22,9 @@ from tfhazards_sm.inference.analytic import posterior_of
 from tfhazards_sm.inference.curves import Term, penalized_terms
 from tfhazards_sm.solvers.threads import one_blas_thread
 
-HALF_WEIGHT = 0.02  # goes to a shape with this share of the information on its piece's best-known shape
+# A shape gets half weight at this share of the information on its piece's best-known shape, plus so many
+# events. Without those, the weight of a level with few events would depend on when they came.
+HALF_WEIGHT, FEW_EVENTS = 0.02, 25.0
 NOTHING = 1e-6  # information, in events
 
 
@@ -49,10 +53,22 @@ def _as_chi_square(value: float, weighted_cov: Array) -> Test:
     return Test(float(statistic), df, float(special.chdtrc(df, statistic)))
 
 
+@dataclass(frozen=True)
 class Scores:
-    """Of all the covariates' effects at 0, with the surface and any frailty's levels allowed for."""
+    """Of some effects at 0: the `score`, its `information`, and its `cov` for the fit's independent parts.
 
-    def __init__(self, fit: Fit) -> None:
+    The effects have priors with these `precisions`, which were chosen for a `dispersion`.
+    """
+
+    score: Array
+    information: Array
+    cov: Array
+    precisions: Array
+    dispersion: Array
+
+    @classmethod
+    def of(cls, fit: Fit) -> Scores:
+        """Of all the covariates' effects, with the surface and any frailty's levels allowed for."""
         design, shrinkage, posterior = (
             fit.data.reader.design,
             fit.solution.shrinkage,
@@ -64,44 +80,52 @@ class Scores:
         chosen, averaged = (
             design.prior.spread(v, count)[:q] for v in (shrinkage.precision, shrinkage.averaged)
         )
-        self.dispersion = design.prior.spread(shrinkage.dispersion, count, weak=1.0)[:q]
+        dispersion = design.prior.spread(shrinkage.dispersion, count, weak=1.0)[:q]
         precision = _inverse(posterior.independent.effects_cov)
-        self.information = precision - np.diag(averaged)
-        self.score = (self.information + np.diag(chosen)) @ fit.solution.effects[:q]
-        self.cov = precision @ posterior.effects_cov @ precision - np.diag(averaged * self.dispersion)
-        # A line that was left shrunk would leak into the tests of the rest.
-        self.precisions = chosen
-        for term in penalized_terms(design):
-            if term.coding.kind == "auto":
-                self.precisions[term.effects[term.pieces == LINE]] = WEAK_PRECISION
-        self._all = _inverse(self.information + np.diag(self.precisions))
+        information = precision - np.diag(averaged)
+        score = (information + np.diag(chosen)) @ fit.solution.effects[:q]
+        cov = precision @ posterior.effects_cov @ precision - np.diag(averaged * dispersion)
+        return cls(score, information, cov, chosen, dispersion)
 
-    def _given_the_rest(self, tested: Array) -> tuple[Array, Array, Array]:
-        """The score of some effects, its information and its covariance. The rest keep their priors."""
-        slopes = np.linalg.solve(self._all[np.ix_(tested, tested)], self._all[tested])
-        of_priors = self.precisions.copy()
-        of_priors[tested] = 0.0
-        information = slopes @ self.information[:, tested]
-        cov = slopes @ (self.cov + np.diag(of_priors * self.dispersion)) @ slopes.T
-        return slopes @ self.score, (information + information.T) / 2, cov
+    @cached_property
+    def _posterior(self) -> Array:
+        return _inverse(self.information + np.diag(self.precisions))
 
-    def test(self, term: Term, piece: str | None) -> Test:
-        own = np.ones(len(term.effects), bool) if piece is None else term.pieces == piece
-        score, information, cov = self._given_the_rest(term.effects[own])
-        scale = np.zeros(len(score))
-        for each in set(term.pieces[own]):
-            which = term.pieces[own] == each
-            largest = np.linalg.eigvalsh(information[np.ix_(which, which)])[-1]
-            scale[which] = largest**-0.5 if largest > NOTHING else 0.0
-        scaled = information * np.outer(scale, scale) + HALF_WEIGHT * np.eye(len(score))
-        weights = np.linalg.inv(scaled) * np.outer(scale, scale)
-        return _as_chi_square(float(score @ weights @ score), weights @ cov)
+    def only(self, kept: Array) -> Scores:
+        """Of some of the effects, with the rest fitted under their priors."""
+        slopes = np.linalg.solve(self._posterior[np.ix_(kept, kept)], self._posterior[kept])
+        of_priors = self.precisions * self.dispersion
+        of_priors[kept] = 0.0
+        information, cov = (
+            slopes @ self.information[:, kept],
+            slopes @ (self.cov + np.diag(of_priors)) @ slopes.T,
+        )
+        return Scores(
+            slopes @ self.score,
+            (information + information.T) / 2,
+            cov,
+            self.precisions[kept],
+            self.dispersion[kept],
+        )
 
-    def tests(self, terms: list[Term], piece: str | None) -> dict[str, Test]:
-        """Of those terms that have the piece."""
-        return {
-            t.name: self.test(t, piece) for t in terms if (piece in t.pieces if piece else len(t.effects))
-        }
+    def test(self, pieces: Array) -> Test:
+        """That all these effects are 0."""
+        if self.information.diagonal().max() < NOTHING:
+            return Test(np.nan, 0.0, np.nan)
+        ridge = np.zeros(len(pieces))
+        for own in (pieces == piece for piece in set(pieces)):
+            ridge[own] = HALF_WEIGHT * np.linalg.eigvalsh(self.information[np.ix_(own, own)])[-1] + FEW_EVENTS
+        weights = np.linalg.inv(self.information + np.diag(ridge))
+        return _as_chi_square(float(self.score @ weights @ self.score), weights @ self.cov)
+
+
+def _test(of_term: Scores, term: Term, piece: str | None) -> Test:
+    if piece is None:
+        return of_term.test(term.pieces)
+    # A line that was left shrunk would leak into the tests of its bend and its change.
+    weak = np.minimum(of_term.precisions, np.where(term.pieces == LINE, WEAK_PRECISION, np.inf))
+    own = np.flatnonzero(term.pieces == piece)
+    return replace(of_term, precisions=weak).only(own).test(term.pieces[own])
 
 
 def frailty_test(fit: Fit) -> dict[str, Test]:
@@ -114,15 +138,19 @@ def frailty_test(fit: Fit) -> dict[str, Test]:
 
 
 @one_blas_thread()
-def piece_tests(fit: Fit, pieces: tuple[str | None, ...]) -> list[dict[str, Test]]:
-    """For each piece, the tests by term. None stands for the whole term."""
-    design = fit.data.reader.design
-    scores, terms = Scores(fit) if design.pieces else None, penalized_terms(design)
-    return [
-        (scores.tests(terms, piece) if scores else {}) | ({} if piece else frailty_test(fit))
-        for piece in pieces
-    ]
+def piece_tests(fit: Fit, pieces: tuple[str | None, ...], terms: list[Term]) -> list[dict[str, Test]]:
+    """For each piece, the tests by term. None stands for all the pieces together."""
+    found: list[dict[str, Test]] = [{} if piece else frailty_test(fit) for piece in pieces]
+    if not (terms := [term for term in terms if len(term.effects)]):
+        return found
+    scores = Scores.of(fit)
+    for term in terms:
+        own = scores.only(term.effects)
+        for tests, piece in zip(found, pieces, strict=True):
+            if piece is None or piece in term.pieces:
+                tests[term.name] = _test(own, term, piece)
+    return found
 
 
 def term_tests(fit: Fit, piece: str | None = None) -> dict[str, Test]:
-    return piece_tests(fit, (piece,))[0]
+    return piece_tests(fit, (piece,), penalized_terms(fit.data.reader.design))[0]

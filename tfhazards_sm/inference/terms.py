@@ -9,11 +9,10 @@ from scipy import special
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import NotAvailableError
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.fit.splines import spline_terms
 from tfhazards_sm.formula.codings import Coding
 from tfhazards_sm.formula.design import BEND, CHANGE
 from tfhazards_sm.inference.analytic import posterior_of
-from tfhazards_sm.inference.curves import Term, labels_of, penalized_terms, traced_splines
+from tfhazards_sm.inference.curves import Term, labels_of, penalized_terms, traced_splines, whole
 from tfhazards_sm.inference.joint import wald
 from tfhazards_sm.inference.term_tests import piece_tests
 
@@ -22,7 +21,7 @@ TESTS = {"pvalue": None, "pvalue_bend": BEND, "pvalue_change": CHANGE}
 
 def as_ratios(fit: Fit) -> Array:
     """The places of the effects that are each a log hazard ratio."""
-    design, splines = fit.data.reader.design, spline_terms(fit.data.formula)
+    design, splines = fit.data.reader.design, fit.data.reader.spline_terms
     return np.flatnonzero([term not in splines for term in design.terms[: design.n_free]])
 
 
@@ -37,7 +36,7 @@ def _spread(fit: Fit, term: Term) -> float:
 
 def _spline_rows(fit: Fit) -> dict[str, dict[str, float]]:
     design, rows = fit.data.reader.design, {}
-    for name in spline_terms(fit.data.formula):
+    for name in fit.data.reader.spline_terms:
         contrasts = np.eye(len(design.terms))[np.array(design.terms) == name]
         rows[name] = {"edf": float(len(contrasts))}
         if fit.solution.posterior is not None:
@@ -60,16 +59,20 @@ def _frailties(fit: Fit) -> list[tuple[Coding, Array]]:
 def _penalized_rows(fit: Fit) -> dict[str, dict[str, float]]:
     if (shrinkage := fit.solution.shrinkage) is None:
         return {}
+    design = fit.data.reader.design
     rows = {
         term.name: {"edf": shrinkage.edf[term.effects].sum(), "sd": _spread(fit, term)}
-        for term in penalized_terms(fit.data.reader.design)
+        for term in penalized_terms(design)
     }
+    assert design.prior is not None
+    spreads = dict(zip(design.prior.names, np.sqrt(shrinkage.dispersion / shrinkage.precision), strict=True))
     for coding, levels in _frailties(fit):
         rows[coding.term] = {
             "edf": shrinkage.edf[levels].sum(),
-            "sd": dict(fit.precisions)[coding.term] ** -0.5,
+            "sd": spreads[coding.term],
         }
-    for column, tests in zip(TESTS, piece_tests(fit, tuple(TESTS.values())), strict=True):
+    wholes = [whole(design, term) for term in penalized_terms(design)]
+    for column, tests in zip(TESTS, piece_tests(fit, tuple(TESTS.values()), wholes), strict=True):
         for name, test in tests.items():
             rows[name][column] = test.pvalue
     return {term.name: rows[term.name] for term in fit.data.formula.penalized}
@@ -102,7 +105,7 @@ def _what_auto_found(fit: Fit, table: pd.DataFrame, alpha: float) -> list[str]:
         names = [name.removeprefix("auto(")[:-1] for name in own.index[own[column] < alpha]]
         if own[column].notna().any():
             found.append(f"Columns that {verb}: {', '.join(names) or 'none'}.")
-    return [f"What auto() found, with each test at {100 * alpha:g}%. {' '.join(found)}"]
+    return [f"What auto() found, with each test at {100 * alpha:g}%. {' '.join(found)}"] * bool(found)
 
 
 def notes_on_terms(fit: Fit, table: pd.DataFrame, alpha: float) -> list[str]:

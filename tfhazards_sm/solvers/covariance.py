@@ -50,5 +50,7 @@ def covariance(
     long = long[:, long.any(axis=0)]
     short = np.zeros((len(systems[0].short_cov), long.shape[1]))
     levels = systems[0].levels
-    of_levels = (levels.loadings, levels.own) if levels else (None, None)
+    of_levels: tuple[Array | None, Array | None] = (None, None)
+    if levels is not None and inflation is not None:
+        of_levels = levels.loadings, levels.own * (1 + inflation[-1] / levels.precision[-1])
     return Covariance(tuple(parts), weights[heavy] / weights[heavy].sum(), short, long, *of_levels), found

@@ -173,12 +173,18 @@ class Dependence:
             return of_arrivals, np.ones(0)
         columns, of_blocks = system.point.problem.n_columns, np.ones(len(prior.names))
         root = np.linalg.cholesky(system.short_cov)[columns - len(prior.block) : columns]
-        for block in np.unique(prior.block[prior.block != WEAK]):
-            own = root[prior.block == block].T
+        families = np.r_[prior.family, WEAK][prior.block]
+        for family in np.unique(families[families != WEAK]):
+            own = root[families == family].T
             independent = own.T @ found.independent @ own
             if (total := np.trace(independent)) > 1e-30:
                 measured = ((found.influence @ own) ** 2).sum() / total
-                of_blocks[block] = self._believed_dispersion(measured, total**2 / (independent**2).sum())
+                of_blocks[prior.family == family] = self._believed_dispersion(
+                    measured, total**2 / (independent**2).sum()
+                )
+        if prior.levels:
+            measured, scores = self.influences.among_levels(system)
+            of_blocks[-1] = self._believed_dispersion(measured, scores / self.parts.count)
         return of_arrivals, of_blocks
 
     def allowance(
@@ -205,9 +211,10 @@ class Dependence:
         # The arrival smoothing was chosen for its dispersion, so the prior's share grows by that too.
         excess[q:k, q:k] += (believed - 1) * (np.eye(k - q) - independent[q:k, q:k])
         if inflation is not None:  # and likewise for the penalized effects
-            columns = first.point.problem.n_columns
-            root = np.linalg.cholesky(first.short_cov[:columns, :columns])
-            excess[:columns, :columns] += root.T * inflation[:columns] @ root
+            root, columns = np.linalg.cholesky(first.short_cov[:q, :q]), first.directions.start
+            if first.levels is not None:
+                root = np.vstack([root[:columns], first.levels.loadings @ root[columns:]])
+            excess[:q, :q] += root.T * inflation @ root
         moved = np.flatnonzero(excess[k:].any(axis=1))
         kept, averages = np.r_[:k, k + moved], averages[:, : moved.max(initial=0) + 1]
         stretch = np.linalg.cholesky(_stretched(excess[np.ix_(kept, kept)], self.least))

@@ -168,6 +168,32 @@ class Influences:
         influence = self.parts.centred(scores[:, :-1] + hidden[:, None] * pull)
         return Measured(influence + _unseen(scores[:, -1], size, leverage)[:, None] * pull, *rest)
 
+    def among_levels(self, system: System) -> tuple[float, int]:
+        """The variance of the parts' scores for a frailty's levels, over that for independent rows; and the
+        number of those scores. A level that lies in one part says nothing of it."""
+        spells, point, levels = self.spells, system.point, system.levels
+        assert levels is not None
+        assert spells.level is not None
+        assert point.problem.sample.effects is not None
+        risk = Risk(spells, point.gamma, point.problem.sample.effects.standardized(spells))
+        expected, size = (
+            spells.weights * risk.expected(point.hazard * point.problem.unit),
+            len(levels.diagonal),
+        )
+        pairs, pair = np.unique(self.parts.label * size + (spells.level - 1), return_inverse=True)
+        copies, level = self.parts.copies[pairs // size], pairs % size
+        of_pair = np.bincount(pair, expected)
+        scores, of_level = (
+            np.bincount(pair, spells.weights * spells.event) - of_pair,
+            np.bincount(level, of_pair),
+        )
+        shared = np.bincount(level, copies)[level] > 1
+        # The level's effect follows each part by that part's leverage.
+        independent = of_pair * (1 - of_pair / copies / (of_level[level] + levels.precision[level]))
+        if not independent[shared].sum() > 0:
+            return 1.0, 0
+        return float((scores**2 / copies)[shared].sum() / independent[shared].sum()), int(shared.sum())
+
     def within_one_part(self, system: System) -> Array:
         """The covariance of the effects' white noise for independent rows, in what single parts decide.
 
@@ -179,8 +205,12 @@ class Influences:
             return found
         x, weight = spells.at_exits(effects.standardized(spells.take(hits)), hits), spells.weights[hits]
         x = (x - np.average(x, axis=0, weights=weight)) * np.sqrt(weight)[:, None]
-        x = x @ np.linalg.cholesky(system.short_cov[:q, :q])
-        sizes, directions = np.linalg.eigh(x.T @ x)
+        root, precisions = np.linalg.cholesky(system.short_cov[:q, :q]), system.penalty.effects
+        x = x @ root
+        of_prior = (
+            0.0 if precisions is None else root.T * precisions[:q] @ root
+        )  # no part decides what that does
+        sizes, directions = np.linalg.eigh(x.T @ x + of_prior)
         x = x @ (directions / np.sqrt(np.maximum(sizes, 1e-9)) @ directions.T)
         leverage = self.parts.totals(np.einsum("nd,nd->n", x, x), hits) / self.parts.copies
         sampling = weight / spells.counts[hits]

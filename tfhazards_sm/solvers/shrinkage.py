@@ -16,14 +16,15 @@ from tfhazards_sm.solvers.smoothing import Stride, allowing_for_selection
 INITIAL, LEAST = 10.0, 1e-2
 MOST_PER_EVENT = 1e4  # beyond which a block is as good as gone
 ROUNDS = 30
+KINSHIP = 4.0  # degrees of freedom with which a block's variance is drawn toward its family's
 
 
-def _evidence(system: System) -> float:
+def _evidence(system: System, dispersion: float) -> float:
     """Laplace's, but for terms that no frailty's variance changes."""
     assert system.levels is not None
     kept = np.log(system.levels.precision / system.levels.diagonal).sum()
     volume = np.linalg.slogdet(system.short_cov)[1] - 2 * np.log(system.factor[0]).sum()
-    return system.point.objective(system.penalty) + (system.decrement + kept + volume) / 2
+    return (system.point.objective(system.penalty) + system.decrement / 2) / dispersion + (kept + volume) / 2
 
 
 class Shrinker:
@@ -37,6 +38,8 @@ class Shrinker:
             start = np.outer([INITIAL, 1.0], np.ones(len(prior.names)))
         self.values: Array = self._bounded(start[0])
         self.dispersion: Array = start[1]
+        self.ratios = np.ones(len(prior.names))
+        self._has_kin = prior.pooled(self.ratios) > 1
 
     def _bounded(self, values: Array) -> Array:
         return np.where(self.free, np.clip(values, LEAST, self.most), self.fixed)
@@ -50,20 +53,28 @@ class Shrinker:
         return self.prior.totals(by_effect[-self.prior.size :] * self.prior.counts)
 
     def select(self, system: System, point: Point) -> None:
-        learned = self._by_block(self._edf(system)) / self.values
-        used = self._by_block(point.gamma**2) / self.dispersion
-        self.values = self._bounded(self.values * self.stride(learned, used))
+        """A block's variance is its family's, times a ratio that its own evidence moves away from 1."""
+        edf = self._by_block(self._edf(system))
+        used = self._by_block(point.gamma**2) * self.values / self.dispersion
+        factor = self.stride(self.prior.pooled(edf), self.prior.pooled(used))
+        ratios = (KINSHIP + used * self.ratios) / (KINSHIP + np.maximum(edf, 0.0))
+        ratios = np.where(self._has_kin, ratios, 1.0)
+        shared = np.clip(self.values * self.ratios * factor, LEAST, self.most)
+        self.values, self.ratios = self._bounded(shared / ratios), ratios
 
     def averaged(self, system: System) -> Array:
         """The precisions for a covariance, and for a warm start."""
-        return self._bounded(allowing_for_selection(self.values, self._by_block(self._edf(system))))
+        edf = self._by_block(self._edf(system))
+        return self._bounded(
+            allowing_for_selection(self.values, np.minimum(self.prior.pooled(edf), edf + KINSHIP))
+        )
 
     def frailty_statistic(self, point: Point, penalty: Penalty) -> float:
         """Twice the evidence that the frailty gains, with all other smoothing as it is."""
         levels = self.prior.levels
         if not levels:
             return 0.0
-        own = _evidence(System(point, penalty))
+        own = _evidence(System(point, penalty), self.dispersion[-1])
         precisions = self.prior.precisions(np.r_[self.values[:-1], self.most], len(point.gamma))
         penalty = replace(penalty, effects=precisions)
         point = Point(point.problem, np.r_[point.gamma[:-levels], np.zeros(levels)], point.alpha, point.b)
@@ -72,7 +83,7 @@ class Shrinker:
             if system.decrement < 1e-2:
                 break
             point = climb(system)
-        return max(2 * (own - _evidence(system)), 0.0)
+        return max(2 * (own - _evidence(system, self.dispersion[-1])), 0.0)
 
     def report(self, system: System, frailty_statistic: float) -> Shrinkage:
         edf = np.maximum(self._edf(system), 0.0)
