@@ -119,9 +119,9 @@ def test_a_frailty_without_dummies_gives_what_dummies_do(monkeypatch, extra):
 
 def test_passing_over_the_rows_less_often_changes_nothing_that_matters(monkeypatch):
     data = weibull_cohort(30_000, 0)
-    quick = fit("s(x)", data).conf_band("s(x)")
-    monkeypatch.setattr(shortcut, "MANY_ROWS", np.inf)
     exact = fit("s(x)", data).conf_band("s(x)")
+    monkeypatch.setattr(shortcut, "MUCH_WORK", 0)
+    quick = fit("s(x)", data).conf_band("s(x)")
     assert 0 < ((quick - exact).abs().max(axis=1) / (exact.upper - exact.lower)).max() < 0.01
 
 

@@ -128,10 +128,26 @@ class Risk:
             return self.exposures(np.ones((len(spells), 1)))[:, :, 0]
         return spells.exposure(self.factor if spells.weight is None else spells.weight * self.factor)
 
+    def _by_step(self, surface: Array) -> Array:
+        """For one call of each spell, its expected events in each step. With many curves, that is quicker."""
+        steps, everyone = self._steps, np.arange(len(self.spells))
+        found, totals = np.zeros((len(everyone), len(steps))), np.add.reduceat(surface, steps.first, axis=1)
+        for batch, row, risk in self._batches:
+            found[batch, : risk.shape[1]] = risk * totals[row, : risk.shape[1]]
+        before = steps.sums_before(surface[:, :, None]).ravel()
+        for sign, (cell, fraction, risk) in zip((1, -1), self._ends, strict=False):
+            found[everyone, self._step_of(cell)] += (
+                sign * risk * (before[cell] + fraction * surface.flat[cell])
+            )
+        return found
+
     def integrals(self, surface: Array, curves: Array) -> Array:
         """For one call of each spell, its expected events weighted by each curve: (n, curves)."""
         if not self.tilted:
             return np.array([self.factor * self.spells.integrate(surface * curve) for curve in curves.T]).T
+        at_steps = curves[self._steps.first]
+        if 2 * curves.shape[1] > len(at_steps) and np.array_equal(at_steps[self._steps.of_bin], curves):
+            return self._by_step(surface) @ at_steps
         rates = surface[:, :, None] * curves
         flat, before = (each.reshape(surface.size, -1) for each in (rates, self._steps.sums_before(rates)))
         found = np.zeros((len(self.spells), curves.shape[1]))

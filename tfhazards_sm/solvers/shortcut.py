@@ -12,7 +12,7 @@ import numpy as np
 from tfhazards_sm._typing import Array
 from tfhazards_sm.solvers.effects import Effects
 
-MANY_ROWS = 20_000
+MUCH_WORK = 2_000_000  # rows times effects
 LARGEST_ERROR = 0.003  # that the series may put in the effects, in standard errors
 MOST_DRIFT = 0.02  # of the hazard since the pass, as a share of the expected events
 
@@ -36,8 +36,9 @@ class Shortcut:
 
     @classmethod
     def if_it_pays(cls, effects: Effects | None) -> Shortcut | Effects | None:
-        pays = effects is not None and len(effects.spells) >= MANY_ROWS and not effects.n_levels
-        return cls(effects) if effects is not None and pays else effects
+        if effects is None or effects.n_levels or len(effects.spells) * effects.n_columns < MUCH_WORK:
+            return effects
+        return cls(effects)
 
     def _near(self, gamma: Array) -> _Pass | None:
         """The error of the series is the squared length of the step, over the root of the events."""
