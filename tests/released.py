@@ -23,7 +23,8 @@ from helpers import FIXTURES, GRID, ROOT, SMALL, model, small_calls
 
 import tfhazards_sm as tfh
 from tfhazards_sm.cli import main
-from tfhazards_sm.formula.parse import SIGNATURES, WRAPPERS
+from tfhazards_sm.formula.parse import SIGNATURES
+from tfhazards_sm.formula.penalized import WRAPPERS
 
 MADE_DIRECTLY = {"WaitDistribution"}
 CALLER = {"arrival": ["2024-12-03 10:30"], "x": [0.5], "group": ["b"]}

@@ -6,7 +6,7 @@ import pytest
 from helpers import GRID, SMALL, assert_same_table, model
 
 import tfhazards_sm as tfh
-from tfhazards_sm.formula.parse import quote
+from tfhazards_sm.formula.spelling import quote
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from tfhazards_sm._version import __version__
-from tfhazards_sm.archive.checks import check_fit, check_keys
+from tfhazards_sm.archive.checks import check_fit
+from tfhazards_sm.archive.keys import check_keys
 from tfhazards_sm.archive.tagged import Typed
 from tfhazards_sm.expressions.constants import is_constant
 from tfhazards_sm.expressions.syntax import read_expression
@@ -25,7 +26,8 @@ from tfhazards_sm.formula.checks import MOST_COLUMNS
 from tfhazards_sm.formula.codings import Coding
 from tfhazards_sm.formula.design import Design
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
-from tfhazards_sm.formula.parse import PENALIZED, WRAPPERS, parse
+from tfhazards_sm.formula.parse import parse
+from tfhazards_sm.formula.penalized import PENALIZED, WRAPPERS
 from tfhazards_sm.formula.prior import Prior
 from tfhazards_sm.formula.rows import all_codes, factor_codes
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, DurationAxis, Grid

@@ -54,7 +54,8 @@ from tfhazards_sm.formula.options import (
     varying_freedom,
     with_chosen_freedom,
 )
-from tfhazards_sm.formula.parse import WRAPPERS, Formula, parse
+from tfhazards_sm.formula.parse import Formula, parse
+from tfhazards_sm.formula.penalized import WRAPPERS
 from tfhazards_sm.formula.rounding import middles, split_lag, unrounded
 from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, all_codes, factor_codes, read_rows
 from tfhazards_sm.formula.status import UNKNOWN_STATUS, event_code

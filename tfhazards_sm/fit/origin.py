@@ -11,7 +11,7 @@ import numpy as np
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.formula.design import Design
-from tfhazards_sm.formula.parse import unquoted
+from tfhazards_sm.formula.spelling import unquoted
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.sample import Sample, Settings
 from tfhazards_sm.solvers.solve import solve

@@ -27,8 +27,8 @@ from tfhazards_sm.fit.build import ModelSpec
 from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.formula.covariates import Categories, Value, level_key, sorted_levels
 from tfhazards_sm.formula.doubts import Doubts
-from tfhazards_sm.formula.parse import quote
 from tfhazards_sm.formula.rows import Rows, all_codes, outside_subset
+from tfhazards_sm.formula.spelling import quote
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.grid.axes import Grid
 from tfhazards_sm.grid.binning import bin_rows

@@ -18,8 +18,10 @@ from tfhazards_sm.formula.checks import MOST_COLUMNS
 from tfhazards_sm.formula.codings import Coding
 from tfhazards_sm.formula.covariates import Categories, Value, as_categories, level_key
 from tfhazards_sm.formula.design import BEND, CHANGE, LINE, Design
-from tfhazards_sm.formula.parse import Formula, Penalized, column_of
+from tfhazards_sm.formula.parse import Formula
+from tfhazards_sm.formula.penalized import Penalized
 from tfhazards_sm.formula.prior import WEAK, Prior
+from tfhazards_sm.formula.spelling import column_of
 
 BENDS = {"s": 11, "auto": 7}
 MANY_LEVELS = 30  # beyond which auto() lets a factor's effect make no changes

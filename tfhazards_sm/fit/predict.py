@@ -15,8 +15,8 @@ from tfhazards_sm.errors import DataError, check_choice, suggest, warn
 from tfhazards_sm.fit.build import no_rows
 from tfhazards_sm.fit.reader import Located
 from tfhazards_sm.fit.records import Fit, GriddedData
-from tfhazards_sm.formula.parse import unquoted
 from tfhazards_sm.formula.rows import MISSING
+from tfhazards_sm.formula.spelling import unquoted
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.grid.axes import SNAP
 from tfhazards_sm.grid.binning import PAST_THE_STOP

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import ast
-import keyword
 import math
-import re
 import warnings
 from dataclasses import dataclass, field, replace
 
@@ -15,25 +13,17 @@ from patsy.parse_formula import parse_formula
 
 from tfhazards_sm.errors import FormulaError, suggest
 from tfhazards_sm.expressions.syntax import syntax_tree
+from tfhazards_sm.formula.penalized import WRAPPERS, Penalized, refuse_rivals, take_penalized
+from tfhazards_sm.formula.spelling import as_call, bind, pointing, quote
 
 EXAMPLE = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s)"
 MOST_TERMS = 5_000
-ONE_COLUMN = "For the combinations of several columns, first make one column of their labels"
-PENALIZED = ("s", "frailty", "strata", "auto")
-WRAPPERS = {"tv": ("x", "df"), "offset": ("x",), "cluster": ("x",)} | dict.fromkeys(PENALIZED, ("x",))
 # The arguments of each term, and how many of them are required.
 SIGNATURES = {
     "tod": (("x", "width", "start", "stop", "tz", "unit", "cyclic"), 2),
     "cohort": (("x", "width", "start", "stop"), 2),
     "dur": (("width", "start", "stop", "unit", "zeros", "format", "rounded"), 0),
 }
-_TOKEN = re.compile(
-    r"""(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-      | `(?P<column>[^`]*)`
-      | (?P<name>[^\W\d]\w*)
-      | (?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?P<unit>[A-Za-z]\w*)?""",
-    re.VERBOSE,
-)
 
 
 @dataclass(frozen=True)
@@ -42,28 +32,6 @@ class Term:
 
     name: str
     arguments: dict[str, str]
-
-
-@dataclass(frozen=True)
-class Penalized:
-    """A term whose size is chosen from the data, around one factor. auto() makes one for each."""
-
-    kind: str
-    code: str
-
-    @classmethod
-    def of(cls, kind: str, code: str) -> Penalized:
-        """The labels of groups are categories, even if they are numbers or dates."""
-        of_groups = kind in ("frailty", "strata") and without_marks(code) == code
-        return cls(kind, f"C({code})" if of_groups else code)
-
-    @property
-    def name(self) -> str:
-        return f"{self.kind}({column_of(self.code)})"
-
-    @property
-    def written(self) -> str:
-        return f"tv({self.code}, df='auto')" if self.kind == "tv" else f"{self.kind}({self.code})"
 
 
 @dataclass(frozen=True)
@@ -100,174 +68,33 @@ class Formula:
         return pointing(self.text, message, fragment)
 
 
-def pointing(text: str, message: str, fragment: str) -> FormulaError:
-    """An error that shows the formula, with carets under the fragment if it is there."""
-    line = " ".join(text.split())
-    found = re.search(rf"(?<!\w){re.escape(fragment)}(?!\w)", line) if fragment else None
-    carets = f"\n    {' ' * found.start()}{'^' * len(fragment)}" if found else ""
-    return FormulaError(f"{message}\n    {line}{carets}")
-
-
-def quote(text: str) -> str:
-    """Turn bare spans into strings and backticks into Q(), so that Python can parse the text."""
-
-    def replacement(match: re.Match[str]) -> str:
-        if match["column"] is not None:
-            bare = match["column"].isidentifier() and not keyword.iskeyword(match["column"])
-            return match["column"] if bare else f"Q({match['column']!r})"
-        return repr(match[0]) if match["unit"] else match[0]
-
-    return _TOKEN.sub(replacement, text.replace("\n", " ").replace("\r", " "))
-
-
-def unquoted(code: str) -> str:
-    """An expression for a label, with its column names as the user wrote them."""
-    return re.sub(r"\bQ\('([^']*)'\)", r"\1", code)
-
-
-def _call(code: str) -> tuple[str, ast.Call] | None:
-    tree = syntax_tree(code)
-    if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name):
-        return tree.func.id, tree
-    return None
-
-
-def without_marks(code: str) -> str:
-    """A factor without the C() or the factor() that marks it as categories."""
-    found = _call(code)
-    return ast.unparse(found[1].args[0]) if found and found[0] in ("C", "factor") and found[1].args else code
-
-
-def column_of(code: str) -> str:
-    """The same however a factor is marked or quoted."""
-    return unquoted(without_marks(code))
-
-
-def _bind(text: str, name: str, call: ast.Call, names: tuple[str, ...], required: int) -> dict[str, str]:
-    usage = f"{name}({', '.join(n if i < required else n + '=' for i, n in enumerate(names))})"
-    if len(call.args) > len(names):
-        raise pointing(text, f"{name}() has too many arguments; it is written {usage}.", name)
-    arguments = {key: ast.unparse(value) for key, value in zip(names, call.args, strict=False)}
-    for item in call.keywords:
-        key = item.arg or "**"
-        if key not in names:
-            raise pointing(
-                text, f"{name}() has no argument {key!r}.{suggest(key, names)} It is written {usage}.", key
-            )
-        if key in arguments:
-            raise pointing(text, f"{name}() was given {key!r} twice.", key)
-        arguments[key] = ast.unparse(item.value)
-    for key in names[:required]:
-        if key not in arguments:
-            raise pointing(text, f"{name}() lacks its {key!r}; it is written {usage}.", name)
-    return arguments
-
-
 def _response(text: str, terms: list[patsy.Term]) -> dict[str, str]:
-    found = _call(terms[0].factors[0].code) if len(terms) == 1 and len(terms[0].factors) == 1 else None
+    found = as_call(terms[0].factors[0].code) if len(terms) == 1 and len(terms[0].factors) == 1 else None
     if found is None or found[0] != "Surv":
         name = found[0] if found else ""
         message = "The left of ~ must be Surv(wait, event) or Surv(entry, exit, event)."
         raise pointing(text, message + suggest(name, ["Surv"]), name)
     call = found[1]
     names = ("entry", "exit", "event") if len(call.args) + len(call.keywords) > 2 else ("wait", "event")
-    return _bind(text, "Surv", call, names, len(names))
+    return bind(text, "Surv", call, names, len(names))
 
 
 def _axis_terms(text: str, codes: list[str]) -> dict[str, Term]:
     """The factors that are time axes, by their source text."""
     axes = {}
     for code in codes:
-        found = _call(code)
+        found = as_call(code)
         if found and found[0] in SIGNATURES:
-            axes[code] = Term(found[0], _bind(text, *found, *SIGNATURES[found[0]]))
+            axes[code] = Term(found[0], bind(text, *found, *SIGNATURES[found[0]]))
     durations = sum(term.name == "dur" for term in axes.values())
     if durations == 0:
-        called = [found[0] for code in codes if code not in axes and (found := _call(code))]
+        called = [found[0] for code in codes if code not in axes and (found := as_call(code))]
         near = next((name for name in called if suggest(name, ["dur"])), "")
         hint = f" Did you mean 'dur' for {near!r}?" if near else ""
         raise pointing(text, f"The formula needs a dur() term, such as dur() or dur(1s).{hint}", near)
     if durations > 1 or len(axes) > 2:
         raise pointing(text, "A formula takes one dur() term, and at most one tod() or cohort() term.", "")
     return axes
-
-
-def _refuse_joined_columns(text: str, name: str, argument: ast.expr) -> None:
-    """Elsewhere in a formula, +, * and / join terms. Here they would do arithmetic."""
-    if not isinstance(argument, ast.BinOp) or not isinstance(argument.op, ast.Add | ast.Mult | ast.Div):
-        return
-    if not any(isinstance(side, ast.Constant) for side in (argument.left, argument.right)):
-        instead = "Put commas between the columns" if name == "auto" else ONE_COLUMN
-        code = unquoted(ast.unparse(argument))
-        raise pointing(
-            text,
-            f"In {name}(), {code} would be arithmetic. {instead}; or if it is meant, wrap it in I().",
-            name,
-        )
-
-
-def _penalized_in(text: str, name: str, call: ast.Call) -> list[Penalized]:
-    for argument in call.args if name in ("auto", "strata", "frailty") else ():
-        _refuse_joined_columns(text, name, argument)
-    if name == "auto":
-        if call.keywords or not call.args or any(isinstance(each, ast.Starred) for each in call.args):
-            raise pointing(
-                text, "auto() takes the names of columns and nothing else, as in auto(age, sex).", name
-            )
-        return [Penalized.of(name, ast.unparse(each)) for each in call.args]
-    if name != "tv" and (call.keywords or len(call.args) > 1):
-        how = {"s": "smoothness", "frailty": "variance", "strata": "curves"}[name]
-        several = f" {ONE_COLUMN}." * (name != "s" and len(call.args) > 1)
-        raise pointing(
-            text,
-            f"{name}() takes one column and no options: it chooses its {how} from the data.{several}",
-            name,
-        )
-    arguments = _bind(text, name, call, WRAPPERS[name], 1)
-    return [Penalized.of(name, arguments["x"])] * (name != "tv" or arguments.get("df") == repr("auto"))
-
-
-def _take_penalized(
-    text: str, terms: list[tuple[str, ...]], shadowed: tuple[str, ...]
-) -> tuple[list[tuple[str, ...]], tuple[Penalized, ...]]:
-    """The other terms, and the penalized ones."""
-    others, penalized = [], []
-    for term in terms:
-        calls = [call for call in map(_call, term) if call and call[0] in {*PENALIZED, "tv"} - {*shadowed}]
-        found = [each for call in calls for each in _penalized_in(text, *call)]
-        if found and len(term) > 1:
-            raise pointing(
-                text, f"{found[0].kind}() must be a term of its own, not part of a product.", found[0].kind
-            )
-        penalized += found
-        others += [] if found else [term]
-    names = [term.name for term in dict.fromkeys(penalized)]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise pointing(text, f"The formula has {twice[0]} twice.", "")
-    return others, tuple(dict.fromkeys(penalized))
-
-
-def _refuse_rivals(
-    text: str,
-    penalized: tuple[Penalized, ...],
-    covariates: tuple[tuple[str, ...], ...],
-    varying: dict[str, str],
-) -> None:
-    """A plain term that holds a penalized one's line in another form would leave its curve undetermined."""
-    for term in penalized:
-        column = column_of(term.code)
-        if term.kind == "tv" and column in map(column_of, varying):
-            raise pointing(text, f"The formula has {term.name} twice.", "tv")
-        for code, *others in covariates:
-            name, call = _call(code) or ("", None)
-            is_line = not others and name in ("center", "standardize", "scale", "bs", "cr")
-            if is_line and call and call.args and unquoted(ast.unparse(call.args[0])) == unquoted(term.code):
-                raise pointing(
-                    text,
-                    f"{unquoted(code)} and {term.name} both hold a line in {column}. Leave out the first, "
-                    f"or write plain {column} in its place.",
-                    code,
-                )
 
 
 def with_auto(formula: Formula, codes: list[str]) -> Formula:
@@ -286,11 +113,11 @@ def _unwrap(
     """The covariate terms with tv() taken off, what it was around, the offsets, and the clusters."""
     covariates, varying, offsets, cluster = [], {}, [], None
     for term in terms:
-        found = next((c for c in map(_call, term) if c and c[0] in WRAPPERS and c[0] not in shadowed), None)
+        found = next((c for c in map(as_call, term) if c and c[0] in WRAPPERS and c[0] not in shadowed), None)
         if found is None:
             covariates.append(term)
             continue
-        name, arguments = found[0], _bind(text, *found, WRAPPERS[found[0]], 1)
+        name, arguments = found[0], bind(text, *found, WRAPPERS[found[0]], 1)
         if name == "cluster" and (cluster or len(term) > 1):
             message = "cluster() must be a term of its own, once. For clusters inside others, name the outer."
             raise pointing(text, message, name)
@@ -320,7 +147,7 @@ def _assemble(text: str, description: patsy.ModelDesc, shadowed: tuple[str, ...]
     for term in terms:
         others = [code for code in term if code not in axes]
         if others and len(others) < len(term):
-            name = (_call(others[0]) or ("",))[0]
+            name = (as_call(others[0]) or ("",))[0]
             hint = suggest(name, ["tod", "cohort"]) if len(axes) == 1 else ""
             raise pointing(
                 text,
@@ -331,9 +158,9 @@ def _assemble(text: str, description: patsy.ModelDesc, shadowed: tuple[str, ...]
             )
     by_kind = {term.name == "dur": term for term in axes.values()}
     rest = [term for term in terms if term and term[0] not in axes]
-    rest, penalized = _take_penalized(text, rest, shadowed)
+    rest, penalized = take_penalized(text, rest, shadowed)
     covariates, varying, offsets, cluster = _unwrap(text, rest, shadowed)
-    _refuse_rivals(text, penalized, covariates, varying)
+    refuse_rivals(text, penalized, covariates, varying)
     return Formula(
         text=text,
         entry=response.get("entry"),

@@ -16,7 +16,8 @@ from tfhazards_sm._typing import (
 )
 from tfhazards_sm.columns.times import Instants
 from tfhazards_sm.errors import DataError, first_bad, listing, warn
-from tfhazards_sm.formula.parse import Formula, unquoted
+from tfhazards_sm.formula.parse import Formula
+from tfhazards_sm.formula.spelling import unquoted
 from tfhazards_sm.text.clock import format_clock
 from tfhazards_sm.text.spans import DAY, SECONDS, format_span
 

@@ -15,7 +15,7 @@ from tfhazards_sm.errors import NotAvailableError, check_choice
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.codings import Coding
 from tfhazards_sm.formula.design import BEND, CHANGE, LINE, Design
-from tfhazards_sm.formula.parse import column_of, unquoted
+from tfhazards_sm.formula.spelling import column_of, unquoted
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.design import CHANGE
-from tfhazards_sm.formula.parse import unquoted
+from tfhazards_sm.formula.spelling import unquoted
 from tfhazards_sm.inference.bands import Band, critical_value
 from tfhazards_sm.inference.curves import Term, name_of_change, penalized_terms, traced_splines
 from tfhazards_sm.inference.drawing import BandSource, band_words

@@ -16,7 +16,7 @@ from tfhazards_sm.errors import DataError, row_in_words, suggest, warn
 from tfhazards_sm.expressions.scope import Scope, caller_variables
 from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.formula.options import DurationOptions
-from tfhazards_sm.formula.parse import quote, unquoted
+from tfhazards_sm.formula.spelling import quote, unquoted
 from tfhazards_sm.text.spans import DAY, SECONDS
 
 PLAUSIBLE = (20.0, 3600.0)  # seconds, for a mean service time
