@@ -215,6 +215,13 @@ def test_small_strata_and_lost_bends_get_a_warning():
         model(f"{BASE} + auto({', '.join(wide)})", data.join(wide))
 
 
+def test_a_df_that_is_a_variable_may_hold_auto():
+    data, freedom = cohort(), "auto"  # noqa: F841
+    res = tfh.TFHazards.from_formula(f"{BASE} + tv(x, df=freedom)", data).fit()
+    expected = fit('tv(x, df="auto")', data).predict(data[:5], times=[2])
+    pd.testing.assert_frame_equal(tfh.load(saved(res)).predict(data[:5], times=[2]), expected)
+
+
 def test_the_callers_own_functions_keep_their_meaning():
     def s(values):
         return values**2

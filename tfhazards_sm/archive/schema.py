@@ -26,7 +26,7 @@ from tfhazards_sm.formula.checks import MOST_COLUMNS
 from tfhazards_sm.formula.codings import Coding
 from tfhazards_sm.formula.design import Design
 from tfhazards_sm.formula.options import ClockOptions, CohortOptions, DurationOptions, Options
-from tfhazards_sm.formula.parse import parse
+from tfhazards_sm.formula.parse import parse, with_auto
 from tfhazards_sm.formula.penalized import PENALIZED, WRAPPERS
 from tfhazards_sm.formula.prior import Prior
 from tfhazards_sm.formula.rows import all_codes, factor_codes
@@ -230,6 +230,8 @@ def rebuild(saved: Saved, trusted: bool) -> tuple[Fit, Inference]:
         migrate(saved)
     arrival, duration = saved["arrival"], saved["duration"]
     formula, grid = parse(saved["formula"], saved["shadowed"]), _grid(saved)
+    chosen = [coding["code"] for coding in saved["codings"] if coding["kind"] == "tv"]
+    formula = with_auto(formula, [code for code in chosen if code in formula.varying])
     if saved["table"]["endings"] is not None:
         grid = grid.titled(formula)
     elif not isinstance(grid.arrival, ClockAxis):
