@@ -203,7 +203,7 @@ def null_pvalues(design: str, data: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def sizes(repeats: int = 500) -> None:
+def sizes(repeats: int = 400) -> None:
     rows = {}
     for number, design in enumerate(("plain", "skewed", "few events", "weights", "clusters", "frailty")):
         cohorts = (dependent_cohort(design, np.random.default_rng([number, seed])) for seed in range(repeats))

@@ -195,7 +195,8 @@ class TFHazards(LikelihoodModel):
             Penalized likelihood with adaptive smoothing, or the paper's algorithm.
         smoothing : float, pair, or list of pairs, optional
             Fixes the (arrival, duration) smoothing parameters, for all layers or for each;
-            whatever is None is selected. `res.smoothing` has this form, and gives its fit again.
+            whatever is None is selected. `res.smoothing` has this form, and gives its fit again,
+            with the variances of any penalized terms; the errors then take all of those as known.
             A duration given in plain numbers smooths on the scale of the wait alone.
         cov_type : {"day", "nonrobust", "cluster"}, optional
             Which parts of the data the smoothing, the errors and the tests take to be independent. By

@@ -195,7 +195,10 @@ def test_admm_and_dask_refuse_by_name(term):
         ("strata(g, centre)", "one column of their labels"),
         ("auto(x, t)", "the wait itself"),
         ("auto(x, e)", "the status itself"),
-        ("center(x) + s(x)", "both hold a line in x"),
+        ("center(x) + s(x)", "the same effect in two forms"),
+        ("bs(x, df=4) + auto(x)", "the same effect in two forms"),
+        ("factor(centre) + auto(centre)", "the same effect in two forms"),
+        ("I(g == 'a') + strata(g)", r"same way in both, as C\(g\)"),
         ('tv(x) + tv(x, df="auto")', r"tv\(x\) twice"),
         ("tv(x, df=auto)", "needs its quotes"),
         ("auto(C(x))", r"600 levels.*frailty\(x\)"),
@@ -206,6 +209,13 @@ def test_mistakes_are_named(terms, message):
         fit(terms, cohort())
 
 
+@pytest.mark.parametrize(
+    "terms", ["I(x > 0) + s(x)", "auto(x / 10**2, np.exp(x))", "centre + frailty(centre)"]
+)
+def test_other_functions_of_a_column_are_no_mistake(terms):
+    assert fit(terms, cohort()).converged
+
+
 def test_small_strata_and_lost_bends_get_a_warning():
     data = cohort(200)
     with pytest.warns(tfh.TFHazardsWarning, match=r"events each on average.*frailty\(centre\)"):
@@ -213,6 +223,14 @@ def test_small_strata_and_lost_bends_get_a_warning():
     wide = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 150))).add_prefix("v")
     with pytest.warns(tfh.TFHazardsWarning, match="no effect may bend"):
         model(f"{BASE} + auto({', '.join(wide)})", data.join(wide))
+
+
+def test_a_frailty_keeps_its_size_when_its_smoothing_is_given_again():
+    cgd = pd.read_csv(FIXTURES / "cgd.csv")
+    built = model("Surv(tstart, tstop, status) ~ dur() + frailty(id % 9)", cgd, id="id")
+    res = built.fit()
+    assert res.record.solution.shrinkage.dispersion[-1] > 1.2
+    np.testing.assert_allclose(built.fit(smoothing=res.smoothing).smooth_terms, res.smooth_terms, atol=0.01)
 
 
 def test_a_df_that_is_a_variable_may_hold_auto():

@@ -126,6 +126,12 @@ def test_the_bootstrap_draws_a_frailtys_levels_whole():
         boot.conf_band("duration", covariates={"z": 0, "group": 1})
 
 
+def test_clusters_that_cut_across_a_frailty_do_not_inflate_the_bootstrap():
+    data = cohort(1500, 6, lambda rows: rows.x).assign(trio=lambda rows: rows.index % 500)
+    res = fit("x + frailty(trio) + cluster(group)", data)
+    assert res.bootstrap(40, seed=0, n_jobs=1).bse["x"] == pytest.approx(res.bse["x"], rel=0.4)
+
+
 def is_near_five_percent(pvalues):
     """Within 2% to 8%, but for what chance could do to so many."""
     count, rejected = np.size(pvalues), int((np.asarray(pvalues) < 0.05).sum())
@@ -165,6 +171,20 @@ def test_many_small_levels_of_noise_do_not_matter(term):
     assert is_near_five_percent(
         [fit("x + " + term, cohort(400, seed)).smooth_terms.pvalue.iloc[0] for seed in range(300)]
     )
+
+
+@pytest.mark.slow
+def test_a_column_does_not_matter_for_being_correlated_with_one_that_does():
+    found = []
+    for seed in range(500):
+        noise = pd.DataFrame(np.random.default_rng([1, seed]).normal(size=(300, 9))).add_prefix("v")
+        data = (
+            cohort(300, seed, lambda rows: 0.4 * rows.x)
+            .join(noise)
+            .assign(v0=lambda rows: 0.8 * rows.x + 0.6 * rows.v0)
+        )
+        found.append(fit(f"auto(x, {', '.join(noise)})", data).smooth_terms.pvalue["auto(v0)"])
+    assert 0.02 <= np.mean(np.array(found) < 0.05) <= 0.08
 
 
 @pytest.mark.slow

@@ -149,7 +149,7 @@ _KEYS: dict[str, Any] = {
         "rho": _either(_POSITIVE, _among("fixed", "adaptive")), "maxiter": _optional(_COUNT),
         "tol": _optional(_POSITIVE), "scales": _optional(_SCALES), "design_effect": _POSITIVE,
         "parts": _among(None, "cluster", "day", "subject", "row"), "widening": _number(0, 1),
-        "shrinkage": _each(_parts(_TEXT, _POSITIVE), tuple),
+        "shrinkage": _each(_parts(_TEXT, _POSITIVE, _POSITIVE), tuple),
     },
     "solution": {
         "left": _MATRIX, "right": _MATRIX, "effects": _VECTOR, "layer_edf": _array(2, finite=False),

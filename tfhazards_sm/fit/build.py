@@ -25,7 +25,7 @@ from tfhazards_sm.fit.doubts import (
     doubt_the_subjects,
     doubt_the_unit,
 )
-from tfhazards_sm.fit.estimability import level_without_events, uses_the_wait
+from tfhazards_sm.fit.estimability import column_in_two_forms, level_without_events, uses_the_wait
 from tfhazards_sm.fit.origin import origin_of
 from tfhazards_sm.fit.penalized import with_penalized
 from tfhazards_sm.fit.reader import RowReader
@@ -261,8 +261,10 @@ class ModelSpec:
             weights=self.structure.name_of("weights"),
             freq_weights=self.structure.name_of("freq_weights"),
         )
-        reason = uses_the_wait(self.formula, list(scope.columns)) or level_without_events(
-            self.formula, values, spells
+        reason = (
+            uses_the_wait(self.formula, list(scope.columns))
+            or column_in_two_forms(self.formula, values, list(scope.columns))
+            or level_without_events(self.formula, values, spells)
         )
         return GriddedData(reader, table, spells, None, reason, found.whole_weights, census)
 

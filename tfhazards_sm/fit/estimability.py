@@ -12,6 +12,7 @@ from tfhazards_sm.expressions.syntax import read_expression
 from tfhazards_sm.formula.covariates import Categories, Value
 from tfhazards_sm.formula.design import Design
 from tfhazards_sm.formula.parse import Formula
+from tfhazards_sm.formula.spelling import column_of, unquoted
 from tfhazards_sm.grid.risk import sums_by
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.effects import Effects
@@ -57,6 +58,46 @@ def uses_the_wait(formula: Formula, columns: list[str]) -> str | None:
                 f"offset({code}) is made from the wait itself, which is already the time at risk. Remove it."
             )
     return _axis_of_the_wait(formula, columns)
+
+
+def _follows_from(one: Value, other: Value) -> bool:
+    """Whether a number, or a factor, is a linear function of the other's columns."""
+    if isinstance(one, Categories) and len(one.levels) > 2 and not isinstance(other, Categories):
+        return False
+    x = one.codes[:, None].astype(float) if isinstance(one, Categories) else one
+    if x.shape[1] != 1 or not np.ptp(x):
+        return False
+    x = (x[:, 0] - x.mean()) / np.ptp(x)
+    if isinstance(other, Categories):
+        fitted = (np.bincount(other.codes, x) / np.maximum(np.bincount(other.codes), 1))[other.codes]
+    else:
+        centred = other - other.mean(axis=0)
+        fitted = centred @ np.linalg.lstsq(centred, x, rcond=None)[0]
+    return bool(np.abs(x - fitted).max() < 1e-7)
+
+
+def column_in_two_forms(formula: Formula, values: dict[str, Value], columns: list[str]) -> str | None:
+    """Terms share out the pieces of a column only if they write it alike."""
+
+    def made_of(code: str) -> set[str]:
+        return set(read_expression(code).values) & set(columns)
+
+    penalized = [(term.name, term.code) for term in formula.penalized if term.kind != "frailty"]
+    plain = [(unquoted(term[0]), term[0]) for term in formula.covariates if len(term) == 1]
+    for place, (name, code) in enumerate(penalized):
+        for rival, other in (*plain, *penalized[:place]):
+            own, its = values[code], values[other]
+            alike = column_of(code) == column_of(other) and isinstance(own, Categories) == isinstance(
+                its, Categories
+            )
+            if alike or made_of(code) != made_of(other):
+                continue
+            if _follows_from(own, its) or _follows_from(its, own):
+                return (
+                    f"{rival} and {name} hold the same effect in two forms, so neither could be told. Write the "
+                    f"column the same way in both, as {unquoted(code)}, or leave one out."
+                )
+    return None
 
 
 def level_without_events(formula: Formula, values: dict[str, Value], spells: Spells) -> str | None:

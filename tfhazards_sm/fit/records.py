@@ -177,7 +177,9 @@ class Fit:
     @property
     def precisions(self) -> Precisions:
         prior, found = self.data.reader.design.prior, self.solution.shrinkage
-        return tuple(zip(prior.names, found.precision.tolist(), strict=True)) if prior and found else ()
+        if prior is None or found is None:
+            return ()
+        return tuple(zip(prior.names, found.precision.tolist(), found.dispersion.tolist(), strict=True))
 
     @property
     def aic(self) -> float:

@@ -13,8 +13,8 @@ from patsy.parse_formula import parse_formula
 
 from tfhazards_sm.errors import FormulaError, suggest
 from tfhazards_sm.expressions.syntax import syntax_tree
-from tfhazards_sm.formula.penalized import WRAPPERS, Penalized, refuse_rivals, take_penalized
-from tfhazards_sm.formula.spelling import as_call, bind, pointing, quote
+from tfhazards_sm.formula.penalized import WRAPPERS, Penalized, take_penalized
+from tfhazards_sm.formula.spelling import as_call, bind, column_of, pointing, quote
 
 EXAMPLE = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s)"
 MOST_TERMS = 5_000
@@ -160,7 +160,10 @@ def _assemble(text: str, description: patsy.ModelDesc, shadowed: tuple[str, ...]
     rest = [term for term in terms if term and term[0] not in axes]
     rest, penalized = take_penalized(text, rest, shadowed)
     covariates, varying, offsets, cluster = _unwrap(text, rest, shadowed)
-    refuse_rivals(text, penalized, covariates, varying)
+    if twice := [
+        term for term in penalized if term.kind == "tv" and column_of(term.code) in map(column_of, varying)
+    ]:
+        raise pointing(text, f"The formula has {twice[0].name} twice.", "tv")
     return Formula(
         text=text,
         entry=response.get("entry"),

@@ -38,7 +38,9 @@ def _refuse_joined_columns(text: str, name: str, argument: ast.expr) -> None:
     """Elsewhere in a formula, +, * and / join terms. Here they would do arithmetic."""
     if not isinstance(argument, ast.BinOp) or not isinstance(argument.op, ast.Add | ast.Mult | ast.Div):
         return
-    if not any(isinstance(side, ast.Constant) for side in (argument.left, argument.right)):
+    if all(
+        any(isinstance(node, ast.Name) for node in ast.walk(side)) for side in (argument.left, argument.right)
+    ):
         instead = "Put commas between the columns" if name == "auto" else ONE_COLUMN
         code = unquoted(ast.unparse(argument))
         raise pointing(
@@ -87,26 +89,3 @@ def take_penalized(
     if twice := [name for name in names if names.count(name) > 1]:
         raise pointing(text, f"The formula has {twice[0]} twice.", "")
     return others, tuple(dict.fromkeys(penalized))
-
-
-def refuse_rivals(
-    text: str,
-    penalized: tuple[Penalized, ...],
-    covariates: tuple[tuple[str, ...], ...],
-    varying: dict[str, str],
-) -> None:
-    """A plain term that holds a penalized one's line in another form would leave its curve undetermined."""
-    for term in penalized:
-        column = column_of(term.code)
-        if term.kind == "tv" and column in map(column_of, varying):
-            raise pointing(text, f"The formula has {term.name} twice.", "tv")
-        for code, *others in covariates:
-            name, call = as_call(code) or ("", None)
-            is_line = not others and name in ("center", "standardize", "scale", "bs", "cr")
-            if is_line and call and call.args and unquoted(ast.unparse(call.args[0])) == unquoted(term.code):
-                raise pointing(
-                    text,
-                    f"{unquoted(code)} and {term.name} both hold a line in {column}. Leave out the first, "
-                    f"or write plain {column} in its place.",
-                    code,
-                )

@@ -1,4 +1,4 @@
-"""How the parts of a formula are spelled: quotes, calls and their arguments, and errors that point at them."""
+"""How the parts of a formula are spelled: quotes, calls and arguments, and errors that point at them."""
 
 from __future__ import annotations
 

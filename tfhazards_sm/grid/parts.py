@@ -57,6 +57,11 @@ class Parts:
         owner[level[owner[level] != self.label]] = -1
         return owner[1:]
 
+    def sole_owners(self, level: Array, count: int) -> Array:
+        """The `owners`, but -1 for a part that stands for several."""
+        owners = self.owners(level, count)
+        return np.where(self.copies[owners] == 1, owners, -1)
+
     def totals(self, values: Array, which: Array | slice = slice(None)) -> Array:
         """Each part's sum of one value a spell."""
         return np.bincount(self.label[which], values, len(self.copies))

@@ -24,6 +24,8 @@ from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, ch
 from tfhazards_sm.fit.independence import clustered, for_the_bootstrap
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.grid.axes import ClockAxis, axis_word
+from tfhazards_sm.grid.parts import Parts
+from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.inference.bands import (
     Band,
     critical_value,
@@ -265,18 +267,21 @@ def _batches(
     yield from parallel(tasks)
 
 
-def _with_fixed_shrinkage(fit: Fit) -> Settings:
-    """Rows that are drawn twice look like structure, so penalized terms chosen again would bend far too much.
+def _with_fixed_shrinkage(fit: Fit, spells: Spells, parts: Parts) -> Settings:
+    """Rows that are drawn twice look like structure, so variances chosen again would be far too large.
 
-    They get the variances of the covariance. Only a frailty's is chosen again, as its levels are drawn whole.
+    The terms get those of the covariance. Only a frailty whose levels are all drawn whole chooses again.
     """
     prior, shrinkage = fit.data.reader.design.prior, fit.solution.shrinkage
     if prior is None or shrinkage is None:
         return fit.settings
-    fixed = list(zip(prior.names, shrinkage.averaged.tolist(), strict=True))
-    return replace(
-        fit.settings, shrinkage=(*fit.settings.shrinkage, *fixed[: len(fixed) - bool(prior.levels)])
-    )
+    fixed = list(zip(prior.names, shrinkage.averaged.tolist(), shrinkage.dispersion.tolist(), strict=True))
+    if (
+        spells.level is not None
+        and (parts.sole_owners(spells.level, prior.levels)[spells.level - 1] >= 0).all()
+    ):
+        fixed.pop()
+    return replace(fit.settings, shrinkage=(*fit.settings.shrinkage, *fixed))
 
 
 def bootstrap(
@@ -287,7 +292,9 @@ def bootstrap(
         raise TFHazardsError("n_jobs cannot be 0: use 1 for no parallel work, or -1 for all cores.")
     data = fit.data if groups is None else clustered(fit.data, groups, "The bootstrap")
     spells, parts = data.spells_for("The bootstrap"), for_the_bootstrap(data)
-    resampler = Resampler.of(spells, parts, _with_fixed_shrinkage(fit), fit.solution.state, fit.factors)
+    resampler = Resampler.of(
+        spells, parts, _with_fixed_shrinkage(fit, spells, parts), fit.solution.state, fit.factors
+    )
     seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2).tolist()).spawn(n_boot)
     replicates: list[Replicate | str] = []
     with progress_bar("Bootstrap", n_boot, progress) as bar:

@@ -25,6 +25,7 @@ from tfhazards_sm.solvers.threads import one_blas_thread
 # A shape gets half weight at this share of the information on its piece's best-known shape, plus so many
 # events. Without those, the weight of a level with few events would depend on when they came.
 HALF_WEIGHT, FEW_EVENTS = 0.02, 25.0
+EVENTS_A_LINE = 10
 NOTHING = 1e-6  # information, in events
 
 
@@ -51,6 +52,16 @@ def _as_chi_square(value: float, weighted_cov: Array) -> Test:
     if value < first:
         statistic = special.chdtri(df, special.chdtrc(first**2 / second, value * first / second))
     return Test(float(statistic), df, float(special.chdtrc(df, statistic)))
+
+
+def _with_free_lines(fit: Fit, precisions: Array) -> Array:
+    """What is shrunk from a line in auto() is credited to its correlates. So if few, they go free."""
+    lines = np.zeros(len(precisions), bool)
+    for term in penalized_terms(fit.data.reader.design):
+        lines[term.effects] = (term.pieces == LINE) & (term.coding.kind == "auto")
+    if EVENTS_A_LINE * lines.sum() > fit.table.counts.sum() / fit.settings.design_effect:
+        return precisions
+    return np.where(lines, np.minimum(precisions, WEAK_PRECISION), precisions)
 
 
 @dataclass(frozen=True)
@@ -85,7 +96,7 @@ class Scores:
         information = precision - np.diag(averaged)
         score = (information + np.diag(chosen)) @ fit.solution.effects[:q]
         cov = precision @ posterior.effects_cov @ precision - np.diag(averaged * dispersion)
-        return cls(score, information, cov, chosen, dispersion)
+        return cls(score, information, cov, _with_free_lines(fit, chosen), dispersion)
 
     @cached_property
     def _posterior(self) -> Array:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 FOREST, COEFFICIENTS, RANKED, ALONG_X, ALONG_DURATION = "forest", "coefficients", "ranked", "x", "duration"
 FEW_POINTS, MOST_LABELS = 5, 20
+WIDEST = 100.0  # log hazard ratio that a log axis can hold
 NO_EFFECT: dict[str, Any] = {"color": canvas.GREY, "linewidth": 0.6, "linestyle": ":"}
 
 
@@ -87,6 +88,7 @@ def _along_duration(ax: Axes, ratios: pd.DataFrame, axis: DurationAxis) -> None:
 
 def _draw(ax: Axes, panel: Panel, axis: DurationAxis) -> None:
     table, words = panel.table.sort_values("estimate") if panel.kind == RANKED else panel.table, panel.words
+    table = table if panel.kind == COEFFICIENTS else table.clip(-WIDEST, WIDEST)
     if panel.n_labels:
         _forest(ax, table, as_ratios=panel.kind != COEFFICIENTS)
         words = words.replace("band", "intervals")

@@ -173,7 +173,7 @@ def _choose_smoothing(run: _Iteration, dependence: Dependence | None) -> None:
         of_arrivals, of_blocks = dependence.dispersions(run.system)
         run.dispersion = of_arrivals if smooths_arrivals else 1.0
         if run.shrinker is not None:
-            run.shrinker.dispersion = of_blocks
+            run.shrinker.dispersion = np.where(run.shrinker.free, of_blocks, run.shrinker.dispersion)
         run.select()
     if smoother.free.any() or run.shrinks:
         run.run(run.tol, True, fewest=3)

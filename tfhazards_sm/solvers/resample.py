@@ -55,8 +55,7 @@ class Resampler:
         level, prior = self.spells.level, self.spells.prior
         if level is None or prior is None:
             return np.zeros(0, np.intp)
-        owners = self.parts.owners(level, prior.levels)
-        return np.where(self.parts.copies[owners] == 1, owners, -1)
+        return self.parts.sole_owners(level, prior.levels)
 
     def _resample(self, drawn: Array) -> Spells:
         """A level that is drawn twice with its part is two levels, and not one with twice the rows."""

@@ -32,12 +32,15 @@ class Shrinker:
 
     def __init__(self, prior: Prior, events: float, settings: Settings, start: Array | None) -> None:
         self.prior, self.most = prior, MOST_PER_EVENT * max(events, 1.0)
-        self.fixed = np.array([dict(settings.shrinkage).get(name, np.nan) for name in prior.names])
+        given = {name: pair for name, *pair in settings.shrinkage}
+        self.fixed, dispersion = np.reshape(
+            [given.get(name, [np.nan] * 2) for name in prior.names], (-1, 2)
+        ).T
         self.free, self.stride = np.isnan(self.fixed), Stride()
         if start is None:
             start = np.outer([INITIAL, 1.0], np.ones(len(prior.names)))
         self.values: Array = self._bounded(start[0])
-        self.dispersion: Array = start[1]
+        self.dispersion: Array = np.where(self.free, start[1], dispersion)
         self.ratios = np.ones(len(prior.names))
         self._has_kin = prior.pooled(self.ratios) > 1
 

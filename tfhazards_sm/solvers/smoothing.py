@@ -17,7 +17,9 @@ from tfhazards_sm.errors import TFHazardsError
 Fixed: TypeAlias = "tuple[float | None, Lambdas | None]"  # of one layer; None means "select it"
 LEAST_SMOOTHING = 1e-2
 Scales: TypeAlias = tuple[tuple[float, float, float], ...]  # a power of the wait, its lambda and its weight
-Precisions: TypeAlias = tuple[tuple[str, float], ...]  # of blocks of penalized effects, by name
+Precisions: TypeAlias = tuple[
+    tuple[str, float, float], ...
+]  # a block's name, its precision and its dispersion
 
 
 class LayerSmoothing(tuple[float, Any]):
