@@ -94,8 +94,8 @@ def column_in_two_forms(formula: Formula, values: dict[str, Value], columns: lis
                 continue
             if _follows_from(own, its) or _follows_from(its, own):
                 return (
-                    f"{rival} and {name} hold the same effect in two forms, so neither could be told. Write the "
-                    f"column the same way in both, as {unquoted(code)}, or leave one out."
+                    f"{rival} and {name} hold the same effect in two forms, and cannot be told apart. "
+                    f"Write the column the same way in both, as {unquoted(code)}, or leave one out."
                 )
     return None
 
