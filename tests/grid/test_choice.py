@@ -34,6 +34,10 @@ def test_bins_hold_whole_ticks(tick, scale):
     np.testing.assert_allclose(ticks, ticks.round(), atol=1e-6)
 
 
+def test_many_rows_get_finer_bins():
+    assert len(edges(weibull_cohort(500, 0))) <= 251 < 400 < len(edges(weibull_cohort(30_000, 0))) <= 1001
+
+
 def test_bins_are_finer_where_the_events_crowd_the_start():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"t": np.minimum(rng.weibull(0.5, 3000), 3), "e": True})

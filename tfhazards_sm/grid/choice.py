@@ -19,7 +19,7 @@ from tfhazards_sm.formula.status import UNKNOWN_STATUS
 from tfhazards_sm.formula.subjects import NO_ROW
 from tfhazards_sm.grid.axes import SNAP, bins_in
 
-FEWEST_BINS = 250
+BINS, ROWS_A_BIN = (250, 1000), 20  # many rows can show a finer shape
 # The share of the endings that the first bin may hold, and the most bins that are spent on that.
 CROWDS = ((0.02, 1000), (0.1, 3000), (0.2, 10_000))
 CROWDED = 0.3
@@ -111,7 +111,7 @@ def _first(endings: Endings, options: DurationOptions, stop: float) -> float:
 def _width(endings: Endings, options: DurationOptions, stop: float) -> float:
     start, first = options.start or 0.0, _first(endings, options, stop)
     span = (stop - first) or stop
-    width = span / FEWEST_BINS
+    width = span / float(np.clip(endings.counts.sum() / ROWS_A_BIN, *BINS))
     for share, most in CROWDS:
         width = min(width, max(endings.quantile(share) + start - first, span / most))
     tick = endings.tick or (1.0 if options.rounded else None)
