@@ -296,7 +296,9 @@ def test_penalized_terms_go_through_everything_that_takes_covariates(month):
         Walk(),
         month.assign(date=month.arrival.dt.day, x=np.random.default_rng(0).normal(size=len(month))),
     )
-    formula = "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur() + auto(service, x) + frailty(date)"
+    formula = (
+        "Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(stop=300s) + auto(service, x) + frailty(date)"
+    )
     res = walk.call(walk.call(tfh.TFHazards.from_formula, formula, calls).fit)
     walk.members(
         res,

@@ -137,6 +137,14 @@ def test_a_new_level_is_the_average_and_only_a_frailty_expects_one():
         assert fit("strata(g)", data).predict({"g": ["new"]}, "linear", [2]).iloc[0, 0] == 0
 
 
+def test_a_score_names_a_new_level_only_if_its_rows_are_scored():
+    data = cohort()
+    res, new = fit("auto(g)", data), data.index < 3
+    res.evaluate(data.assign(g=data.g.mask(new, "new"), t=data.t.mask(new, 0.0)))
+    with pytest.warns(tfh.TFHazardsWarning, match="is used in 3 rows"):
+        res.evaluate(data.assign(g=data.g.mask(new, "new")))
+
+
 @pytest.mark.parametrize("terms", ["auto(x, twin, g, one)", "s(x) + s(twin) + strata(g) + s(one)"])
 def test_years_twins_constants_and_a_level_without_events_just_fit(terms):
     data = cohort().assign(one=1.0)

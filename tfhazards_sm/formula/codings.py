@@ -58,8 +58,8 @@ class Coding:
             )
         elif self.kind != "frailty":
             warn(
-                f"{self.term} has the level {listing(new)}, which the fit did not see. Its {rows:,} rows get "
-                "the average of the known levels."
+                f"{self.term} has the level {listing(new)}, which the fit did not see. The average of the "
+                f"known levels is used in {rows:,} row{'s' * (rows > 1)}."
             )
 
     def numbers(self, value: Value) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.columns.frames import is_missing
-from tfhazards_sm.errors import DataError, TFHazardsError, warn
+from tfhazards_sm.errors import DataError, TFHazardsError, TFHazardsWarning, warn
 from tfhazards_sm.fit.predict import Prediction
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.rounding import headroom
@@ -143,8 +144,10 @@ class Ours(Adapter):
         """Those of these rows whose covariates come out missing, or cannot be coded."""
         reader, frame = self.data.reader, self.frame
         columns = [name for name in reader.columns if name in frame]
-        taken, refused = screened(lambda some: reader.locate(some, ()), frame, columns, candidates)
-        located = reader.locate(frame[taken], ())
+        with warnings.catch_warnings():  # a new level is named later, if its rows are scored
+            warnings.filterwarnings("ignore", ".* has the level ", TFHazardsWarning)
+            taken, refused = screened(lambda some: reader.locate(some, ()), frame, columns, candidates)
+            located = reader.locate(frame[taken], ())
         linear = located.x.sum(axis=1) + (0.0 if located.offset is None else located.offset)
         is_known = np.isfinite(_spread(_spread(linear, located.complete), taken))
         return {MISSING: taken & ~is_known, **refused}
