@@ -9,10 +9,11 @@ import numpy as np
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import listing
 from tfhazards_sm.expressions.syntax import read_expression
+from tfhazards_sm.fit.penalized import factor_key
 from tfhazards_sm.formula.covariates import Categories, Value
 from tfhazards_sm.formula.design import Design
 from tfhazards_sm.formula.parse import Formula
-from tfhazards_sm.formula.spelling import column_of, unquoted
+from tfhazards_sm.formula.spelling import unquoted
 from tfhazards_sm.grid.risk import sums_by
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.effects import Effects
@@ -87,10 +88,7 @@ def column_in_two_forms(formula: Formula, values: dict[str, Value], columns: lis
     for place, (name, code) in enumerate(penalized):
         for rival, other in (*plain, *penalized[:place]):
             own, its = values[code], values[other]
-            alike = column_of(code) == column_of(other) and isinstance(own, Categories) == isinstance(
-                its, Categories
-            )
-            if alike or made_of(code) != made_of(other):
+            if factor_key(code, values) == factor_key(other, values) or made_of(code) != made_of(other):
                 continue
             if _follows_from(own, its) or _follows_from(its, own):
                 return (

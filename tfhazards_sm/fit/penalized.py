@@ -127,7 +127,7 @@ def _beside_a_line(coding: Coding) -> Coding:
     return replace(coding, table=table)
 
 
-def _factor(code: str, values: dict[str, Value]) -> tuple[str, bool]:
+def factor_key(code: str, values: dict[str, Value]) -> tuple[str, bool]:
     """So that g and C(g) are one factor, if both are categories."""
     return column_of(code), isinstance(values[code], Categories)
 
@@ -142,7 +142,7 @@ def _laid_out(
 ) -> list[tuple[Coding, list[_Column]]]:
     """Each term's coding and columns, with as many bends and changes as there is `room` for."""
     kinds, codings = {term.kind for term in terms}, {}
-    plain = {_factor(term[0], values) for term in formula.covariates if len(term) == 1}
+    plain = {factor_key(term[0], values) for term in formula.covariates if len(term) == 1}
     for most_bends, most_changes in ECONOMIES:
         if not most_changes and kinds & {"strata", "tv"}:  # those would no longer be what they say
             break
@@ -152,14 +152,18 @@ def _laid_out(
             ]
         changes = {kind: _changes(kind, events, most_changes) for kind in kinds}
         taken = {factor: {LINE} for factor in plain}
-        taken |= {_factor(code, values): {LINE, CHANGE} for code in formula.varying}
+        taken |= {factor_key(code, values): {LINE, CHANGE} for code in formula.varying}
         found = []
         for coding in codings[most_bends]:
-            own = set() if coding.kind == "frailty" else taken.setdefault(_factor(coding.code, values), set())
+            own = (
+                set()
+                if coding.kind == "frailty"
+                else taken.setdefault(factor_key(coding.code, values), set())
+            )
             columns = [column for column in _columns(coding, changes[coding.kind]) if column.piece not in own]
             own |= {column.piece for column in columns}
             found.append(
-                (_beside_a_line(coding) if _factor(coding.code, values) in plain else coding, columns)
+                (_beside_a_line(coding) if factor_key(coding.code, values) in plain else coding, columns)
             )
         if (count := sum(len(columns) for _, columns in found)) <= room:
             if not most_bends:

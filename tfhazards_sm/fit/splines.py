@@ -20,8 +20,8 @@ POINTS = 100
 
 def _spline_call(code: str, own_names: list[str]) -> ast.Call | None:
     tree = read_expression(code).tree
-    is_ours = isinstance(tree, ast.Call) and called_name(tree) in {"bs", "cr", "cc", "te"} - {*own_names}
-    return tree if is_ours and isinstance(tree, ast.Call) else None
+    of_patsy = {"bs", "cr", "cc", "te"} - {*own_names}
+    return tree if isinstance(tree, ast.Call) and called_name(tree) in of_patsy else None
 
 
 def spline_terms(formula: Formula, own_names: list[str]) -> list[str]:

@@ -221,6 +221,16 @@ class Spells:
             return Steps.one(self.shape[1], self.x.shape[1])
         return Steps.of(self.curves, self.source)
 
+    @property
+    def n_free(self) -> int:
+        """The effects that have no penalty. They come first."""
+        return len(self.steps.source) - (len(self.prior.block) if self.prior else 0)
+
+    @property
+    def n_plain(self) -> int:
+        """The columns of x that those are of."""
+        return int(self.steps.source[: self.n_free].max(initial=-1)) + 1
+
     def with_effects(self, x: Array, source: Array, curves: Array) -> Spells:
         """With other covariates, and further effects of some of them."""
         own = np.ones((self.shape[1], len(self.steps.source))) if self.curves is None else self.curves

@@ -99,13 +99,13 @@ def _plain_parts(design: Design, coding: Coding) -> Iterator[tuple[Array, Array]
             yield effects, _on_rows_of(coding, table, design.levels.get(code))[:, columns]
 
 
-def whole(design: Design, term: Term) -> Term:
+def whole(design: Design, term: Term, penalized: list[Term]) -> Term:
     """With the pieces of its factor that other terms hold, as in x + s(x), or s(x) + tv(x, df="auto")."""
     coding = term.coding
     if coding.kind in ("spline", "frailty"):
         return term
     parts = [(effects, np.full(len(effects), LINE), table) for effects, table in _plain_parts(design, coding)]
-    for other in penalized_terms(design):
+    for other in penalized:
         own = other.coding
         if own.kind != "frailty" and _same_factor(coding, own.code, own.levels is not None):
             parts.append((other.effects, other.pieces, _on_rows_of(coding, other.table, own.levels)))
@@ -115,7 +115,7 @@ def whole(design: Design, term: Term) -> Term:
 def _along_x(fit: Fit, term: Term) -> Curve:
     """If the effect changes with the duration, this is its mean over the events."""
     design = fit.data.reader.design
-    term = whole(design, term)
+    term = whole(design, term, penalized_terms(design))
     effects, table = term.effects, term.table
     if design.curves is not None:
         table = table * np.average(design.curves[:, effects], axis=0, weights=fit.table.counts.sum(axis=0))
@@ -131,7 +131,7 @@ def _unit_step(coding: Coding, table: Array) -> Array:
 
 def _along_duration(fit: Fit, term: Term) -> Curve:
     design, durations = fit.data.reader.design, fit.grid.duration.labels
-    term = whole(design, term)
+    term = whole(design, term, penalized_terms(design))
     effects, table = term.effects, term.table
     curves = np.ones((len(durations), len(effects))) if design.curves is None else design.curves[:, effects]
     if term.coding.levels is None:

@@ -76,15 +76,6 @@ def _check_penalized(full: Fit, small: Fit) -> None:
         )
 
 
-def _n_free(spells: Spells) -> int:
-    return len(spells.steps.source) - (len(spells.prior.block) if spells.prior else 0)
-
-
-def _plain(spells: Spells) -> Array:
-    """The columns of the effects that have no penalty."""
-    return spells.x[:, : spells.steps.source[: _n_free(spells)].max(initial=-1) + 1]
-
-
 def _nested_spells(full: Fit, small: Fit) -> tuple[Spells, Spells]:
     """Those of both fits, once the small one is known to lie inside the full one."""
     one, other = (fit.data.spells_for("compare_lr_test") for fit in (full, small))
@@ -107,7 +98,7 @@ def _nested_spells(full: Fit, small: Fit) -> tuple[Spells, Spells]:
         (other.shape[0] > 1 and not np.array_equal(one.cell, other.cell))
         or not np.allclose(offsets[0], offsets[1])
         or any(n not in varying[0] or len(k) != len(varying[0][n][1]) for n, (_, k) in varying[1].items())
-        or _outside(_plain(other), _plain(one)).shape[1]
+        or _outside(other.x[:, : other.n_plain], one.x[:, : one.n_plain]).shape[1]
     ):
         raise DataError(f"The restricted fit has a term or an axis that this one lacks. {_INSTEAD}")
     return one, replace(other, continued=one.continued)
@@ -122,7 +113,7 @@ def _as_waves(spells: Spells, cyclic: bool) -> Spells:
         if cyclic
         else np.cos((order + 1) * place)
     )
-    added = _outside(waves.round(12)[spells.cell // p], _plain(spells))
+    added = _outside(waves.round(12)[spells.cell // p], spells.x[:, : spells.n_plain])
     spells, count = replace(spells.pooled(), x=np.column_stack([added, spells.x])), added.shape[1]
     if spells.curves is None or spells.source is None:
         return spells
@@ -134,7 +125,7 @@ def _tested(one: Spells, other: Spells) -> Array:
     """Contrasts of the full fit's effects, which are 0 in the restricted fit."""
 
     def centred(spells: Spells) -> Array:
-        x = spells.at_exits(spells.x)[:, : _n_free(spells)]
+        x = spells.at_exits(spells.x)[:, : spells.n_free]
         return x - x.mean(axis=0)
 
     full, small = centred(one), centred(other)
@@ -158,7 +149,7 @@ def lr_test(full: Fit, small: Fit) -> tuple[float, float, int]:
     one, other = _nested_spells(full, small)
     if one.shape != other.shape:
         one = _as_waves(one, full.settings.cyclic)
-    df = _n_free(one) - _n_free(other)
+    df = one.n_free - other.n_free
     if df < 1:
         raise DataError(
             "This fit has no term that the restricted one lacks. Call the test on the larger fit."

@@ -179,7 +179,7 @@ class ParameterResults(LikelihoodModelResults):
     ) -> WaldTestResults:
         """Test, for each covariate term, that all its effects are 0, as in statsmodels.
 
-        A penalized term has the test of `smooth_terms`, whose degrees of freedom need not be whole.
+        A penalized term's own effects are tested as in `smooth_terms`, so its df need not be whole.
         """
         posterior_of(self.record.solution)
         design = self.record.data.reader.design

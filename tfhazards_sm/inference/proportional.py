@@ -47,7 +47,7 @@ def _score_tests(fit: Fit, tested: Array) -> Callable[[Array], tuple[float, int]
     effects, hazard = sample.effects, fit.solution.hazard
     assert effects is not None
     events, q = sample.events.sum(axis=0), effects.n_columns
-    gamma = fit.solution.effects * np.r_[effects.scale, np.ones(effects.n_levels)]
+    gamma = fit.solution.effects * effects.scale_with_levels
     precisions = np.zeros(q + len(tested))
     if effects.prior and fit.solution.shrinkage:
         precisions[:q] = effects.prior.precisions(fit.solution.shrinkage.precision, len(gamma))[:q]

@@ -60,10 +60,8 @@ def _penalized_rows(fit: Fit) -> dict[str, dict[str, float]]:
     if (shrinkage := fit.solution.shrinkage) is None:
         return {}
     design = fit.data.reader.design
-    rows = {
-        term.name: {"edf": shrinkage.edf[term.effects].sum(), "sd": _spread(fit, term)}
-        for term in penalized_terms(design)
-    }
+    terms = penalized_terms(design)
+    rows = {term.name: {"edf": shrinkage.edf[term.effects].sum(), "sd": _spread(fit, term)} for term in terms}
     assert design.prior is not None
     spreads = dict(zip(design.prior.names, np.sqrt(shrinkage.dispersion / shrinkage.precision), strict=True))
     for coding, levels in _frailties(fit):
@@ -71,7 +69,7 @@ def _penalized_rows(fit: Fit) -> dict[str, dict[str, float]]:
             "edf": shrinkage.edf[levels].sum(),
             "sd": spreads[coding.term],
         }
-    wholes = [whole(design, term) for term in penalized_terms(design)]
+    wholes = [whole(design, term, terms) for term in terms]
     for column, tests in zip(TESTS, piece_tests(fit, tuple(TESTS.values()), wholes), strict=True):
         for name, test in tests.items():
             rows[name][column] = test.pvalue

@@ -28,7 +28,7 @@ class Effects:
             self.spells = self.spells.take(np.argsort(self.spells.cell, kind="stable"))
         self.prior, source = spells.prior, self.spells.steps.source
         self.n_columns, self.n_levels = len(source), self.prior.levels if self.prior else 0
-        self.n_free = self.n_columns - (len(self.prior.block) if self.prior else 0)
+        self.n_free = self.spells.n_free
         self.weight = self.spells.weights
         calls = self.weight if self.spells.calls is None else self.spells.calls
         self._center = calls @ self.spells.x / calls.sum()
@@ -46,13 +46,18 @@ class Effects:
             by_level = np.bincount(self.spells.level, self.weight * self.spells.event, self.n_levels + 1)
             self.event_sum = np.r_[self.event_sum, by_level[1:]]
 
+    @property
+    def scale_with_levels(self) -> Array:
+        """Of all of gamma."""
+        return np.r_[self.scale, np.ones(self.n_levels)]
+
     def standardized(self, spells: Spells) -> Array:
         return (spells.x - self._center) / self._scale
 
     @property
     def unpenalized(self) -> Array:
         """Those columns of z."""
-        return self.z[:, : self.spells.steps.source[: self.n_free].max(initial=-1) + 1]
+        return self.z[:, : self.spells.n_plain]
 
     def degenerate_column(self) -> int | None:
         """A covariate whose events all lie at one extreme, so that its effect would be infinite."""

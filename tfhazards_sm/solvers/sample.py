@@ -60,7 +60,7 @@ class Sample:
         """Effects per unit of each covariate; by duration bin, the log hazard at 0 less that at the mean."""
         if self.effects is None:
             return gamma, np.zeros((1, 1))
-        beta = gamma / np.r_[self.effects.scale, np.ones(self.effects.n_levels)]
+        beta = gamma / self.effects.scale_with_levels
         shift = -self.effects.centers @ beta[: self.effects.n_columns, None]
         if abs(extreme := shift.flat[np.abs(shift).argmax()]) > 600:
             raise DataError(
