@@ -20,6 +20,7 @@ import tfhazards_sm as tfh
 
 CLOCK = 'tod(arrival, 1h, start="08:00", stop="16:00")'
 TERMS = "C(level) + C(group)"
+SPLINE = "bs(x, knots=[0], lower_bound=-5, upper_bound=5)"
 TIMES, WHO = ["9s", "30s"], {"arrival": "2024-12-03 10:30", "year": 3.5, "level": 1, "group": "b", "x": 0.5}
 WHO |= {"kind": "u", "centre": -1}
 
@@ -56,6 +57,7 @@ FITS = {
         f'{TERMS} + strata(kind) + tv(x, df="auto") + cluster(centre)',
         rounded=np.round,
     ),
+    "spline": Fit(terms=f"{TERMS} + {SPLINE}"),
     "admm": Fit(f"{CLOCK} * dur(3s, stop=60s, unit=UNIT)", fit_options={"method": "admm"}),
 }
 IN_EVERY_RUN = ("plain", "rank 2", "tv", "late entry", "rounded")
@@ -203,6 +205,8 @@ def bands(held, source, **kind):
     rates = {"arrival": 1, "duration": held.seconds, "hazard": held.seconds}
     rates |= {name: 1 for name in ("tv(x", "s(x)", "auto(x", "strata(kind)") if name in held.fit.terms}
     rates = {name + ")" * name.endswith("(x"): unit for name, unit in rates.items()}
+    rates |= {SPLINE: 1} if SPLINE in held.fit.terms else {}
+    rates |= {"tv(x)": 1, "auto(kind)": 1, "tv(kind)": 1} if "auto(x" in held.fit.terms else {}
     first_layer = slice(None, None, held.res.rank)  # later ones have no scale of their own
     return [
         source.conf_band(what, **kind, **options)[slice(None) if what == "hazard" else first_layer] / unit
@@ -426,7 +430,7 @@ EXCEPTIONS = [
     (
         "dask",
         None,
-        f"tv, clusters, weights, use_t, {RECURRENT}, {PENALIZED}",
+        f"tv, clusters, weights, use_t, spline, {RECURRENT}, {PENALIZED}",
         REFUSED,
         "these need single rows",
     ),
@@ -444,7 +448,7 @@ EXCEPTIONS = [
     (
         "shuffled, split, counted, split and counted, dask",
         FOLDS,
-        f"tv, late entry, rounded, rounded down, weights, {RECURRENT}, dur(), auto",
+        f"tv, late entry, rounded, rounded down, weights, {RECURRENT}, dur(), auto, spline",
         0.02,
         "random folds hold other subjects",
     ),
