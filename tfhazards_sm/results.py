@@ -19,6 +19,7 @@ from tfhazards_sm._typing import (
 from tfhazards_sm.archive import file as archive
 from tfhazards_sm.archive.file import File
 from tfhazards_sm.archive.schema import Inference
+from tfhazards_sm.base.plotted import PlottedResults
 from tfhazards_sm.errors import TFHazardsError
 from tfhazards_sm.fit.distribution import WaitDistribution, distributions
 from tfhazards_sm.fit.predict import After, Prediction, holdout_loglike, read_times
@@ -30,7 +31,6 @@ from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap
 from tfhazards_sm.inference.contract import optional_attribute, statsmodels_keywords
 from tfhazards_sm.inference.drawing import over_calls, seen_at
 from tfhazards_sm.inference.nested import lr_test
-from tfhazards_sm.inference.plotted import PlottedResults
 from tfhazards_sm.inference.proportional import proportionality
 from tfhazards_sm.inference.scree import Scree, scree
 from tfhazards_sm.inference.summary import summarize

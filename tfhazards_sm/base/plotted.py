@@ -14,6 +14,7 @@ from tfhazards_sm._typing import (
     PerRow,
     Span,
 )
+from tfhazards_sm.base.parameters import ParameterResults
 from tfhazards_sm.errors import NotAvailableError, check_choice
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.inference import residuals
@@ -21,7 +22,6 @@ from tfhazards_sm.inference.bands import COMPONENTS
 from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap_bands
 from tfhazards_sm.inference.drawing import BandSource, analytic_bands, band_words, drawing
 from tfhazards_sm.inference.panels import effect_panels
-from tfhazards_sm.inference.parameters import ParameterResults
 from tfhazards_sm.plots import fit as plots
 from tfhazards_sm.plots import scores as score_plots
 from tfhazards_sm.plots.effects import effects as draw_effects

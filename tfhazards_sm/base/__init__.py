@@ -1,0 +1,1 @@
+"""The base classes of the results, each with one side of them."""
