@@ -28,13 +28,14 @@ from tfhazards_sm.fit import build
 from tfhazards_sm.fit.independence import with_stated_clusters
 from tfhazards_sm.fit.likelihood import Likelihood, unpack
 from tfhazards_sm.fit.partitions import from_partitions, is_dask
-from tfhazards_sm.fit.predict import Prediction, read_times
 from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.fit.solving import check_rank, fit_data, settings_for
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.inference.contract import statsmodels_keywords
 from tfhazards_sm.inference.rank import RankSelection, possible_ranks, select_rank
 from tfhazards_sm.plots.fit import histograms
+from tfhazards_sm.quantities.rows import Prediction
+from tfhazards_sm.quantities.times import read_times
 from tfhazards_sm.scoring.deviance import Folds
 from tfhazards_sm.solvers.threads import one_blas_thread
 

@@ -7,9 +7,9 @@ import pandas as pd
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import check_alpha
-from tfhazards_sm.fit.predict import Prediction
 from tfhazards_sm.inference.analytic import layer_errors
-from tfhazards_sm.inference.bands import critical_value
+from tfhazards_sm.quantities.rows import Prediction
+from tfhazards_sm.quantities.scales import critical_value
 from tfhazards_sm.solvers.sample import Solution
 
 

@@ -22,7 +22,7 @@ from tfhazards_sm.archive.schema import Inference
 from tfhazards_sm.base.plotted import PlottedResults
 from tfhazards_sm.errors import TFHazardsError
 from tfhazards_sm.fit.distribution import WaitDistribution, distributions
-from tfhazards_sm.fit.predict import After, Prediction, holdout_loglike, read_times
+from tfhazards_sm.fit.holdout import holdout_loglike
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.inference import analytic, residuals, terms
@@ -35,6 +35,8 @@ from tfhazards_sm.inference.proportional import proportionality
 from tfhazards_sm.inference.scree import Scree, scree
 from tfhazards_sm.inference.summary import summarize
 from tfhazards_sm.prediction import PredictionResults
+from tfhazards_sm.quantities.rows import After, Prediction
+from tfhazards_sm.quantities.times import read_times
 from tfhazards_sm.scoring import evaluation
 from tfhazards_sm.solvers.smoothing import LayerSmoothing
 from tfhazards_sm.solvers.threads import one_blas_thread

@@ -14,7 +14,8 @@ import pandas as pd
 from tfhazards_sm._typing import Array, Seed
 from tfhazards_sm.errors import NotAvailableError
 from tfhazards_sm.fit.records import Fit
-from tfhazards_sm.inference.bands import Band, critical_value, largest_standardized, simultaneous_level
+from tfhazards_sm.inference.bands import Band, largest_standardized, simultaneous_level
+from tfhazards_sm.quantities.scales import critical_value
 from tfhazards_sm.solvers.factors import linearize
 from tfhazards_sm.solvers.posterior import Covariance
 from tfhazards_sm.solvers.sample import Solution

@@ -65,11 +65,6 @@ def largest_standardized(errors: Array, spread: Array) -> Array:
     return np.abs(errors / np.where(spread > 1e-12 * spread.max(), spread, np.inf)).max(axis=1)
 
 
-def critical_value(alpha: float, freedom: float | None) -> float:
-    """Of a two-sided interval: Student's, or without degrees of freedom the normal's."""
-    return float(special.stdtrit(freedom, 1 - alpha / 2) if freedom else special.ndtri(1 - alpha / 2))
-
-
 def simultaneous_level(largest: Array, alpha: float, method: Literal["linear", "higher"]) -> float:
     """The level at which a pointwise band holds enough whole draws, given each one's largest error."""
     return float(np.clip(2 * special.ndtr(-np.quantile(largest, 1 - alpha, method=method)), 1e-15, alpha))

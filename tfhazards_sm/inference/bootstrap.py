@@ -26,16 +26,12 @@ from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.grid.axes import ClockAxis, axis_word
 from tfhazards_sm.grid.parts import Parts
 from tfhazards_sm.grid.spells import Spells
-from tfhazards_sm.inference.bands import (
-    Band,
-    critical_value,
-    largest_standardized,
-    simultaneous_level,
-)
+from tfhazards_sm.inference.bands import Band, largest_standardized, simultaneous_level
 from tfhazards_sm.inference.drawing import BandSource, band_words, drawing, over_calls, seen_at
 from tfhazards_sm.inference.terms import as_ratios
 from tfhazards_sm.plots.fit import components
 from tfhazards_sm.progress import progress_bar
+from tfhazards_sm.quantities.scales import critical_value
 from tfhazards_sm.solvers.factors import align
 from tfhazards_sm.solvers.resample import Replicate, Resampler
 from tfhazards_sm.solvers.sample import Settings

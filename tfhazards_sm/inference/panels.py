@@ -8,12 +8,13 @@ import pandas as pd
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.design import CHANGE
 from tfhazards_sm.formula.spelling import unquoted
-from tfhazards_sm.inference.bands import Band, critical_value
+from tfhazards_sm.inference.bands import Band
 from tfhazards_sm.inference.curves import Term, name_of_change, penalized_terms, traced_splines
 from tfhazards_sm.inference.drawing import BandSource, band_words
 from tfhazards_sm.inference.term_tests import term_tests
 from tfhazards_sm.inference.terms import as_ratios, random_effects
 from tfhazards_sm.plots.effects import ALONG_DURATION, ALONG_X, COEFFICIENTS, FOREST, RANKED, Panel
+from tfhazards_sm.quantities.scales import critical_value
 
 AVERAGE = "Against the average row"
 SHOWN_CHANGE = 0.05

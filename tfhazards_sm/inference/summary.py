@@ -11,9 +11,9 @@ from tfhazards_sm._typing import Lambdas
 from tfhazards_sm.errors import check_alpha
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, DurationAxis, axis_word
-from tfhazards_sm.inference.bands import critical_value
 from tfhazards_sm.inference.proportional import constancy
 from tfhazards_sm.inference.terms import as_ratios, notes_on_terms, smooth_terms
+from tfhazards_sm.quantities.scales import critical_value
 from tfhazards_sm.tables.figures import count, effects_block, number, terms_block
 from tfhazards_sm.tables.report import Block, Report, wrapped
 

@@ -11,10 +11,10 @@ import pandas as pd
 from tfhazards_sm._typing import Array, PerRow, Times
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.fit.build import no_rows
-from tfhazards_sm.fit.predict import read_times
 from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.formula.rounding import headroom
 from tfhazards_sm.grid.binning import EMPTY
+from tfhazards_sm.quantities.times import read_times
 from tfhazards_sm.scoring.outcomes import Outcomes
 from tfhazards_sm.scoring.paths import Labels, in_parts, in_paths
 from tfhazards_sm.scoring.schedule import Schedule, as_recorded, usual_times

@@ -12,10 +12,11 @@ import pandas as pd
 from tfhazards_sm._typing import Array
 from tfhazards_sm.columns.frames import groups_in
 from tfhazards_sm.errors import DataError
+from tfhazards_sm.fit.new_rows import spells_in
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.subjects import NO_ROW, Structure
 from tfhazards_sm.scoring.adapters.base import Adapter, Predictor, need_columns
-from tfhazards_sm.scoring.adapters.ours import Ours, spells_in
+from tfhazards_sm.scoring.adapters.ours import Ours
 from tfhazards_sm.scoring.outcomes import Outcomes
 from tfhazards_sm.scoring.reading import Reading
 from tfhazards_sm.scoring.steps import Forecast
@@ -56,7 +57,9 @@ class Groups(Adapter):
     ) -> None:
         needs_its_frame = grouping.columns is None or (refitting and grouping.has_subset)
         has_labels = grouping.labels.id is not None or grouping.labels.cluster is not None
-        spells = [spells_in(fit, frame) if needs_its_frame or has_labels else None for fit in fits.values()]
+        spells = [
+            spells_in(fit.data, frame) if needs_its_frame or has_labels else None for fit in fits.values()
+        ]
         is_their_frame = all(found is not None for found in spells)
         if is_their_frame and needs_its_frame:
             chosen = [np.asarray(found) != NO_ROW for found in spells]

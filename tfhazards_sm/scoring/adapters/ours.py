@@ -11,8 +11,8 @@ import pandas as pd
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.columns.frames import is_missing
-from tfhazards_sm.errors import DataError, TFHazardsError, TFHazardsWarning, warn
-from tfhazards_sm.fit.predict import Prediction
+from tfhazards_sm.errors import DataError, TFHazardsWarning, warn
+from tfhazards_sm.fit.new_rows import as_in_the_fit, named_columns, spells_in
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.rounding import headroom
 from tfhazards_sm.formula.rows import IN_OTHER_GROUPS, MISSING, NO_WEIGHT, NOT_IN_SUBSET, calls_of
@@ -20,6 +20,7 @@ from tfhazards_sm.formula.subjects import NO_ROW, Structure, numbered
 from tfhazards_sm.grid.axes import axis_word
 from tfhazards_sm.grid.binning import PAST_THE_STOP
 from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.quantities.rows import Prediction
 from tfhazards_sm.scoring.adapters.base import Adapter, Predictor, weights_for
 from tfhazards_sm.scoring.adapters.refusals import screened
 from tfhazards_sm.scoring.deviance import Refit
@@ -37,32 +38,6 @@ def _spread(values: Array | None, marked: Array) -> Array:
     full = np.full(len(marked), np.nan)
     full[marked] = values
     return full
-
-
-def spells_in(fit: Fit, frame: pd.DataFrame) -> Array | None:
-    """If these are rows of the fit's own frame: the spell that each became, or `NO_ROW` if it became none."""
-    source, spells = fit.data.source_rows, fit.data.spells
-    if source is None or spells is None:
-        return None
-    places = np.arange(len(frame))
-    if not source.index.equals(frame.index):
-        if not (source.index.is_unique and frame.index.is_unique):
-            return None
-        places = source.index.get_indexer(frame.index)
-    if (places == NO_ROW).any() or not source.used[places].any():
-        return None
-    found = np.where(source.used, np.cumsum(source.used) - 1, NO_ROW)[places]
-    own = spells.take(found[found != NO_ROW])
-    try:
-        again = fit.data.reader.bin(frame[found != NO_ROW], Structure(id=own.subject)).spells
-    except TFHazardsError:
-        return None
-    if not np.array_equal(again.event, own.event):
-        return None
-    # A few rounded exits may move, where only some of a subject's rows are here.
-    return (
-        found if np.mean((again.cell == own.cell) & np.isclose(again.fraction, own.fraction)) > 0.9 else None
-    )
 
 
 def _settings_for(spells: Spells, settings: Settings) -> Settings:
@@ -89,14 +64,14 @@ class Ours(Adapter):
         self.fit, self.data, self.frame = fit, fit.data, frame
         if refitting:
             self.fitted_rows = int(self.data.rows_for(PURPOSE).used.sum())
-        self.given = self._by_name() | (stated or Structure()).columns(frame)
+        self.given = named_columns(self.data, frame) | (stated or Structure()).columns(frame)
         self._named = list(self.given.values())
-        own = {name: values for name, values in self._as_in_the_fit().items() if name not in self.given}
+        own = {name: values for name, values in as_in_the_fit(self.data).items() if name not in self.given}
         omitted = self.data.table.excluded.keys() & {NOT_IN_SUBSET, IN_OTHER_GROUPS}
         parts = omitted if refitting and chosen is None else set()
         lacks_weights = bool(own.keys() & {"weights", "freq_weights"})
         unusable, chosen = {}, np.ones(len(frame), bool) if chosen is None else chosen
-        if (own or parts) and (spells := spells_in(fit, frame)) is not None:
+        if (own or parts) and (spells := spells_in(self.data, frame)) is not None:
             used = spells != NO_ROW
             self.given |= {
                 name: pd.Series(_spread(values[spells[used]], used)) for name, values in own.items()
@@ -121,24 +96,6 @@ class Ours(Adapter):
             for name, had in (("weights", data.census.weighted), ("freq_weights", data.census.counted)):
                 if had and getattr(data.reader, name) is None and name not in self.given:
                     warn(f"The fit's {name} were no column, and went with its rows, so none are used here.")
-
-    def _by_name(self) -> dict[str, pd.Series]:
-        reader, frame = self.data.reader, self.frame
-        counts, weights, subject = (
-            name if name in frame or name in frame.index.names else None
-            for name in (reader.freq_weights, reader.weights, reader.id)
-        )
-        return Structure(counts, weights, subject, reader.label_column("cluster", frame)).columns(frame)
-
-    def _as_in_the_fit(self) -> dict[str, Array]:
-        """For each row used."""
-        spells, source = self.data.spells, self.data.source_rows
-        if spells is None or source is None:
-            return {}
-        is_counted = not np.allclose(spells.counts, 1) or NO_WEIGHT in self.data.table.excluded
-        found = {"freq_weights": spells.counts if is_counted else None, "weights": source.sampling}
-        found |= {"id": spells.subject, "cluster": spells.cluster}
-        return {name: values for name, values in found.items() if values is not None}
 
     def _without_covariates(self, candidates: Array) -> dict[str, Array]:
         """Those of these rows whose covariates come out missing, or cannot be coded."""

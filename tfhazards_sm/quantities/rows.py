@@ -8,19 +8,14 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm._typing import Array, Data, PerRow, Span, Times
+from tfhazards_sm._typing import Array, Data, PerRow, Span
 from tfhazards_sm.columns.frames import as_frame, is_missing, per_row
 from tfhazards_sm.columns.times import waits
 from tfhazards_sm.errors import DataError, check_choice, suggest, warn
-from tfhazards_sm.fit.build import no_rows
 from tfhazards_sm.fit.reader import Located
-from tfhazards_sm.fit.records import Fit, GriddedData
-from tfhazards_sm.formula.rows import MISSING
+from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.formula.spelling import unquoted
-from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.grid.axes import SNAP
-from tfhazards_sm.grid.binning import PAST_THE_STOP
-from tfhazards_sm.grid.risk import Risk
 from tfhazards_sm.solvers.sample import Solution
 from tfhazards_sm.solvers.threads import one_blas_thread
 from tfhazards_sm.text.spans import text_seconds
@@ -48,23 +43,6 @@ def _as_waits(given: pd.Series, data: GriddedData) -> Array:
     """Numbers in the unit of the wait, NaN where missing."""
     found, present = np.full(len(given), np.nan), ~is_missing(given)
     found[present] = waits(given[present], data.table.grid.duration.unit, data.reader.options.duration.format)
-    return found
-
-
-def read_times(times: Times | None, data: GriddedData | None) -> Array | None:
-    """A user's numbers or spans, as numbers in the unit of this model's waits."""
-    if times is None:
-        return None
-    given = pd.Series(times if pd.api.types.is_list_like(times) else [times], name="times")
-    if data is None:
-        return waits(given, None)
-    axis = data.table.grid.duration
-    found = waits(given, axis.unit, data.reader.options.duration.format)
-    if axis.unit and given.dtype.kind in "iuf" and 0 < found.max(initial=0) < 1e-3 * axis.width:
-        warn(
-            f"times are in {axis.unit!r}, and these lie far inside the first bin of {axis.describe()}. "
-            'For another unit, give spans such as "5y".'
-        )
     return found
 
 
@@ -260,31 +238,3 @@ class Prediction:
                     error += np.ascontiguousarray(d_right[:, :, layer]) @ by_hazard.T * left[row]
                 variance[part] += (error**2).sum(axis=0)
         return np.sqrt(variance)
-
-
-def holdout_loglike(fit: Fit, newdata: Data, freq_weights: PerRow | None) -> float:
-    binned = fit.data.reader.bin(newdata, Structure(freq_weights))
-    spells = binned.spells.pieces
-    if not len(spells):
-        raise no_rows(binned.tally.excluded)
-    # Waits of 0, and others that end before the start, are not the model's to score, wherever they arrive.
-    excluded, counted = binned.tally.excluded, f"{fit.data.noun}s"
-    lost = {
-        f"{counted} with missing values": excluded.get(MISSING, 0),
-        f"{counted} off the grid": binned.tally.waits_off_axis + excluded.get(PAST_THE_STOP, 0),
-        "events past the stop": binned.tally.events_past_stop,
-    }
-    if fit.data.reader.options.duration.start is None and fit.grid.duration.start:
-        lost[f"{counted} off the grid"] += sum(
-            n for reason, n in excluded.items() if reason.startswith("wait of")
-        )
-    if any(lost.values()):
-        left_out = ", ".join(f"{n:,.0f} {what}" for what, n in lost.items() if n)
-        warn(
-            f"The log-likelihood leaves out {left_out}, so it cannot be set beside that of a fit on another "
-            "grid. tfh.compare(..., data=) scores fits on the same rows."
-        )
-    per_call = Risk(spells, fit.solution.effects).loglike(fit.solution.hazard) - spells.event * np.log(
-        fit.width
-    )
-    return float(spells.weights @ per_call)

@@ -1,0 +1,59 @@
+"""The subjects, weights, counts and clusters that a fit gives to the rows of a frame."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.errors import TFHazardsError
+from tfhazards_sm.fit.records import GriddedData
+from tfhazards_sm.formula.rows import NO_WEIGHT
+from tfhazards_sm.formula.subjects import NO_ROW, Structure
+
+
+def spells_in(data: GriddedData, frame: pd.DataFrame) -> Array | None:
+    """If these are rows of the fit's own frame: the spell that each became, or `NO_ROW` if it became none."""
+    source, spells = data.source_rows, data.spells
+    if source is None or spells is None:
+        return None
+    places = np.arange(len(frame))
+    if not source.index.equals(frame.index):
+        if not (source.index.is_unique and frame.index.is_unique):
+            return None
+        places = source.index.get_indexer(frame.index)
+    if (places == NO_ROW).any() or not source.used[places].any():
+        return None
+    found = np.where(source.used, np.cumsum(source.used) - 1, NO_ROW)[places]
+    own = spells.take(found[found != NO_ROW])
+    try:
+        again = data.reader.bin(frame[found != NO_ROW], Structure(id=own.subject)).spells
+    except TFHazardsError:
+        return None
+    if not np.array_equal(again.event, own.event):
+        return None
+    # A few rounded exits may move, where only some of a subject's rows are here.
+    return (
+        found if np.mean((again.cell == own.cell) & np.isclose(again.fraction, own.fraction)) > 0.9 else None
+    )
+
+
+def named_columns(data: GriddedData, frame: pd.DataFrame) -> dict[str, pd.Series]:
+    """Those that the fit names and the frame has, by the fields of a `Structure`."""
+    reader = data.reader
+    counts, weights, subject = (
+        name if name in frame or name in frame.index.names else None
+        for name in (reader.freq_weights, reader.weights, reader.id)
+    )
+    return Structure(counts, weights, subject, reader.label_column("cluster", frame)).columns(frame)
+
+
+def as_in_the_fit(data: GriddedData) -> dict[str, Array]:
+    """The same for each row that the fit used."""
+    spells, source = data.spells, data.source_rows
+    if spells is None or source is None:
+        return {}
+    is_counted = not np.allclose(spells.counts, 1) or NO_WEIGHT in data.table.excluded
+    found = {"freq_weights": spells.counts if is_counted else None, "weights": source.sampling}
+    found |= {"id": spells.subject, "cluster": spells.cluster}
+    return {name: values for name, values in found.items() if values is not None}
