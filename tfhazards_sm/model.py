@@ -34,7 +34,8 @@ from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.inference.contract import statsmodels_keywords
 from tfhazards_sm.inference.rank import RankSelection, possible_ranks, select_rank
 from tfhazards_sm.plots.fit import histograms
-from tfhazards_sm.quantities.rows import Prediction
+from tfhazards_sm.quantities.base import Estimate
+from tfhazards_sm.quantities.rows import Prediction, target_of
 from tfhazards_sm.quantities.times import read_times
 from tfhazards_sm.scoring.deviance import Folds
 from tfhazards_sm.solvers.threads import one_blas_thread
@@ -99,7 +100,7 @@ class TFHazards(LikelihoodModel):
             Such as `"Surv(wait, abandoned) ~ tod(arrival, 15min) * dur(1s) + C(priority)"`.
             Names are looked up in `data`, then among the caller's variables.
         data : DataFrame
-            A pandas or Dask frame, one row a call. It is neither changed nor kept.
+            A pandas or Dask frame, one row a call. It is not changed, and only its covariates are kept.
         rank : int
             The number of layers.
         subset : array_like or str, optional
@@ -170,7 +171,7 @@ class TFHazards(LikelihoodModel):
         """As `TFHazardsResults.predict`, at any parameters."""
         beta, u, v = unpack(params, self.record, self.rank)
         hazard, at = u @ v.T * self.table.grid.duration.width, read_times(times, self.record)
-        return Prediction(self.record, hazard, beta, newdata, which, at).predicted
+        return Prediction([self.record], newdata, target_of(which), at).predicted([Estimate(hazard, beta)])
 
     @one_blas_thread()
     @statsmodels_keywords("start_params", "full_output", "fargs", "callback", "retall", "skip_hessian")

@@ -1,16 +1,19 @@
-"""Predictions with their intervals, as statsmodels presents them."""
+"""Predictions and standardized means with their intervals, as statsmodels presents them."""
 
 from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm._typing import Array
+from tfhazards_sm._typing import Array, Panels
 from tfhazards_sm.errors import check_alpha
-from tfhazards_sm.inference.analytic import layer_errors
-from tfhazards_sm.quantities.rows import Prediction
-from tfhazards_sm.quantities.scales import critical_value
-from tfhazards_sm.solvers.sample import Solution
+from tfhazards_sm.plots.survival import Wording, standardized
+from tfhazards_sm.quantities.scales import Interval, critical_value
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class PredictionResults:
@@ -25,29 +28,19 @@ class PredictionResults:
     row_labels : Index
     """
 
-    def __init__(self, prediction: Prediction, solution: Solution, freedom: float | None) -> None:
-        self._freedom = freedom
-        self._survival, self._linear = prediction.which == "survival", prediction.which == "linear"
-        self.row_labels = prediction.index
-        if prediction.times is not None:
-            self.row_labels = pd.MultiIndex.from_product([prediction.index.to_flat_index(), prediction.times])
-        self._value = prediction.shaped(prediction.value).ravel()
-        self._error = prediction.shaped(prediction.standard_errors(solution, layer_errors(solution))).ravel()
-        self.predicted_mean = np.exp(-self._value) if self._survival else self._value
-        self.se_mean = self._error * self.predicted_mean if self._survival else self._error
-        self.predicted, self.se = self.predicted_mean, self.se_mean
+    def __init__(self, interval: Interval, labels: pd.Index, freedom: float | None) -> None:
+        self._interval, self._freedom, self.row_labels = interval, freedom, labels
+        self.predicted = self.predicted_mean = interval.mean
+        self.se = self.se_mean = interval.error
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Lower and upper limits, (n, 2), set on the log scale of the (cumulative) hazard."""
+        """Lower and upper limits, (n, 2).
+
+        They are set on the log scale of a hazard or a ratio, and on that of the cumulative hazard behind a
+        chance or a restricted mean. For a difference or x'beta they are symmetric.
+        """
         check_alpha(alpha)
-        if self._linear:
-            return self._value[:, None] + np.outer(self._error, [-1, 1]) * critical_value(
-                alpha, self._freedom
-            )
-        relative = self._error / np.where(self._value == 0, 1.0, self._value)
-        spread = np.minimum(critical_value(alpha, self._freedom) * relative, 300.0)
-        limits = self._value[:, None] * np.exp(np.outer(spread, [-1, 1]))
-        return np.exp(-limits[:, ::-1]) if self._survival else limits
+        return self._interval.limits(critical_value(alpha, self._freedom))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A frame with statsmodels' columns: mean, mean_se, mean_ci_lower and mean_ci_upper."""
@@ -55,3 +48,31 @@ class PredictionResults:
         return pd.DataFrame(
             values, index=self.row_labels, columns=["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         )
+
+
+class StandardizedResults(PredictionResults):
+    """Means over the subjects, from `get_standardized`: setting by setting, for each of `times`.
+
+    With a contrast, they are those of each later setting against the first.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : arrays
+    predicted, se : arrays
+        The same, under statsmodels' other names for them.
+    row_labels : Index
+        A level for each column of `at`, and then the `duration`.
+    """
+
+    def __init__(self, interval: Interval, labels: pd.Index, freedom: float | None, wording: Wording) -> None:
+        super().__init__(interval, labels, freedom)
+        self._wording = wording
+
+    def __repr__(self) -> str:
+        return f"{self._wording.title}\n{self.summary_frame()}"
+
+    def plot(self, ax: Panels = None, alpha: float = 0.05) -> Figure:
+        """Draw each setting's curve and pointwise band, or for few times its bars; returns the figure."""
+        times = self.row_labels.get_level_values(-1).to_numpy(float)
+        values = np.column_stack([times, self.predicted_mean, self.conf_int(alpha)])
+        return standardized(values.reshape(len(self._wording.settings), -1, 4), self._wording, alpha, ax)

@@ -27,16 +27,14 @@ from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.inference import analytic, residuals, terms
 from tfhazards_sm.inference.bands import layer_index
-from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap
+from tfhazards_sm.inference.bootstrap import Bootstrap
 from tfhazards_sm.inference.contract import optional_attribute, statsmodels_keywords
 from tfhazards_sm.inference.drawing import over_calls, seen_at
 from tfhazards_sm.inference.nested import lr_test
 from tfhazards_sm.inference.proportional import proportionality
+from tfhazards_sm.inference.resampling import resample
 from tfhazards_sm.inference.scree import Scree, scree
 from tfhazards_sm.inference.summary import summarize
-from tfhazards_sm.prediction import PredictionResults
-from tfhazards_sm.quantities.rows import After, Prediction
-from tfhazards_sm.quantities.times import read_times
 from tfhazards_sm.scoring import evaluation
 from tfhazards_sm.solvers.smoothing import LayerSmoothing
 from tfhazards_sm.solvers.threads import one_blas_thread
@@ -165,55 +163,6 @@ class TFHazardsResults(PlottedResults):
         """One screen on the data, the fit and the effects, with `as_text`, `as_html` and `as_latex`."""
         return summarize(self.record, alpha, title, self._freedom)
 
-    def _prediction(self, newdata: Data | None, which: str, times: Times | None, after: After) -> Prediction:
-        data, solution = self.record.data, self.record.solution
-        at = read_times(times, data)
-        return Prediction(data, solution.hazard, solution.effects, newdata, which, at, after)
-
-    @statsmodels_keywords("transform", exog="newdata")
-    def predict(
-        self,
-        newdata: Data | None = None,
-        which: str = "hazard",
-        times: Times | None = None,
-        conditional_after: After = None,
-    ) -> pd.Series | pd.DataFrame:
-        """Predict for rows, given that they last past the start of the duration axis.
-
-        Parameters
-        ----------
-        newdata : DataFrame, optional
-            With the columns that the formula uses; the status is not needed. By default, the
-            calls of the fit, with their waits cut at the stop. A rounded wait is at its unit's middle.
-        which : {"hazard", "cumhazard", "survival", "linear"}
-            `"linear"` is x'beta, with any offset.
-        times : array_like, optional
-            Durations at which to predict, in place of each row's own: numbers, or spans such as `"5y"`.
-        conditional_after : time, str or array_like, optional
-            Given that the row has lasted past this: a number, a span, a column's name, or one value
-            a row. `times` still count from 0, and before this survival is 1.
-
-        Returns
-        -------
-        Series, or with `times` a rows x times DataFrame
-            NaN, with a warning, off the grid or where a value is missing.
-        """
-        return self._prediction(newdata, which, times, conditional_after).predicted
-
-    @statsmodels_keywords("transform", exog="newdata")
-    def get_prediction(
-        self,
-        newdata: Data | None = None,
-        which: str = "hazard",
-        times: Times | None = None,
-        conditional_after: After = None,
-    ) -> PredictionResults:
-        """As `predict`, with standard errors; call `summary_frame()` on the result for intervals."""
-        analytic.posterior_of(self.record.solution)
-        return PredictionResults(
-            self._prediction(newdata, which, times, conditional_after), self.record.solution, self._freedom
-        )
-
     @one_blas_thread()
     def holdout_loglike(self, newdata: Data, freq_weights: PerRow | None = None) -> float:
         """The log-likelihood of other calls on this fit's grid.
@@ -333,7 +282,7 @@ class TFHazardsResults(PlottedResults):
         -------
         Bootstrap
         """
-        return bootstrap(self.record, n_boot, groups, seed, n_jobs, progress)
+        return Bootstrap(resample([self.record], n_boot, groups, seed, n_jobs, progress))
 
     def scree(self, max_rank: int = 3, alpha: float = 0.01, seed: Seed = 0) -> Scree:
         """Singular values of the raw rates, and of the residuals after each rank.

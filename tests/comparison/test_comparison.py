@@ -134,8 +134,11 @@ def test_incidences_add_to_one_and_match_the_observed_shares(zeros):
     assert weights @ found["answered"][100] == pytest.approx(
         (used.answered & (used.wait <= 100)).mean(), abs=0.015
     )
-    with pytest.raises(tfh.DataError, match=r"covariates=\{.priority"):
-        tfh.cumulative_incidence(**fits)
+    on_average = tfh.cumulative_incidence(**fits)
+    np.testing.assert_allclose(on_average["abandoned"] + on_average["answered"] + on_average.waiting, 1)
+    assert weights @ on_average["answered"][100] == pytest.approx(
+        (used.answered & (used.wait <= 100)).mean(), abs=0.002
+    )
 
 
 def test_causes_must_be_distinct_and_on_the_same_calls(res):

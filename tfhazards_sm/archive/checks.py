@@ -52,6 +52,8 @@ def _shapes(fit: Fit) -> list[tuple[Any, tuple[int, ...]]]:
             pairs += [(part.coupling, (p * rank, short)), (part.factor, (2 * rank + 1, p * rank))]
             moved = 0 if part.axes is None else part.axes.shape[1]
             pairs += [(part.axes, (p * rank, moved)), (part.stretch, (short + moved, short + moved))]
+            parts = solution.dispersion.parts if solution.dispersion and part.axes is not None else 0
+            pairs += [(covariance.influence, (parts, short + moved))]
     return pairs
 
 

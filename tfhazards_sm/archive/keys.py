@@ -162,6 +162,7 @@ _KEYS: dict[str, Any] = {
         "weights": _VECTOR, "extra_short": _MATRIX, "extra_long": _MATRIX, "loadings": _optional(_MATRIX),
         "own": _optional(_VECTOR),
     },
+    "influence": _optional(_MATRIX),
     "posteriors": {
         "basis": _MATRIX, "short_cov": _MATRIX, "coupling": _MATRIX, "factor": _MATRIX,
         "stretch": _optional(_MATRIX), "axes": _optional(_MATRIX),

@@ -11,6 +11,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from tfhazards_sm._typing import Array
 from tfhazards_sm._version import __version__
 from tfhazards_sm.archive.checks import check_fit
 from tfhazards_sm.archive.keys import check_keys
@@ -33,12 +34,14 @@ from tfhazards_sm.formula.rows import all_codes, factor_codes
 from tfhazards_sm.grid.axes import ClockAxis, CohortAxis, DurationAxis, Grid
 from tfhazards_sm.grid.table import EventTable, whole
 from tfhazards_sm.grid.tally import Daily
+from tfhazards_sm.solvers.dependence import WAVES as SLOW_WAVES
 from tfhazards_sm.solvers.frailty import WAVES
 from tfhazards_sm.solvers.posterior import Covariance, Posterior
 from tfhazards_sm.solvers.sample import Dispersion, Settings, Shrinkage, Solution
 
 FORMAT, VERSION = "tfhazards_sm", 3
 EXTRA_COLUMNS = 512  # of a covariance: version 2 has one for each of up to 256 days
+MOST_PARTS, FEWEST_ROWS = 2_000, 5  # for their influences to be saved; the rows are those of a mean part
 Saved = dict[str, Any]
 T = TypeVar("T")
 
@@ -96,6 +99,13 @@ INFERENCE = Section(Inference, "use_t df scale")
 POSTERIOR = Section(Posterior, "basis short_cov coupling factor stretch axes")
 
 
+def _influence(fit: Fit) -> Array | None:
+    """That of very small parts would tell of single rows, and that of very many would swell the file."""
+    influence = fit.solution.posterior.influence if fit.solution.posterior else None
+    most = min(MOST_PARTS, fit.table.nobs / FEWEST_ROWS)
+    return influence if influence is not None and len(influence) <= most else None
+
+
 def describe(fit: Fit, inference: Inference) -> Saved:
     reader, grid, covariance = fit.data.reader, fit.grid, fit.solution.posterior
     kind = "clock" if isinstance(grid.arrival, ClockAxis) else "cohort"
@@ -136,6 +146,7 @@ def describe(fit: Fit, inference: Inference) -> Saved:
         "solution": SOLUTION.write(fit.solution),
         "dispersion": DISPERSION.write(fit.solution.dispersion),
         "covariance": COVARIANCE.write(covariance),
+        "influence": _influence(fit),
         "posteriors": [POSTERIOR.write(part) for part in (covariance.parts if covariance else ())],
         "llf": fit.llf,
         "weighted_time": fit.weighted_time if fit.data.has_covariates else None,
@@ -179,7 +190,7 @@ def _from_version_2(saved: Saved) -> None:
     saved["design"] |= {"origin": None, "pieces": []}
     saved |= {"codings": [], "splines": [], "frailty": None, "prior": None, "shrinkage": None}
     saved["covariance"] = saved["covariance"] and saved["covariance"] | {"loadings": None, "own": None}
-    saved |= {"id": None, "weights": None, "freq_weights": None}
+    saved |= {"id": None, "weights": None, "freq_weights": None, "influence": None}
     saved["shadowed"] = tuple(dict.fromkeys([*saved["shadowed"], "cluster", *PENALIZED]))
     parts = "day" if saved["settings"].pop("by_day") else None
     saved["settings"] |= {"parts": parts, "design_effect": 1.0, "widening": 1.0, "shrinkage": ()}
@@ -221,6 +232,7 @@ def most_bytes(undecoded: Saved) -> float:
     covariance = (
         levels * (directions + 4) + (short + p * rank) * (9 * short + 16 * rank + EXTRA_COLUMNS) + 4 * m * m
     )
+    covariance += MOST_PARTS * (short + min(p, max(SLOW_WAVES)) * rank)
     return 8.0 * (3 * m * p + covariance + 20_000 * m + p * short) + 64e6
 
 
@@ -262,7 +274,8 @@ def rebuild(saved: Saved, trusted: bool) -> tuple[Fit, Inference]:
     parts = tuple(map(POSTERIOR.read, saved["posteriors"]))
     solution = SOLUTION.read(
         saved["solution"],
-        posterior=saved["covariance"] and COVARIANCE.read(saved["covariance"], parts=parts),
+        posterior=saved["covariance"]
+        and COVARIANCE.read(saved["covariance"], parts=parts, influence=saved["influence"]),
         shrinkage=saved["shrinkage"] and SHRINKAGE.read(saved["shrinkage"]),
         dispersion=saved["dispersion"] and DISPERSION.read(saved["dispersion"]),
     )

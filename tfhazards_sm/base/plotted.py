@@ -14,24 +14,28 @@ from tfhazards_sm._typing import (
     PerRow,
     Span,
 )
-from tfhazards_sm.base.parameters import ParameterResults
+from tfhazards_sm.base.predicted import PredictedResults
 from tfhazards_sm.errors import NotAvailableError, check_choice
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.inference import residuals
+from tfhazards_sm.inference.answers import Answers
 from tfhazards_sm.inference.bands import COMPONENTS
-from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap_bands
+from tfhazards_sm.inference.bootstrap import Bootstrap, bootstrap_answers, bootstrap_bands
 from tfhazards_sm.inference.drawing import BandSource, analytic_bands, band_words, drawing
 from tfhazards_sm.inference.panels import effect_panels
+from tfhazards_sm.inference.spread import Unknown
+from tfhazards_sm.inference.survival import survival_by_group
 from tfhazards_sm.plots import fit as plots
 from tfhazards_sm.plots import scores as score_plots
 from tfhazards_sm.plots.effects import effects as draw_effects
+from tfhazards_sm.plots.survival import survival as draw_survival
 from tfhazards_sm.scoring.calibration import calibration
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class PlottedResults(ParameterResults):
+class PlottedResults(PredictedResults):
     """Each plot returns its figure, and shows nothing itself."""
 
     def _bands(
@@ -120,6 +124,35 @@ class PlottedResults(ParameterResults):
         if not panels:
             raise NotAvailableError("The formula has no covariate effects to draw.")
         return draw_effects(panels, fit.grid.duration, ax)
+
+    def plot_survival(
+        self,
+        by: PerRow | None = None,
+        ax: Panels = None,
+        bands: bool | Bootstrap = True,
+        alpha: float = 0.05,
+        newdata: Data | None = None,
+        *,
+        id: PerRow | None = None,
+        weights: PerRow | None = None,
+        freq_weights: PerRow | None = None,
+    ) -> Figure:
+        """Draw each group's fitted survival and band over Kaplan-Meier's curve, with the numbers at risk.
+
+        The fitted curve is the mean over the group's own subjects, so it is not adjusted: for that, plot
+        `get_standardized`. Where subjects enter late or change, it follows the mean hazard of those at risk.
+
+        `by` is one or more covariates' columns, or one label a row. `newdata` are other rows, with their
+        outcomes, of which `by` may be any column; `id` and the weights are then as in `evaluate`.
+        """
+        fit = self.record
+        if bands is not None and not isinstance(bands, bool):
+            answers = bootstrap_answers(fit, bands)
+        else:
+            answers = self._answers if bands and fit.solution.posterior else Answers([fit], Unknown())
+        stated = Structure(freq_weights, weights, id)
+        groups, ticks = survival_by_group(answers, by, newdata, stated, alpha)
+        return draw_survival(groups, ticks, fit.grid.duration, answers.spread.words(alpha), ax)
 
     def plot_calibration(
         self,

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tfhazards_sm._typing import Array, Data
-from tfhazards_sm.errors import DataError
+from tfhazards_sm._typing import Array, Data, PerRow
+from tfhazards_sm.errors import DataError, suggest
 
 
 def as_frame(data: Data) -> pd.DataFrame:
@@ -58,6 +58,20 @@ def groups_in(columns: list[pd.Series]) -> tuple[Array, list[Hashable]]:
     codes, groups = pd.factorize(labels)
     codes[np.any([is_missing(column) for column in columns], axis=0)] = -1
     return codes, groups.tolist()
+
+
+def grouping(data: pd.DataFrame, by: PerRow) -> tuple[str, list[str] | None, Array, list[Hashable]]:
+    """The grouping's name, and its columns if it has them; each row's group, and the groups."""
+    by, names = name_or_values(by, data), None
+    if isinstance(by, str) or (
+        isinstance(by, list) and len(by) != len(data) and all(isinstance(n, str) for n in by)
+    ):
+        names = [by] if isinstance(by, str) else list(map(str, by))
+        for name in names:
+            if name not in data.columns:
+                raise DataError(f"by names no column: {name!r}.{suggest(name, data.columns)}")
+    columns = [per_row(by, data.index, "by")] if names is None else [data[name] for name in names]
+    return ", ".join(str(column.name or "group") for column in columns), names, *groups_in(columns)
 
 
 def _from_arrow(column: pd.Series) -> pd.Series:

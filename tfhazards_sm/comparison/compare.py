@@ -19,11 +19,11 @@ from tfhazards_sm._typing import (
     Seed,
     Times,
 )
-from tfhazards_sm.comparison.heldout import KAPLAN_MEIER, HeldOutScores, held_out
-from tfhazards_sm.comparison.kinds import usual_name
+from tfhazards_sm.comparison.heldout import HeldOutScores, held_out, reference_for
+from tfhazards_sm.comparison.kinds import cause_to_score, usual_name
+from tfhazards_sm.comparison.same_calls import check_same_calls
 from tfhazards_sm.errors import DataError, TFHazardsError, listing
 from tfhazards_sm.fit.independence import with_shared_parts
-from tfhazards_sm.fit.records import lost_to_blanks
 from tfhazards_sm.fit.solving import sample_of
 from tfhazards_sm.inference.drawing import support_of
 from tfhazards_sm.plots import comparison as plots
@@ -110,33 +110,6 @@ class Comparison:
         return plots.comparison(hazards, table, support_of(data), ax)
 
 
-def check_same_calls(results: dict[str, TFHazardsResults], same_events: bool, hint: str = "") -> None:
-    """Refuse fits that are not on one grid and one set of calls."""
-    for name, res in results.items():
-        if not isinstance(res, TFHazardsResults):
-            raise TFHazardsError(
-                f"{name} must be the results of TFHazards.fit(), not {type(res).__name__}.{hint}"
-            )
-    (first_name, first), *others = ((name, res.model.table) for name, res in results.items())
-    for name, table in others:
-        axes = [(table.grid.arrival, first.grid.arrival), (table.grid.duration, first.grid.duration)]
-        for one, other in axes:
-            if one.size != other.size or not np.allclose(one.edges, other.edges, rtol=1e-12, atol=0):
-                both = " against ".join(a.describe() if a.size > 1 else "one bin" for a in (one, other))
-                raise DataError(f"{name} is on a different grid from {first_name}: {both}.{hint}")
-        sure = first.grid.duration.before_the_last_unit
-        if not np.allclose(table.time[:, sure], first.time[:, sure], rtol=1e-9) or (
-            same_events and not np.allclose(table.counts, first.counts, rtol=1e-9)
-        ):
-            raise DataError(
-                f"{name} was fitted to different data from {first_name}: {table.nobs:,} rows and "
-                f"{table.counts.sum():,.0f} events, against {first.nobs:,} and "
-                f"{first.counts.sum():,.0f}."
-                + lost_to_blanks({key: results[key].record.data for key in (first_name, name)})
-                + hint
-            )
-
-
 def _usual_name(model: object, ranks_differ: bool) -> str:
     if not isinstance(model, TFHazardsResults):
         return usual_name(model)
@@ -184,6 +157,7 @@ def compare(
     times: Times | None = ...,
     test: Data | None = ...,
     progress: bool = ...,
+    cause: str | None = ...,
 ) -> HeldOutScores: ...
 @overload
 def compare(
@@ -195,6 +169,7 @@ def compare(
     times: Times | None = ...,
     test: Data,
     progress: bool = ...,
+    cause: str | None = ...,
 ) -> HeldOutScores: ...
 def compare(
     *results: Any,
@@ -206,6 +181,7 @@ def compare(
     times: Times | None = None,
     test: Data | None = None,
     progress: bool = True,
+    cause: str | None = None,
 ) -> Comparison | HeldOutScores:
     """Compare models by how they predict rows that they have not seen.
 
@@ -218,7 +194,8 @@ def compare(
     *results
         TFHazards fits. With `data` or `test`, also the results of `fit_groups` and of statsmodels' `PHReg`,
         fitted models of lifelines and of scikit-survival, and functions of `(train, test, times)` that
-        return survival as rows x times.
+        return survival as rows x times. If any is a `cumulative_incidence`, one cause's incidence is scored
+        instead, and functions return that.
     names : list of str, optional
         A name for each model.
     folds : int
@@ -236,6 +213,8 @@ def compare(
         functions as `train`, and to the few models that cannot predict without their own rows.
     progress : bool
         Show a progress bar once a run has lasted a few seconds.
+    cause : str, optional
+        Under competing risks, the cause to score. By default, the first incidence's first.
 
     Returns
     -------
@@ -243,10 +222,12 @@ def compare(
     """
     if not results:
         raise TFHazardsError("compare needs at least one fit.")
+    cause = cause_to_score(results, cause)
     if data is not None or test is not None:
-        return held_out(
-            _named(results, names, (KAPLAN_MEIER,)), data, test, groups, times, folds, seed, progress
-        )
+        models = _named(results, names, (reference_for(cause),))
+        return held_out(models, data, test, groups, times, folds, seed, progress, cause)
+    if cause is not None:
+        raise TFHazardsError("An incidence is scored on rows: give data= or test= as well.")
     if groups is not None or times is not None:
         raise TFHazardsError("groups and times need the rows: give data= or test= as well.")
     return _with_baselines(results, names, folds, seed, progress)

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import (
-    Array,
     Data,
     Panels,
     PerRow,
 )
-from tfhazards_sm.columns.frames import as_frame, groups_in, name_or_values, per_row
-from tfhazards_sm.errors import DataError, FormulaError, listing, suggest, warn
+from tfhazards_sm.columns.frames import as_frame, grouping
+from tfhazards_sm.errors import DataError, FormulaError, listing, warn
 from tfhazards_sm.fit.build import ModelSpec, checked_event_code, from_frame
 from tfhazards_sm.fit.partitions import is_dask
 from tfhazards_sm.formula.covariates import sorted_levels
@@ -141,20 +140,6 @@ class GroupResults(Mapping[Hashable, TFHazardsResults]):
         return plots.groups(drawings, ax)
 
 
-def _grouping(data: pd.DataFrame, by: PerRow) -> tuple[str, list[str] | None, Array, list[Hashable]]:
-    """The grouping's name, and its columns if it has them; each row's group, and the groups."""
-    by, names = name_or_values(by, data), None
-    if isinstance(by, str) or (
-        isinstance(by, list) and len(by) != len(data) and all(isinstance(n, str) for n in by)
-    ):
-        names = [by] if isinstance(by, str) else list(map(str, by))
-        for name in names:
-            if name not in data.columns:
-                raise DataError(f"by names no column: {name!r}.{suggest(name, data.columns)}")
-    columns = [per_row(by, data.index, "by")] if names is None else [data[name] for name in names]
-    return ", ".join(str(column.name or "group") for column in columns), names, *groups_in(columns)
-
-
 def _own_labels(given: PerRow | None, frame: pd.DataFrame) -> pd.Series | None:
     """Each group numbers its labels afresh, so those that no column holds are kept for the whole frame."""
     if given is None or isinstance(given, str) or np.shape(given) != (len(frame),):
@@ -201,7 +186,7 @@ def fit_groups(
         )
     spec = ModelSpec.of(formula, subset, Structure(freq_weights, weights, id), missing)
     frame = as_frame(data)
-    name, columns, codes, groups = _grouping(frame, by)
+    name, columns, codes, groups = grouping(frame, by)
     # Faults in the data or the formula stop everything here, and doubts are voiced once. The status coding
     # is settled here too, as a group that has only 1s of a 1/2 status would look like all events.
     spec = replace(spec, event_code=checked_event_code(spec, frame))
@@ -233,5 +218,5 @@ def fit_groups(
         warn(f"Not fitted: {name} {listing(skipped)}. The summary says why.")
     clusters = (fit_options.get("cov_kwds") or {}).get("groups")
     labels = Structure(id=_own_labels(id, frame), cluster=_own_labels(clusters, frame))
-    grouping = Grouping(columns, subset is not None, labels)
-    return GroupResults(fits, skipped, name, int((wanted & (codes < 0)).sum()), grouping)
+    how = Grouping(columns, subset is not None, labels)
+    return GroupResults(fits, skipped, name, int((wanted & (codes < 0)).sum()), how)

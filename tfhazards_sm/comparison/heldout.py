@@ -15,7 +15,10 @@ from tfhazards_sm.comparison.kinds import adapt
 from tfhazards_sm.errors import check_count
 from tfhazards_sm.plots import scores as plots
 from tfhazards_sm.progress import progress_bar
-from tfhazards_sm.scoring.adapters.base import NoModel
+from tfhazards_sm.scoring.adapters.base import Adapter, NoModel
+from tfhazards_sm.scoring.adapters.function import Function
+from tfhazards_sm.scoring.adapters.incidence import Incidence, NoCovariates
+from tfhazards_sm.scoring.competing import CompetingScorer
 from tfhazards_sm.scoring.contest import Contest, blamed, with_curves
 from tfhazards_sm.scoring.deviance import MOST_FOLDS
 from tfhazards_sm.scoring.life_table import LEAST_CHANCE
@@ -28,12 +31,16 @@ from tfhazards_sm.tables.report import Block, Report, wrapped
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-KAPLAN_MEIER = "Kaplan-Meier"
 # The scores of each block of the summary, with their titles and decimals.
 _BLOCKS = (
     {"log_score": ("Log score", 4), "brier": ("Brier", 4)},
     {"concordance": ("Concord.", 3), "auc": ("AUC", 3)},
 )
+
+
+def reference_for(cause: str | None) -> str:
+    """The name of the model with no covariates."""
+    return "Kaplan-Meier" if cause is None else "Aalen-Johansen"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +65,8 @@ class HeldOutScores:
         The rows scored.
     left_out : dict
         Counts of the other rows, and of times, by reason.
+    cause : str or None
+        Under competing risks, the one whose incidence was scored.
     """
 
     table: pd.DataFrame
@@ -68,6 +77,7 @@ class HeldOutScores:
     folds: str
     nobs: int
     left_out: dict[str, int]
+    cause: str | None
     _notes: list[str]
 
     def __repr__(self) -> str:
@@ -87,6 +97,8 @@ class HeldOutScores:
         """The table, with notes on reading it."""
         times = (np.format_float_positional(t, 4, fractional=False, trim="-") for t in self.brier.index)
         heading = [["Rows:", f"{self.nobs:,}, in {self.folds}"], *wrapped("Times:", ", ".join(times))]
+        if self.cause is not None:
+            heading += wrapped("Cause:", f"{self.cause}; the others compete with it")
         if self.left_out:
             heading += wrapped("Left out:", left_out_text(self.left_out))
         best, *level = self.level_with_best
@@ -98,7 +110,8 @@ class HeldOutScores:
         notes = [
             f"Best by log score: {best}. {verdict}",
             "A lower Brier score is better; for the others, higher is. diff is how far a model falls short "
-            f"of the best, and se the standard error of that. {KAPLAN_MEIER} uses no covariates.",
+            "of the best, and se the standard error of that. "
+            f"{reference_for(self.cause)} uses no covariates.",
         ]
         blocks = [Block(heading, aligns="ll"), *map(self._block, _BLOCKS)]
         return Report("Held-Out Scores", blocks, notes + self._notes)
@@ -118,6 +131,8 @@ def _notes(scorer: Scorer, cards: dict[str, Scorecard], brier_is_sound: bool) ->
             "Covariates or weights change along subjects' rows. The Brier score and the AUC then see how far "
             "a subject got, and can mislead: trust the log score."
         )
+    elif scorer.censoring_depends and isinstance(scorer, CompetingScorer):
+        yield "Censoring depends on the predicted risk, which no score of an incidence allows for."
     elif scorer.censoring_depends:
         yield (
             "Censoring depends on the predicted risk, which the Brier score and the AUC do not allow for: "
@@ -147,6 +162,18 @@ def _notes(scorer: Scorer, cards: dict[str, Scorecard], brier_is_sound: bool) ->
             )
 
 
+def _of_survival(adapters: dict[str, Adapter], cause: str | None) -> Iterator[str]:
+    """A note on the models that know nothing of the competing causes."""
+    names = [
+        name for name, each in adapters.items() if not isinstance(each, Incidence | Function | NoCovariates)
+    ]
+    if cause is not None and names:
+        yield (
+            f"For {', '.join(names)}, 1 less the survival is scored as the incidence. That takes the other "
+            "causes for censoring, and so overstates the risk."
+        )
+
+
 def held_out(
     models: dict[str, object],
     data: Data | None,
@@ -156,6 +183,7 @@ def held_out(
     folds: int,
     seed: Seed,
     progress: bool,
+    cause: str | None,
 ) -> HeldOutScores:
     """Refitted in folds of `data`, or as they are on `test`."""
     check_count("folds", folds, 2, MOST_FOLDS)
@@ -163,9 +191,10 @@ def held_out(
     frame, adapters = as_frame(data if test is None else test), {}
     for name, model in models.items():
         with blamed(name, "Reading the rows for"):
-            adapters[name] = adapt(model, frame, refitting, given)
+            adapters[name] = adapt(model, frame, refitting, given, cause)
     common = in_common({name: adapter.reading for name, adapter in adapters.items()}, frame, times, groups)
     deal, entries = Deal(common.rows, common.unit, folds, seed), {}
+    reference, scoring = reference_for(cause), Scorer if cause is None else CompetingScorer
     with progress_bar(
         "Compare", len(models) * (deal.count if refitting else 1) + deal.count, progress
     ) as bar:
@@ -173,15 +202,15 @@ def held_out(
         for name, adapter in adapters.items():
             with blamed(name, "Refitting" if refitting else "Predicting from"):
                 entries[name] = contest.refitted(adapter) if refitting else contest.as_fitted(adapter, given)
-        entries[KAPLAN_MEIER] = contest.refitted(NoModel())
+        entries[reference] = contest.refitted(NoModel() if cause is None else NoCovariates())
 
     rows, entries, without_curves = with_curves(contest.rows, entries)
-    scorer = Scorer(rows, common.schedule, [entry.curves for entry in entries.values()], common.rounded)
+    scorer = scoring(rows, common.schedule, [entry.curves for entry in entries.values()], common.rounded)
     cards = {name: scorer.score(entry) for name, entry in entries.items()}
     parts = parts_of(scorer.rows, common.unit)
     brier_is_sound = not (scorer.changing or scorer.censoring_depends)
     seconds = [entry.seconds if refitting else np.nan for entry in entries.values()]
-    caveats = [f"The models are as fitted, but {KAPLAN_MEIER} is made from other folds of the test rows."]
+    caveats = [f"The models are as fitted, but {reference} is made from other folds of the test rows."]
     if refitting:
         caveats = [note for name, adapter in adapters.items() for note in adapter.caveats(name, rows)]
     return HeldOutScores(
@@ -193,5 +222,6 @@ def held_out(
         f"{len(contest.folds)} folds by {common.unit}" if refitting else f"a test set, by {common.unit}",
         len(np.unique(rows.place)),
         dict(common.left_out + without_curves),
-        [*caveats, *_notes(scorer, cards, brier_is_sound)],
+        cause,
+        [*caveats, *_of_survival(adapters, cause), *_notes(scorer, cards, brier_is_sound)],
     )

@@ -5,37 +5,59 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from tfhazards_sm._typing import Data, Moment, Panels
-from tfhazards_sm.comparison.compare import check_same_calls
-from tfhazards_sm.errors import DataError, TFHazardsError
-from tfhazards_sm.fit.records import GriddedData
-from tfhazards_sm.grid.axes import ClockAxis
+from tfhazards_sm._typing import Data, Moment, Panels, PerRow, Seed, Times
+from tfhazards_sm.comparison.same_calls import check_same_calls, check_that_they_compete
+from tfhazards_sm.errors import TFHazardsError, check_alpha, check_choice
+from tfhazards_sm.formula.subjects import Structure
+from tfhazards_sm.inference.answers import Answers
+from tfhazards_sm.inference.by_arrival import ByArrival
 from tfhazards_sm.inference.drawing import support_of
-from tfhazards_sm.plots import comparison as plots
+from tfhazards_sm.inference.resampling import resample
+from tfhazards_sm.inference.spread import Analytic, Unknown
+from tfhazards_sm.plots import survival as plots
+from tfhazards_sm.prediction import PredictionResults, StandardizedResults
+from tfhazards_sm.quantities.base import Estimate
+from tfhazards_sm.quantities.course import Target
+from tfhazards_sm.quantities.pairs import After
+from tfhazards_sm.quantities.rows import Prediction
+from tfhazards_sm.quantities.times import read_times
 from tfhazards_sm.results import TFHazardsResults
+from tfhazards_sm.scoring.evaluation import evaluate_incidence
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 class CumulativeIncidence(Mapping[str, pd.DataFrame]):
-    """A mapping from each cause to the chance of having ended by it, by arrival bin and wait.
+    """The chance of having ended by each cause, for any rows, with intervals and scores.
 
-    Attributes
-    ----------
-    waiting : DataFrame
-        The chance of still waiting. With the causes, it adds to 1.
+    It is also a mapping from each cause to that chance by arrival bin and wait. If the fits have covariates,
+    those frames are for the `covariates` given. Without any, they are means over the rows of each arrival
+    bin, and NaN where there are none.
     """
 
-    def __init__(self, causes: dict[str, pd.DataFrame], waiting: pd.DataFrame, data: GriddedData) -> None:
-        self._causes, self.waiting = causes, waiting
-        self._reader, self._support = data.reader, support_of(data)
+    def __init__(
+        self, causes: dict[str, TFHazardsResults], covariates: Data | None, resampled: Answers | None = None
+    ) -> None:
+        self._causes, self._covariates, self._resampled = causes, covariates, resampled
+        self._fits = [res.record for res in causes.values()]
+        self._by_arrival = ByArrival(self._fits, covariates)
+        self._frames: dict[Target, pd.DataFrame] = {}
+
+    def _frame(self, target: Target) -> pd.DataFrame:
+        if target not in self._frames:
+            self._frames[target] = self._by_arrival.frame(target)
+        return self._frames[target]
 
     def __getitem__(self, cause: str) -> pd.DataFrame:
-        return self._causes[cause]
+        if cause not in self:
+            raise KeyError(cause)
+        return self._frame(self._target(cause))
+
+    def __contains__(self, cause: object) -> bool:
+        return cause in self._causes
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._causes)
@@ -44,38 +66,127 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
         return len(self._causes)
 
     def __repr__(self) -> str:
-        return f"<CumulativeIncidence: {', '.join(self)}>"
+        return f"<CumulativeIncidence: {', '.join(self)}{'; bootstrapped' * bool(self._resampled)}>"
 
-    def plot(self, at: Moment | None = None, ax: Panels = None) -> Figure:
-        """Stack the outcomes by wait for arrivals `at` one time (by default that of the median
-        call), and by arrival time at the longest wait, on two axes; returns the figure."""
-        row = self._support.rows_at([0.5])[0] if at is None else self._reader.row_at(at)
-        return plots.incidence(self._support, self._causes, self.waiting, row, ax)
+    @property
+    def waiting(self) -> pd.DataFrame:
+        """The chance of still waiting, by arrival bin and wait. With the causes, it adds to 1."""
+        return self._frame(Target("survival"))
 
+    def _target(self, cause: str) -> Target:
+        check_choice("cause", cause, tuple(self))
+        return Target("incidence", list(self).index(cause))
 
-def _recurs_within_a_wait(data: GriddedData) -> bool:
-    """Rows with no entries, or with times of arrival, may be the separate waits of one caller."""
-    of_calls = isinstance(data.table.grid.arrival, ClockAxis)
-    return bool(data.census and data.census.recurrent and data.formula.entry and not of_calls)
+    @property
+    def _answers(self) -> Answers:
+        freedoms = [res.df_resid_inference for res in self._causes.values() if res.use_t]
+        return self._resampled or Answers(self._fits, Analytic(self._fits, min(freedoms, default=None)))
 
+    def predict(
+        self,
+        cause: str,
+        newdata: Data | None = None,
+        times: Times | None = None,
+        conditional_after: After = None,
+    ) -> pd.Series | pd.DataFrame:
+        """The chance of having ended by this cause, for each row; with `times`, as rows x times.
 
-def _check_that_they_compete(causes: list[GriddedData]) -> None:
-    """Each wait ends once, by one cause at most."""
-    with_ids = [data.table.endings for data in causes if data.census and data.census.subjects]
-    ends = [endings.sum() for endings in with_ids if endings is not None]
-    # An event is an ending even if a later row follows it, so the causes' endings then differ.
-    if not np.allclose(ends, ends[:1], rtol=1e-9) or any(map(_recurs_within_a_wait, causes)):
-        raise DataError(
-            "Some subjects go on after an event, as with recurrent events, so the causes do not compete. "
-            "For the chance of each as the first, fit the rows up to each subject's first event."
+        The arguments are those of a fit's `predict`. With `conditional_after`, the row is known to have
+        escaped every cause until then.
+        """
+        models = [fit.data for fit in self._fits]
+        at = read_times(times, models[0])
+        prediction = Prediction(models, newdata, self._target(cause), at, conditional_after)
+        return prediction.predicted([Estimate.of(fit.solution) for fit in self._fits])
+
+    def get_prediction(
+        self,
+        cause: str,
+        newdata: Data | None = None,
+        times: Times | None = None,
+        conditional_after: After = None,
+    ) -> PredictionResults:
+        """As `predict`, with standard errors that count every cause's fit."""
+        target = self._target(cause)
+        return self._answers.prediction(newdata, target, times, conditional_after)
+
+    def get_standardized(
+        self,
+        cause: str,
+        at: Mapping[str, object] | None,
+        times: Times,
+        newdata: Data | None = None,
+        contrast: str | None = None,
+        *,
+        id: PerRow | None = None,
+        weights: PerRow | None = None,
+        freq_weights: PerRow | None = None,
+    ) -> StandardizedResults:
+        """The mean incidence over the subjects, with the arguments of a fit's `get_standardized`."""
+        target, stated = self._target(cause), Structure(freq_weights, weights, id)
+        return self._answers.standardized(
+            at, times, target, newdata, contrast, stated, f"incidence of {cause}"
         )
-    table, counts = causes[0].table, np.array([data.table.counts for data in causes])
-    too_many = table.endings is not None and counts.sum(axis=(0, 1)) > table.endings * (1 + 1e-9)
-    if (
-        len(np.unique(counts, axis=0)) < len(counts)
-        or (too_many & table.grid.duration.before_the_last_unit).any()
-    ):
-        raise DataError("The causes overlap: some calls are events in more than one of the fits.")
+
+    def evaluate(
+        self,
+        cause: str,
+        newdata: Data,
+        times: Times | None = None,
+        *,
+        id: PerRow | None = None,
+        weights: PerRow | None = None,
+        freq_weights: PerRow | None = None,
+    ) -> pd.Series:
+        """The scores of this cause's incidence, as a fit's `evaluate` gives them.
+
+        A row that ends by another cause is known never to have this one, and is not censored.
+        """
+        stated = Structure(freq_weights, weights, id)
+        return evaluate_incidence(self._fits, self._target(cause).cause, newdata, times, stated)
+
+    def bootstrap(
+        self,
+        n_boot: int = 200,
+        groups: PerRow | None = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> CumulativeIncidence:
+        """The same incidence, with errors and bands from refits of all the causes to the same resamples.
+
+        The arguments are those of a fit's `bootstrap`.
+        """
+        resampled = resample(self._fits, n_boot, groups, seed, n_jobs, progress).answers
+        return CumulativeIncidence(self._causes, self._covariates, resampled)
+
+    def plot(
+        self, at: Moment | None = None, ax: Panels = None, bands: bool = True, alpha: float = 0.05
+    ) -> Figure:
+        """Draw each cause's incidence by wait, with its band, for those whom the frames are of.
+
+        With a second time scale, that is for arrivals `at` one time, by default that of the median call;
+        and a second axes has the incidence by the longest wait, for each time of arrival. `bands` are
+        drawn where the fits have them, so for ADMM after `bootstrap`. Returns the figure.
+        """
+        check_alpha(alpha)
+        if not isinstance(bands, bool):
+            raise TFHazardsError("bands must be True or False. For the bootstrap's, use bootstrap().plot().")
+        data, support = self._fits[0].data, support_of(self._fits[0].data)
+        row = support.rows_at([0.5])[0] if at is None else data.reader.row_at(at)
+        has_errors = self._resampled or all(fit.solution.posterior for fit in self._fits)
+        answers = self._answers if bands and has_errors else Answers(self._fits, Unknown())
+        targets = {cause: self._target(cause) for cause in self}
+        by_wait = {
+            cause: self._by_arrival.curve(answers, target, row, alpha) for cause, target in targets.items()
+        }
+        at_the_stop = {
+            cause: self._by_arrival.at_the_stop(answers, target, alpha)
+            for cause, target in targets.items()
+            if data.formula.arrival is not None
+        }
+        notes = answers.spread.words(alpha), self._by_arrival.whom
+        return plots.incidence(support, by_wait, at_the_stop, row, notes, ax)
 
 
 def cumulative_incidence(
@@ -90,9 +201,10 @@ def cumulative_incidence(
     Parameters
     ----------
     covariates : dict or one-row DataFrame, optional
-        The caller's covariates, if the fits have any.
+        Whom the frames and the plot are for. By default they are means over the fits' rows.
     **causes : TFHazardsResults
-        Such as `abandoned=res1, answered=res2`, fitted to the same calls on the same grid.
+        A fit for every cause, such as `abandoned=res1, answered=res2`, of the same rows on the same grid.
+        Their terms may differ.
 
     Returns
     -------
@@ -103,23 +215,5 @@ def cumulative_incidence(
             "Give a fit for each cause, as in cumulative_incidence(abandoned=res1, answered=res2)."
         )
     check_same_calls(causes, same_events=False)
-    _check_that_they_compete([res.record.data for res in causes.values()])
-    first = next(iter(causes.values()))
-    grid = first.record.grid
-    widths = np.diff(grid.duration.edges) / grid.duration.width
-    hazards = {
-        cause: res.record.solution.hazard
-        * widths
-        * res.record.data.reader.relative_risk(covariates, res.record.solution.effects)
-        for cause, res in causes.items()
-    }
-    total = np.sum(list(hazards.values()), axis=0)
-    ending = -np.expm1(-total)
-    if grid.duration.zero_bin:
-        ending[:, 0] = np.minimum(total[:, 0], 1.0)
-    waiting = np.cumprod(1 - ending, axis=1)
-    ends_here = ending * np.column_stack([np.ones(len(total)), waiting[:, :-1]])
-    frames = {
-        cause: grid.frame(np.cumsum(ends_here * hazard / total, axis=1)) for cause, hazard in hazards.items()
-    }
-    return CumulativeIncidence(frames, grid.frame(waiting), first.record.data)
+    check_that_they_compete([res.record.data for res in causes.values()])
+    return CumulativeIncidence(causes, covariates)

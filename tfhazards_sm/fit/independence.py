@@ -92,6 +92,23 @@ def for_folds(data: GriddedData) -> Parts:
     return _parts(spells, days if days and days.count >= FEWEST_FOR_FOLDS else None)
 
 
+def have_the_same_rows(models: list[GriddedData]) -> bool:
+    """In the same order. A few rounded exits may differ, as they depend on which rows are events."""
+    first, *others = (data.spells for data in models)
+    return first is not None and all(
+        other is not None and len(other) == len(first) and np.mean(other.cell == first.cell) > 0.9
+        for other in others
+    )
+
+
+def check_same_rows(models: list[GriddedData], purpose: str) -> None:
+    if not have_the_same_rows(models):
+        raise NotAvailableError(
+            f"{purpose} needs the causes to be fitted to the same rows in the same order. Fit them to one "
+            "frame, or give the rows as newdata."
+        )
+
+
 def with_shared_parts(models: list[GriddedData]) -> list[GriddedData]:
     """Models of the same rows in the same order, all with the first clusters, or subjects, that any has."""
     pairs = [(data, data.spells) for data in models if data.spells is not None]

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import TFHazardsError
+from tfhazards_sm.errors import TFHazardsError, warn
 from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.formula.rows import NO_WEIGHT
 from tfhazards_sm.formula.subjects import NO_ROW, Structure
@@ -57,3 +59,27 @@ def as_in_the_fit(data: GriddedData) -> dict[str, Array]:
     found = {"freq_weights": spells.counts if is_counted else None, "weights": source.sampling}
     found |= {"id": spells.subject, "cluster": spells.cluster}
     return {name: values for name, values in found.items() if values is not None}
+
+
+def doubt_lost_weights(data: GriddedData, given: Collection[str]) -> None:
+    """Warn if the fit had weights or counts that these rows cannot be given."""
+    census = data.census
+    for name, had in (("weights", census.weighted), ("freq_weights", census.counted)) if census else ():
+        if had and getattr(data.reader, name) is None and name not in given:
+            warn(f"The fit's {name} were no column, and went with its rows, so none are used here.")
+
+
+def structure_of(data: GriddedData, frame: pd.DataFrame, stated: Structure) -> dict[str, pd.Series]:
+    """Those `stated`, else the columns that the fit names, else its own where these are rows of its frame.
+
+    A row of that frame that the fit did not use has no weight of its own, and is given 0.
+    """
+    given = named_columns(data, frame) | stated.columns(frame)
+    own = {name: values for name, values in as_in_the_fit(data).items() if name not in given}
+    if not own or (spells := spells_in(data, frame)) is None:
+        doubt_lost_weights(data, given)
+        return given
+    for name, values in own.items():
+        others = 0.0 if name.endswith("weights") else -1 - np.arange(len(frame))
+        given[name] = pd.Series(np.where(spells == NO_ROW, others, values[spells]), frame.index)
+    return given

@@ -282,7 +282,10 @@ class RowReader:
 
     def bin(self, newdata: Data, structure: Structure | None = None) -> Binned:
         """Place other calls on this grid."""
-        rows, code = self.read(newdata, structure)
+        return self.placed(*self.read(newdata, structure))
+
+    def placed(self, rows: Rows, code: int) -> Binned:
+        """The same, from what `read` gives."""
         axis = self.grid.duration
         rows = unrounded(rows, self.options.duration, code, axis.longest, axis.split_lag)
         binned = bin_rows(rows, self.grid, code)

@@ -28,11 +28,14 @@ class SourceRows:
 
     `blanks` counts the rows that each column's missing values cost. If the waits were rounded, `entries`
     and `waits` are those at which to predict for the rows used. `sampling` weights are theirs, as given.
+    So are the `columns` of their covariates. If subjects have several rows, `first` marks where each begins.
     """
 
     index: pd.Index
     used: Array
     blanks: dict[str, float]
+    columns: pd.DataFrame
+    first: Array | None = None
     entries: Array | None = None
     waits: Array | None = None
     sampling: Array | None = None
@@ -83,6 +86,12 @@ class GriddedData:
         return (
             "call" if isinstance(self.table.grid.arrival, ClockAxis) and self.formula.entry is None else "row"
         )
+
+    @property
+    def recurs_within_a_wait(self) -> bool:
+        """Rows with no entries, or with times of arrival, may be the separate waits of one caller."""
+        of_calls = isinstance(self.table.grid.arrival, ClockAxis)
+        return bool(self.census and self.census.recurrent and self.formula.entry and not of_calls)
 
     def name_of(self, kind: str) -> str:
         """Of a kind of independent part."""

@@ -117,6 +117,12 @@ def following_rows(
     return following
 
 
+def first_rows(subject: Array, entry: Array, call: Array | None) -> Array:
+    """Marks for the row with which each subject begins; or each of its calls, if they can be told apart."""
+    keys = pd.DataFrame({"subject": subject, "call": 0 if call is None else call})
+    return ~keys.iloc[np.argsort(entry, kind="stable")].duplicated().sort_index().to_numpy()
+
+
 def continued_among(following: Array, used: Array) -> Array:
     """Which of the rows used are continued, at once or later, by another that is used."""
     following = following.copy()

@@ -29,8 +29,8 @@ APART = 0.2  # neighbours that differ by less, in standard errors, barely change
 def posterior_of(solution: Solution) -> Covariance:
     if solution.posterior is None:
         raise NotAvailableError(
-            "An ADMM fit has no analytic covariance. Use res.bootstrap(), whose result has conf_band() "
-            'and conf_int(), or fit with method="reml".'
+            "An ADMM fit has no analytic covariance. Use res.bootstrap(), whose result has conf_int(), "
+            'conf_band(), get_prediction() and get_standardized(), or fit with method="reml".'
         )
     return solution.posterior
 

@@ -12,9 +12,9 @@ from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import check_alpha
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.inference.curves import curve_named
+from tfhazards_sm.quantities.scales import WIDEST
 
 COMPONENTS = ("arrival", "duration")
-WIDEST = 300.0  # on the log scale, so that limits stay positive and finite
 
 
 def layer_index(rank: int) -> pd.Index:

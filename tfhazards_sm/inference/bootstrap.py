@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import time
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
-import joblib
 import numpy as np
 import pandas as pd
 
@@ -18,33 +14,29 @@ from tfhazards_sm._typing import (
     Data,
     Panels,
     PerRow,
-    Seed,
+    Times,
 )
-from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, check_alpha, check_count, warn
-from tfhazards_sm.fit.independence import clustered, for_the_bootstrap
+from tfhazards_sm.errors import TFHazardsError, check_alpha
 from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.grid.axes import ClockAxis, axis_word
-from tfhazards_sm.grid.parts import Parts
-from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.inference.answers import Answers, mean_target
 from tfhazards_sm.inference.bands import Band, largest_standardized, simultaneous_level
 from tfhazards_sm.inference.drawing import BandSource, band_words, drawing, over_calls, seen_at
+from tfhazards_sm.inference.resampling import Resamples
+from tfhazards_sm.inference.spread import levels_were_drawn
 from tfhazards_sm.inference.terms import as_ratios
 from tfhazards_sm.plots.fit import components
-from tfhazards_sm.progress import progress_bar
+from tfhazards_sm.prediction import PredictionResults, StandardizedResults
+from tfhazards_sm.quantities.pairs import After
+from tfhazards_sm.quantities.rows import target_of
 from tfhazards_sm.quantities.scales import critical_value
 from tfhazards_sm.solvers.factors import align
-from tfhazards_sm.solvers.resample import Replicate, Resampler
-from tfhazards_sm.solvers.sample import Settings
 from tfhazards_sm.tables.figures import effects_block
 from tfhazards_sm.tables.report import Block, Report, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-WORTH_PROCESSES = 0.8  # seconds of work, below which starting workers costs more than it saves
-MOST_REPLICATES = 100_000
-MOST_VALUES = 200_000_000  # replicates times parameters
 
 
 class Bootstrap:
@@ -64,26 +56,20 @@ class Bootstrap:
         One row for each replicate that succeeded. A frailty's levels are NaN if they were drawn whole.
     """
 
-    def __init__(self, fit: Fit, replicates: list[Replicate | str], unit: str, n_groups: int | None) -> None:
-        self._fit, self._unit, self.n_groups = fit.without_rows(), unit, n_groups
-        self.failures = dict(Counter(item for item in replicates if isinstance(item, str)))
-        self.n_boot, self.n_failed = len(replicates), sum(self.failures.values())
-        good = [item for item in replicates if not isinstance(item, str)]
-        if len(good) < 2:
-            raise DataError(f"The bootstrap gave no usable result: {self._failure_note()}")
-        if self.n_failed:
-            warn(self._failure_note())
-        self._effects, self._u, v, floor = (np.array(values) for values in zip(*good, strict=True))
+    def __init__(self, resamples: Resamples) -> None:
+        self._resamples, (fit,), good = resamples, resamples.fits, [each for (each,) in resamples.good]
+        self._fit, self._unit, self.n_groups = fit, resamples.unit, resamples.n_groups
+        self.failures, self.n_failed = resamples.failures, resamples.n_failed
+        self.n_boot = len(good) + self.n_failed
+        self._effects, self._u, v, floor, copies = (np.array(values) for values in zip(*good, strict=True))
+        of_levels = self._effects[:, self._effects.shape[1] - copies.shape[1] :]
+        of_levels[np.isfinite(copies)] = np.nan  # their rows are never resampled
         self._v, self._floor = v / fit.width, floor / fit.width
         flat = np.hstack([self._effects, self._u.reshape(len(good), -1), self._v.reshape(len(good), -1)])
         self.params = pd.DataFrame(flat, columns=fit.params.index)
 
     def __repr__(self) -> str:
         return f"<Bootstrap: {self.n_boot} replicates by {self._unit}, {self.n_failed} failed>"
-
-    def _failure_note(self) -> str:
-        reasons = "; ".join(f"{reason}: {count}" for reason, count in self.failures.items())
-        return f"{self.n_failed} of {self.n_boot} replicates failed and are left out ({reasons})."
 
     def _spread(self, errors: Array) -> Array:
         few_clusters = self.n_groups / (self.n_groups - 1) if self.n_groups else 1.0
@@ -121,10 +107,7 @@ class Bootstrap:
             linear = fit.data.reader.design.linear
             factor = np.exp([linear(x[None], np.array([offset]), effects).T for effects in self._effects])
             if np.isnan(factor).any():
-                raise NotAvailableError(
-                    "The bootstrap drew the frailty's levels whole, so it cannot tell the error of one. Use "
-                    "the fit's own conf_band, or a new level, which stands for the average."
-                )
+                raise levels_were_drawn("conf_band")
             estimate = fit.at(x, offset).factors
             moved = [align(left, right, estimate) for left, right in zip(u, v * factor, strict=True)]
             u, v, floor = (
@@ -182,6 +165,32 @@ class Bootstrap:
             limits *= self._critical(simultaneous_level(largest, alpha, "higher")) / self._critical(alpha)
         return band.frame(*limits)
 
+    def get_prediction(
+        self,
+        newdata: Data | None = None,
+        which: str = "hazard",
+        times: Times | None = None,
+        conditional_after: After = None,
+    ) -> PredictionResults:
+        """As the fit's `get_prediction`, with errors from the replicates."""
+        return self._resamples.answers.prediction(newdata, target_of(which), times, conditional_after)
+
+    def get_standardized(
+        self,
+        at: Mapping[str, object] | None,
+        times: Times,
+        which: str = "survival",
+        newdata: Data | None = None,
+        contrast: str | None = None,
+        *,
+        id: PerRow | None = None,
+        weights: PerRow | None = None,
+        freq_weights: PerRow | None = None,
+    ) -> StandardizedResults:
+        """As the fit's `get_standardized`. The sampling of subjects is added to the replicates' spread."""
+        stated = Structure(freq_weights, weights, id)
+        return self._resamples.answers.standardized(at, times, mean_target(which), newdata, contrast, stated)
+
     def summary(self, alpha: float = 0.05) -> Report:
         """How the data were resampled, the typical errors of the factors, and the effects' intervals."""
         fit = self._fit
@@ -205,7 +214,7 @@ class Bootstrap:
             Block(heading, aligns="ll"),
             Block(rows, ["Relative standard error, layer 1", "Median bin", "Worst bin"]),
         ]
-        notes = [f"Warning: {self._failure_note()}"] if self.n_failed else []
+        notes = [f"Warning: {self._resamples.failure_note}"] if self.n_failed else []
         if len(shown := as_ratios(fit)):
             errors, limits = self.bse.iloc[shown], self.conf_int(alpha).to_numpy()[shown]
             freedom, effects = self.n_groups - 1 if self.n_groups else None, fit.solution.effects[shown]
@@ -236,69 +245,16 @@ class Bootstrap:
         )
 
 
-def bootstrap_bands(fit: Fit, boot: Bootstrap, alpha: float, simultaneous: bool) -> tuple[BandSource, str]:
-    """A source of bands for a plot of this fit, and words for them."""
+def bootstrap_answers(fit: Fit, boot: Bootstrap) -> Answers:
+    """For a plot of this fit."""
     if not isinstance(boot, Bootstrap) or boot._fit.solution is not fit.solution:  # noqa: SLF001
         raise TFHazardsError("bands must be True, False, or the result of this fit's bootstrap().")
+    return boot._resamples.answers  # noqa: SLF001
+
+
+def bootstrap_bands(fit: Fit, boot: Bootstrap, alpha: float, simultaneous: bool) -> tuple[BandSource, str]:
+    """A source of bands for a plot of this fit, and words for them."""
+    bootstrap_answers(fit, boot)
     band, unit = boot._band, boot._unit  # noqa: SLF001
     source = partial(band, over_calls(fit), alpha=alpha, simultaneous=simultaneous)
     return source, f"{band_words(alpha, simultaneous)} by {unit}"
-
-
-def _batches(
-    resampler: Resampler, seeds: list[np.random.SeedSequence], n_jobs: int | None
-) -> Iterator[list[Replicate | str]]:
-    started = time.perf_counter()
-    yield resampler.run(seeds[:2])
-    each, rest = (time.perf_counter() - started) / 2, seeds[2:]
-    if n_jobs is None:
-        n_jobs = -1 if each * len(rest) > WORTH_PROCESSES else 1
-    # About half a second a batch, and at least one batch for each worker.
-    size = max(min(int(0.5 / each), -(-len(rest) // (2 * joblib.effective_n_jobs(n_jobs)))), 1)
-    tasks = (joblib.delayed(resampler.run)(rest[first : first + size]) for first in range(0, len(rest), size))
-    try:
-        parallel = joblib.Parallel(n_jobs, return_as="generator", batch_size=1)
-    except ValueError:  # the backend that the user has chosen gives all its results at once
-        parallel = joblib.Parallel(n_jobs, batch_size=1)
-    yield from parallel(tasks)
-
-
-def _with_fixed_shrinkage(fit: Fit, spells: Spells, parts: Parts) -> Settings:
-    """Rows that are drawn twice look like structure, so variances chosen again would be far too large.
-
-    The terms get those of the covariance. Only a frailty whose levels are all drawn whole chooses again.
-    """
-    prior, shrinkage = fit.data.reader.design.prior, fit.solution.shrinkage
-    if prior is None or shrinkage is None:
-        return fit.settings
-    fixed = list(zip(prior.names, shrinkage.averaged.tolist(), shrinkage.dispersion.tolist(), strict=True))
-    if (
-        spells.level is not None
-        and (parts.sole_owners(spells.level, prior.levels)[spells.level - 1] >= 0).all()
-    ):
-        fixed.pop()
-    return replace(fit.settings, shrinkage=(*fit.settings.shrinkage, *fixed))
-
-
-def bootstrap(
-    fit: Fit, n_boot: int, groups: PerRow | None, seed: Seed, n_jobs: int | None, progress: bool
-) -> Bootstrap:
-    check_count("n_boot", n_boot, 2, min(MOST_REPLICATES, MOST_VALUES // len(fit.params)))
-    if n_jobs == 0:
-        raise TFHazardsError("n_jobs cannot be 0: use 1 for no parallel work, or -1 for all cores.")
-    data = fit.data if groups is None else clustered(fit.data, groups, "The bootstrap")
-    spells, parts = data.spells_for("The bootstrap"), for_the_bootstrap(data)
-    resampler = Resampler.of(
-        spells, parts, _with_fixed_shrinkage(fit, spells, parts), fit.solution.state, fit.factors
-    )
-    seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**63, size=2).tolist()).spawn(n_boot)
-    replicates: list[Replicate | str] = []
-    with progress_bar("Bootstrap", n_boot, progress) as bar:
-        for batch in _batches(resampler, seeds, n_jobs):
-            replicates += batch
-            bar.update(len(batch))
-    unit = data.name_of(parts.kind) if groups is None else "day" if isinstance(groups, str) else "group"
-    if parts.kind == "cluster" and spells.cluster is None:
-        unit = "frailty level"
-    as_clusters = parts.kind == "cluster" or spells.has_repeated_events
-    return Bootstrap(fit, replicates, unit, parts.count if as_clusters else None)

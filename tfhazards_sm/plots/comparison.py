@@ -1,14 +1,13 @@
-"""Plots that set models, groups, causes or staffing rules side by side."""
+"""Plots that set models or groups side by side."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from tfhazards_sm._typing import Array, Panels
-from tfhazards_sm.grid.axes import ClockAxis, axis_word
+from tfhazards_sm.grid.axes import axis_word
 from tfhazards_sm.grid.table import EventTable
 from tfhazards_sm.plots import canvas
 from tfhazards_sm.plots.fit import Drawing, component
@@ -84,37 +83,4 @@ def groups(drawings: list[tuple[str, Drawing]], ax: Panels) -> Figure:
         canvas.tidy(left, canvas.literal(title))
         if place:
             canvas.tidy(right)
-    return figure
-
-
-def incidence(
-    support: Support, causes: dict[str, pd.DataFrame], waiting: pd.DataFrame, row: int, ax: Panels
-) -> Figure:
-    figure, (by_wait, by_arrival) = canvas.panels(ax, 1, 2, (9.5, 3.6))
-    grid = support.grid
-    calls = isinstance(grid.arrival, ClockAxis)
-    stack = np.array([frame.to_numpy() for frame in (*causes.values(), waiting)])
-    colors = [*map(canvas.color, range(len(causes))), "#dddddd"]
-    labels = [
-        " " + canvas.literal(cause) for cause in (*causes, "still waiting" if calls else "no event yet")
-    ]
-    at_start = np.r_[np.zeros(len(causes)), 1.0]
-    by_wait.stackplot(
-        grid.duration.edges, np.column_stack([at_start, stack[:, row]]), colors=colors, labels=labels
-    )
-    by_arrival.stackplot(
-        np.repeat(grid.arrival.edges, 2)[1:-1], np.repeat(stack[:, :, -1], 2, axis=1), colors=colors
-    )
-    canvas.legend(by_wait, loc="center right", frameon=True, reverse=True)
-    titles = (
-        ("Outcome by wait, arriving at " if calls else f"Outcome by duration, {grid.arrival.title} ")
-        + grid.arrival.format(grid.arrival.edges[row]),
-        f"Outcome after {grid.duration.stop:g}{grid.duration.suffix}",
-    )
-    canvas.along(by_wait, grid.duration)
-    canvas.along(by_arrival, grid.arrival, support.view)
-    canvas.caption(by_arrival, support.left_out)
-    for panel, title in zip((by_wait, by_arrival), titles, strict=True):
-        panel.set(ylabel="Probability", ylim=(0, 1))
-        canvas.tidy(panel, canvas.literal(title))
     return figure

@@ -75,6 +75,11 @@ def concordance(rows: Outcomes, folds: list[Array], times: Array, risks: Array) 
     Events after the last of those count as censored. Rows are paired within `folds`, as the curves of
     different fits do not rank together.
     """
+    return share_of_pairs(*pair_sums(rows, folds, times, risks))
+
+
+def pair_sums(rows: Outcomes, folds: list[Array], times: Array, risks: Array) -> Array:
+    """Each row's weight in the concordant pairs, and in all."""
     sums = np.zeros((2, len(rows)))
     for fold in folds:
         own = fold[np.argsort(rows.time[fold], kind="stable")]
@@ -85,4 +90,4 @@ def concordance(rows: Outcomes, folds: list[Array], times: Array, risks: Array) 
             cases = np.flatnonzero(held.event[later] & (interval[later] == k))
             found[:, later] += _pairs(held.take(later), cases, risks[own[later], k])
         sums[:, own] = found
-    return share_of_pairs(*sums)
+    return sums

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -50,8 +51,8 @@ class Contest:
     def _curves(self, predict: Predictor, rows: Outcomes) -> tuple[Curves, Curves | None]:
         schedule = self.common.schedule
         forecast = predict(rows, schedule.grid)
-        straightened = None if forecast.straightened is None else schedule.read(forecast.straightened, rows)
-        return schedule.read(forecast.stated, rows), straightened
+        read = partial(schedule.read, rows=rows, from_entry=forecast.from_entry)
+        return read(forecast.stated), None if forecast.straightened is None else read(forecast.straightened)
 
     def as_fitted(self, adapter: Adapter, data: pd.DataFrame | None) -> Entry:
         entry = Entry(*self._curves(adapter.as_fitted(data), self.rows), adapter.knows_its_steps)

@@ -13,7 +13,10 @@ from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.rows import NO_WEIGHT
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.grid.binning import EMPTY
+from tfhazards_sm.scoring.adapters.base import Adapter
+from tfhazards_sm.scoring.adapters.incidence import Incidence
 from tfhazards_sm.scoring.adapters.ours import Ours
+from tfhazards_sm.scoring.competing import CompetingScorer
 from tfhazards_sm.scoring.contest import with_curves
 from tfhazards_sm.scoring.outcomes import Outcomes
 from tfhazards_sm.scoring.reading import Common, in_common, left_out_text
@@ -26,17 +29,15 @@ _NAME = "the fit"
 _NO_LOSS = ("duration of", "entry at", NO_WEIGHT, EMPTY)
 
 
-def curves_of(
-    fit: Fit, newdata: Data, times: Times | None, stated: Structure, closely: bool = False
+def _curves_from(
+    adapter: Adapter, frame: pd.DataFrame, times: Times | None, closely: bool = False
 ) -> tuple[Common, Outcomes, Curves]:
-    """For the rows that the fit can score, with a warning that counts any others."""
-    frame = as_frame(newdata)
-    adapter = Ours(fit, frame, stated=stated)
     common = in_common({_NAME: adapter.reading}, frame, times)
     rows = common.to_score(common.rows.count)
     if closely:
         common = replace(common, schedule=common.schedule.closer(rows.entry.min(), common.rounded))
-    curves = common.schedule.read(adapter.as_fitted(None)(rows, common.schedule.grid).stated, rows)
+    forecast = adapter.as_fitted(None)(rows, common.schedule.grid)
+    curves = common.schedule.read(forecast.stated, rows, forecast.from_entry)
     rows, entries, without_curves = with_curves(rows, {_NAME: Entry(curves)})
     left_out = common.left_out + without_curves
     if any(not reason.startswith(_NO_LOSS) for reason in left_out):
@@ -44,8 +45,27 @@ def curves_of(
     return common, rows, entries[_NAME].curves
 
 
+def curves_of(
+    fit: Fit, newdata: Data, times: Times | None, stated: Structure, closely: bool = False
+) -> tuple[Common, Outcomes, Curves]:
+    """For the rows that the fit can score, with a warning that counts any others."""
+    frame = as_frame(newdata)
+    return _curves_from(Ours(fit, frame, stated=stated), frame, times, closely)
+
+
+def _scores(kind: type[Scorer], common: Common, rows: Outcomes, curves: Curves) -> pd.Series:
+    card = kind(rows, common.schedule, [curves], common.rounded).score(Entry(curves))
+    return pd.Series({name: score.value for name, score in card.scores.items()})
+
+
 @one_blas_thread()
 def evaluate(fit: Fit, newdata: Data, times: Times | None, stated: Structure) -> pd.Series:
-    common, rows, curves = curves_of(fit, newdata, times, stated)
-    card = Scorer(rows, common.schedule, [curves], common.rounded).score(Entry(curves))
-    return pd.Series({name: score.value for name, score in card.scores.items()})
+    return _scores(Scorer, *curves_of(fit, newdata, times, stated))
+
+
+@one_blas_thread()
+def evaluate_incidence(
+    fits: list[Fit], cause: int, newdata: Data, times: Times | None, stated: Structure
+) -> pd.Series:
+    frame = as_frame(newdata)
+    return _scores(CompetingScorer, *_curves_from(Incidence(fits, cause, frame, stated=stated), frame, times))

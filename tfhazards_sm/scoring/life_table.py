@@ -14,7 +14,7 @@ from tfhazards_sm.scoring.outcomes import Outcomes, RiskSets, Score
 from tfhazards_sm.scoring.schedule import Schedule
 
 LEAST_CHANCE = 1e-6
-_LEAST_HAZARD, _MOST_HAZARD = -np.log1p(-LEAST_CHANCE), -np.log(LEAST_CHANCE)
+LEAST_HAZARD, MOST_HAZARD = -np.log1p(-LEAST_CHANCE), -np.log(LEAST_CHANCE)
 _MOST_LOST = -np.log(0.75)  # the hazard of censoring in an interval, above which a wide one is cut
 _WEIGHT_STEP, _MOST_STEPS = 0.07, 8  # of that hazard, at which the weights rise
 
@@ -131,11 +131,9 @@ class LifeTable:
         for column, interval in enumerate(self._intervals):
             own = interval.rows
             hazard = at_edges[own, column + 1] - np.maximum(at_edges[own, column], at_entry[own])
-            at_the_floor = interval.ended * (hazard < _LEAST_HAZARD) + interval.lasted * (
-                hazard > _MOST_HAZARD
-            )
+            at_the_floor = interval.ended * (hazard < LEAST_HAZARD) + interval.lasted * (hazard > MOST_HAZARD)
             floored += int(rows.count[own] @ (at_the_floor > 0))
-            totals[own] += interval.scores(np.clip(hazard, _LEAST_HAZARD, _MOST_HAZARD))
+            totals[own] += interval.scores(np.clip(hazard, LEAST_HAZARD, MOST_HAZARD))
             totals[own] += interval.ended * self._rescaling[own]
         share = rows.weight / (rows.weight @ rows.opens)
         mean = float(share @ totals)

@@ -24,6 +24,8 @@ class Outcomes:
         Whether the next row carries this one on. An event ends a path, so a recurrence has its own.
     place, part, fold : (n,) int arrays
         The row's position in the user's frame, its independent part, and the fold that holds it out.
+    rival : (n,) bool array
+        Whether the row ends by a competing cause, which is no censoring.
     """
 
     entry: Array
@@ -36,6 +38,7 @@ class Outcomes:
     place: Array
     part: Array
     fold: Array
+    rival: Array
 
     @classmethod
     def of(cls, entry: Array | None, time: Array, event: Array, weight: Array | None = None) -> Outcomes:
@@ -52,6 +55,7 @@ class Outcomes:
             place=np.arange(size),
             part=np.arange(size),
             fold=np.zeros(size, int),
+            rival=np.zeros(size, bool),
         )
 
     @classmethod
@@ -89,19 +93,24 @@ class Outcomes:
     @property
     def lost(self) -> Array:
         """Whether the row ends by censoring."""
-        return ~self.event & ~self.continued
+        return ~self.event & ~self.rival & ~self.continued
 
     def joined(self, with_next: Array) -> Outcomes:
         """With each marked row and the next as one."""
         starts, ends = self.take(~np.roll(with_next, 1)), self.take(~with_next)
-        return replace(starts, time=ends.time, event=ends.event, continued=ends.continued)
+        return replace(starts, time=ends.time, event=ends.event, continued=ends.continued, rival=ends.rival)
 
     def until(self, horizon: float) -> Outcomes:
         """As they stand at this time, when those still followed are not lost."""
         beyond = self.time > horizon
         entry, time = np.minimum(self.entry, horizon), np.minimum(self.time, horizon)
         return replace(
-            self, entry=entry, time=time, event=self.event & ~beyond, continued=self.continued | beyond
+            self,
+            entry=entry,
+            time=time,
+            event=self.event & ~beyond,
+            rival=self.rival & ~beyond,
+            continued=self.continued | beyond,
         )
 
     def lost_before_the_events(self) -> Outcomes:

@@ -76,14 +76,15 @@ def in_paths(rows: Outcomes, labels: Labels, frame: pd.DataFrame) -> Outcomes:
     call = np.zeros(len(rows)) if labels.call is None else labels.call[rows.place]
     if (subject := _subjects(rows, labels, call)) is None:
         signs = Continuations.among(
-            rows.entry, rows.time, rows.event * 1, rows.count, frame.iloc[rows.place], []
+            rows.entry, rows.time, (rows.event | rows.rival) * 1, rows.count, frame.iloc[rows.place], []
         )
         for message in signs.warnings(1, _HARM):
             warn(message)
         return rows
     # Of the rows of no length, only an event at the very time of a split belongs to a path.
-    linked = np.flatnonzero((rows.time > rows.entry) | rows.event)
-    some = rows.take(linked)
+    ended = rows.event | rows.rival
+    linked = np.flatnonzero((rows.time > rows.entry) | ended)
+    some = replace(rows, event=ended).take(linked)
     found = following_rows(subject[linked], some.entry, some.time, call[linked], some.event)
     following = np.full(len(rows), NO_ROW)
     following[linked] = np.where((found == NO_ROW) | some.event, NO_ROW, linked[found])

@@ -19,13 +19,16 @@ from tfhazards_sm.scoring.outcomes import Outcomes
 from tfhazards_sm.scoring.paths import Labels, in_parts, in_paths
 from tfhazards_sm.scoring.schedule import Schedule, as_recorded, usual_times
 
+_WORDS = {"rival": "competing event"}
+
 
 @dataclass(frozen=True)
 class Reading:
     """What a model makes of a frame: one value for each of its rows, or None where the model is silent.
 
     `unusable` marks, by reason, the rows that it cannot take. `weight` includes any `count`. If the model
-    is ours, `grids` holds the data of its one fit, or of those for its groups.
+    is ours, `grids` holds the data of its one fit, or of those for its groups. A model of an incidence marks
+    the rows that end by a `rival` cause.
     """
 
     unusable: dict[str, Array]
@@ -38,6 +41,7 @@ class Reading:
     cluster: Array | None = None
     day: Array | None = None
     call: Array | None = None
+    rival: Array | None = None
     grids: tuple[GriddedData, ...] = ()
 
     def usable(self, size: int) -> Array:
@@ -78,7 +82,8 @@ def _agreed(readings: dict[str, Reading], what: str, usable: Array) -> Array | N
         if (apart := usable & ~np.isclose(values, scale * first, rtol=1e-9, atol=0)).any():
             raise DataError(
                 f"{name} and {first_name} do not model the same outcome: at position {apart.argmax()}, "
-                f"the {what} is {values[apart][0]:g} for one and {first[apart][0]:g} for the other."
+                f"the {_WORDS.get(what, what)} is {values[apart][0]:g} for one "
+                f"and {first[apart][0]:g} for the other."
             )
     return given[0][1] if given else None
 
@@ -96,6 +101,8 @@ def _outcomes(readings: dict[str, Reading], usable: Array) -> Outcomes:
             'does, such as TFHazards.from_formula("Surv(time, event) ~ dur(width)", rows).fit().'
         )
     rows = Outcomes.of(entry, time, event == 1, weight)
+    if (rival := _agreed(readings, "rival", usable)) is not None:
+        rows = replace(rows, rival=rival == 1)
     count = next((reading.count for reading in readings.values() if reading.weight is not None), None)
     return rows if count is None or (count[usable] % 1).any() else replace(rows, count=count)
 

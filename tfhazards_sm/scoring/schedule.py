@@ -132,7 +132,7 @@ class Schedule:
         """At some of the points."""
         return curves.at_points[:, np.searchsorted(self.points, times)]
 
-    def read(self, cumulative: Array, rows: Outcomes) -> Curves:
+    def read(self, cumulative: Array, rows: Outcomes, from_entry: bool = False) -> Curves:
         """What the scores need of these rows' cumulative hazards on the grid. One NaN spoils a row."""
         cumulative = np.minimum(cumulative, MOST_CUMULATIVE)
         each = np.arange(len(rows))
@@ -143,5 +143,7 @@ class Schedule:
             low, high = cumulative[each, step], cumulative[each, step + 1]
             return low + (position - step) * (high - low)
 
-        at_entry = np.where(np.isnan(cumulative).any(axis=1), np.nan, at_own(rows.entry))
+        at_entry = np.where(
+            np.isnan(cumulative).any(axis=1), np.nan, 0.0 if from_entry else at_own(rows.entry)
+        )
         return Curves(cumulative[:, np.searchsorted(self.grid, self.points)], at_entry, at_own(rows.time))

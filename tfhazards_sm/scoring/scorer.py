@@ -56,7 +56,7 @@ def unchanged(rows: Outcomes, models: list[Curves]) -> Array:
     return same | (rows.continued & np.roll(rows.entry == rows.time, -1))
 
 
-def _between(readings: list[Score]) -> Score:
+def between(readings: list[Score]) -> Score:
     mean = mean_of(readings)
     return replace(mean, slack=readings[0].value - mean.value)
 
@@ -96,7 +96,7 @@ class Scorer:
         found = [
             table.score(self.schedule.at(curves, table.edges), curves.at_entry) for table in self._tables
         ]
-        return _between([score for score, _ in found]), found[0][1]
+        return between([score for score, _ in found]), found[0][1]
 
     def _briers(self, hazards: Array) -> tuple[Score, Array]:
         by_reading = [
@@ -104,7 +104,7 @@ class Scorer:
             for seen in self._known
         ]
         by_time = np.mean([[score.value for score in scores] for scores in by_reading], axis=0)
-        return _between([mean_of(scores) for scores in by_reading]), by_time
+        return between([mean_of(scores) for scores in by_reading]), by_time
 
     def _aucs(self, hazards: Array, folds: list[Array]) -> tuple[Score, Array]:
         """Each time counts for the events since the one before, as in scikit-survival."""
@@ -115,6 +115,9 @@ class Scorer:
             events.append(known.cases @ (self.rows.time > before))
             before = time
         return mean_of(scores, np.array(events)), np.array([score.value for score in scores])
+
+    def _concordance(self, folds: list[Array], at_times: Array, since_entry: Array) -> Score:
+        return concordance(self.rows, folds, self.schedule.times, levelled(at_times))
 
     def score(self, entry: Entry) -> Scorecard:
         rows, times, curves = self.rows, self.schedule.times, entry.curves.joined(self._joins)
@@ -127,5 +130,5 @@ class Scorer:
         hazards = np.maximum(at_times - curves.before(rows)[:, None], 0.0)
         mean_brier, briers = self._briers(hazards)
         mean_auc, aucs = self._aucs(hazards, folds)
-        scores = (log_score, mean_brier, concordance(rows, folds, times, levelled(at_times)), mean_auc)
+        scores = (log_score, mean_brier, self._concordance(folds, at_times, hazards), mean_auc)
         return Scorecard(dict(zip(BETTER, scores, strict=True)), briers, aucs, floored, had_no_chance)

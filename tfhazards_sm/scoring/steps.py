@@ -15,10 +15,12 @@ class Forecast:
     """Cumulative hazards, as rows x times, with NaN for a row that has no curve.
 
     They are as the model `stated` them; and, if they rise in steps, also `straightened` for the log score.
+    An incidence runs `from_entry`, so it is exactly 0 there.
     """
 
     stated: Array
     straightened: Array | None = None
+    from_entry: bool = False
 
     @classmethod
     def gathered(cls, shape: tuple[int, int], pieces: list[tuple[Array, Forecast]]) -> Forecast:
@@ -34,7 +36,7 @@ class Forecast:
     def scaled(self, risks: Array) -> Forecast:
         """One curve, times each of these relative risks."""
         straightened = None if self.straightened is None else risks[:, None] * self.straightened
-        return Forecast(risks[:, None] * self.stated, straightened)
+        return Forecast(risks[:, None] * self.stated, straightened, self.from_entry)
 
 
 def _finite(cumulative: Array) -> Array:
@@ -76,6 +78,28 @@ def from_steps(knots: Array, cumulative: Array, times: Array) -> Forecast:
 def kaplan_meier(rows: Outcomes, times: Array) -> Forecast:
     risk = RiskSets(rows)
     return from_steps(risk.times, risk.cumulative_hazard(), times)
+
+
+def as_cumulative(incidence: Array) -> Array:
+    """Minus the log of the chance of not having had the cause."""
+    with np.errstate(divide="ignore"):
+        return -np.log1p(-np.clip(incidence, 0.0, 1.0))
+
+
+def aalen_johansen(rows: Outcomes, entries: Array, times: Array) -> Forecast:
+    """The incidence of the rows' event, for those who have escaped every cause until each of some entries."""
+    risk = RiskSets(replace(rows, event=rows.event | rows.rival))
+    survival, own = np.r_[1.0, np.exp(-risk.cumulative_hazard())], risk.ending(rows.weight * rows.event)
+    incidence = np.cumsum(-np.diff(survival) * own / np.where(own > 0, risk.events, 1.0))
+    both = from_steps(risk.times, incidence, np.r_[times, entries])
+    left = np.maximum(survival[np.searchsorted(risk.times, entries, "right"), None], 1e-300)
+
+    def from_entry(curve: Array | None) -> Array:
+        assert curve is not None
+        at_times, at_entries = np.split(curve[0], [len(times)])
+        return as_cumulative((at_times - at_entries[:, None]) / left)
+
+    return Forecast(from_entry(both.stated), from_entry(both.straightened), from_entry=True)
 
 
 def breslow(rows: Outcomes, risks: Array, times: Array, joined_at: Array | None = None) -> Forecast:

@@ -9,7 +9,7 @@ import numpy as np
 from tfhazards_sm._typing import Array
 from tfhazards_sm.solvers.blend import TEMPERATURE
 from tfhazards_sm.solvers.dependence import Dependence
-from tfhazards_sm.solvers.posterior import Covariance, Posterior
+from tfhazards_sm.solvers.posterior import GROUPS, Covariance, Posterior
 from tfhazards_sm.solvers.sample import Dispersion, Sample
 from tfhazards_sm.solvers.scoring import Penalty, Point, System
 
@@ -43,8 +43,10 @@ def covariance(
     heavy = [index for index in np.argsort(-weights) if weights[index] >= 0.03]
     systems = [System(point, penalties[index]) for index in heavy]
     parts, found = [_in_users_terms(system, point.problem.sample) for system in systems], None
+    influence = None
     if dependence is not None:
-        stretch, axes, found = dependence.allowance(systems, inflation)
+        stretch, axes, of_parts, found = dependence.allowance(systems, inflation)
+        influence = of_parts if dependence.parts.kind in GROUPS else None
         parts = [replace(part, stretch=stretch, axes=own) for part, own in zip(parts, axes, strict=True)]
     long = gaps.reshape(len(gaps), -1).T * np.sqrt(weights)
     long = long[:, long.any(axis=0)]
@@ -53,4 +55,5 @@ def covariance(
     of_levels: tuple[Array | None, Array | None] = (None, None)
     if levels is not None and inflation is not None:
         of_levels = levels.loadings, levels.own * (1 + inflation[-1] / levels.precision[-1])
-    return Covariance(tuple(parts), weights[heavy] / weights[heavy].sum(), short, long, *of_levels), found
+    shares = weights[heavy] / weights[heavy].sum()
+    return Covariance(tuple(parts), shares, short, long, *of_levels, influence), found

@@ -189,8 +189,11 @@ class Dependence:
 
     def allowance(
         self, systems: list[System], inflation: Array | None
-    ) -> tuple[Array, list[Array], Dispersion]:
-        """The `stretch` of the posteriors and each one's `axes`, as measured on the first."""
+    ) -> tuple[Array, list[Array], Array, Dispersion]:
+        """The `stretch` of the posteriors and each one's `axes`, and the parts' influences along them.
+
+        All are as measured on the first.
+        """
         first = systems[0]
         (p, rank), q, k = first.point.b.shape, first.n_effects, len(first.short_cov)
         useful = min(int(2 * first.layer_edf()[:, 1].max()) + 2, p)
@@ -220,7 +223,12 @@ class Dependence:
         stretch = np.linalg.cholesky(_stretched(excess[np.ix_(kept, kept)], self.least))
         all_axes = [each[:, moved] for each in (axes, *(_axes(other, averages) for other in systems[1:]))]
         freedom = float(np.median(self._freedom(influence[:, :q]))) if q else 1.0
-        return stretch, all_axes, Dispersion(self.parts.count, level, arrival, freedom)
+        return (
+            stretch,
+            all_axes,
+            found.influence[:, kept],
+            Dispersion(self.parts.count, level, arrival, freedom),
+        )
 
     def covariance(self, totals: Array, independent: Array) -> Array:
         """For a joint test of a score, from each part's, and the covariance for independent rows."""

@@ -15,6 +15,7 @@ from tfhazards_sm.solvers import banded
 Errors = tuple[
     Array, Array, Array
 ]  # n of the effects (n, q), of log left (n, m, r) and of log right (n, p, r)
+GROUPS = ("cluster", "day")  # the kinds of part that tie together the fits of competing causes
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,8 @@ class Covariance:
 
     With a frailty, the posteriors' effects end in a few directions. The errors of its levels are their
     `loadings` on those, plus independent ones with a variance of their `own`.
+
+    Each day or cluster has an `influence` on the white noise that the posteriors stretch.
     """
 
     parts: tuple[Posterior, ...]
@@ -98,6 +101,7 @@ class Covariance:
     extra_long: Array
     loadings: Array | None = None
     own: Array | None = None
+    influence: Array | None = None
 
     @property
     def n_columns(self) -> int:

@@ -20,7 +20,9 @@ from tfhazards_sm.solvers.sample import Sample, Settings
 from tfhazards_sm.solvers.solve import solve
 from tfhazards_sm.solvers.threads import one_blas_thread
 
-Replicate = tuple[Array, Array, Array, float]  # effects, U, V per bin, and the surface's floor
+# The effects; U, and V per bin; the surface's floor; and the copies drawn of each level of any frailty, or
+# NaN for one that was not drawn whole.
+Replicate = tuple[Array, Array, Array, float, Array]
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Resampler:
     @one_blas_thread()
     def run(self, seeds: list[np.random.SeedSequence]) -> list[Replicate | str]:
         """One replicate a seed, or the reason why it failed."""
-        return [self._fit(Sample.of(self._resample(drawn))) for drawn in self._draws(seeds)]
+        return [self._fit(Sample.of(self._resample(drawn)), drawn) for drawn in self._draws(seeds)]
 
     @cached_property
     def _owners(self) -> Array:
@@ -87,7 +89,7 @@ class Resampler:
 
         return map(draw, map(np.random.default_rng, seeds))
 
-    def _fit(self, sample: Sample) -> Replicate | str:
+    def _fit(self, sample: Sample, drawn: Array) -> Replicate | str:
         if not sample.events.any():
             return "no events"
         effects = sample.effects
@@ -102,6 +104,5 @@ class Resampler:
         if not solution.converged:
             return "did not converge"
         factors = align(solution.left, solution.right, self.estimate)
-        found = solution.effects.copy()
-        found[len(found) - len(self._owners) :][self._owners >= 0] = np.nan  # their rows are never resampled
-        return found, factors.u, factors.v, solution.floor
+        copies = np.where(self._owners < 0, np.nan, drawn[self._owners])
+        return solution.effects, factors.u, factors.v, solution.floor, copies

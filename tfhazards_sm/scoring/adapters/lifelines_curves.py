@@ -6,6 +6,7 @@ import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,9 +18,10 @@ from lifelines.fitters import BaseFitter, ParametricUnivariateFitter
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import DataError, NotAvailableError
 from tfhazards_sm.scoring.adapters.base import Adapter, Predictor, for_everyone
+from tfhazards_sm.scoring.adapters.incidence import NoCovariates
 from tfhazards_sm.scoring.outcomes import Outcomes
 from tfhazards_sm.scoring.reading import Reading
-from tfhazards_sm.scoring.steps import Forecast, from_steps, kaplan_meier
+from tfhazards_sm.scoring.steps import Forecast, aalen_johansen, from_steps, kaplan_meier
 
 
 @contextmanager
@@ -59,6 +61,28 @@ def _curve(model: Any, times: Array) -> Forecast:
     return from_steps(steps.index.to_numpy(float), steps.fillna(0).to_numpy(), times)
 
 
+class AalenJohansen(NoCovariates):
+    """Beside other models of an incidence, which say what the causes are."""
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.fitted_rows = model, len(model.event_observed)
+
+    def _predict(self, rows: Outcomes, times: Array) -> Forecast:
+        table = self.model.event_table
+        own, ended, lost = (
+            table[name].to_numpy(float) for name in (self.model.label_cmprisk, "observed", "censored")
+        )
+        at, entering = table.index.to_numpy(float), table["entrance"].to_numpy(float)
+        if entering[1:].any():
+            raise NotAvailableError("with late entry, only the reference gives Aalen-Johansen's curve.")
+        kind, weight = np.repeat([0, 1, 2], len(at)), np.r_[own, ended - own, lost]
+        fitted = replace(Outcomes.of(None, np.tile(at, 3), kind == 0, weight), rival=kind == 1)
+        return aalen_johansen(fitted.take((weight > 0) & (fitted.time > 0)), rows.entry, times)
+
+    def as_fitted(self, data: pd.DataFrame | None) -> Predictor:
+        return self._predict
+
+
 class Univariate(Adapter):
     """It was fitted to arrays, so the other models must name the columns."""
 
@@ -69,7 +93,7 @@ class Univariate(Adapter):
             if model.event_table["observed"].sum() > model.event_table[model.label_cmprisk].sum():
                 raise NotAvailableError(
                     "it gives the incidence under competing risks, which is no survival curve. For one cause "
-                    "with the others as censoring, use KaplanMeierFitter."
+                    "with the others as censoring, use KaplanMeierFitter; or compare a cumulative_incidence."
                 )
             table = model.event_table  # with one cause it is Kaplan-Meier's
             self.is_late, self.is_weighted = bool(table["entrance"].iloc[1:].any()), False

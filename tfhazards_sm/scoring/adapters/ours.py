@@ -12,7 +12,7 @@ import pandas as pd
 from tfhazards_sm._typing import Array
 from tfhazards_sm.columns.frames import is_missing
 from tfhazards_sm.errors import DataError, TFHazardsWarning, warn
-from tfhazards_sm.fit.new_rows import as_in_the_fit, named_columns, spells_in
+from tfhazards_sm.fit.new_rows import as_in_the_fit, doubt_lost_weights, named_columns, spells_in
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.rounding import headroom
 from tfhazards_sm.formula.rows import IN_OTHER_GROUPS, MISSING, NO_WEIGHT, NOT_IN_SUBSET, calls_of
@@ -20,6 +20,8 @@ from tfhazards_sm.formula.subjects import NO_ROW, Structure, numbered
 from tfhazards_sm.grid.axes import axis_word
 from tfhazards_sm.grid.binning import PAST_THE_STOP
 from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.quantities.base import Estimate
+from tfhazards_sm.quantities.course import Target
 from tfhazards_sm.quantities.rows import Prediction
 from tfhazards_sm.scoring.adapters.base import Adapter, Predictor, weights_for
 from tfhazards_sm.scoring.adapters.refusals import screened
@@ -92,10 +94,8 @@ class Ours(Adapter):
         if refitting and own:
             kind = "clusters" if "cluster" in own else "subjects"
             warn(f"data is not the frame of its fit, so only groups= can keep its {kind} whole.")
-        if data.spells is None and data.census:
-            for name, had in (("weights", data.census.weighted), ("freq_weights", data.census.counted)):
-                if had and getattr(data.reader, name) is None and name not in self.given:
-                    warn(f"The fit's {name} were no column, and went with its rows, so none are used here.")
+        if data.spells is None:
+            doubt_lost_weights(data, self.given)
 
     def _without_covariates(self, candidates: Array) -> dict[str, Array]:
         """Those of these rows whose covariates come out missing, or cannot be coded."""
@@ -154,10 +154,10 @@ class Ours(Adapter):
     def _predict(self, solution: Solution, rows: Outcomes, times: Array) -> Forecast:
         """Of the durations as they are recorded: one rounded down passes t when the true one passes t + 1."""
         times, frame = times + headroom(self.data.reader.options.duration), self.frame.iloc[rows.place]
-        found = Prediction(self.data, solution.hazard, solution.effects, frame, "cumhazard", times)
-        return Forecast(found.shaped(found.value))
+        found = Prediction([self.data], frame, Target("cumhazard"), times)
+        return Forecast(found.pairs.shaped(found.values([Estimate.of(solution)])))
 
-    def refit(self, train: Outcomes) -> Predictor:
+    def solved(self, train: Outcomes) -> Solution:
         counts, sampling = weights_for(train, self.reading), None
         if "weights" in self.given:
             sampling = self.given["weights"].to_numpy()[train.place]
@@ -171,7 +171,10 @@ class Ours(Adapter):
         again = Refit(_settings_for(spells, self.fit.settings))
         solution = again.solve(Sample.of(spells))
         again.report("it")
-        return partial(self._predict, solution)
+        return solution
+
+    def refit(self, train: Outcomes) -> Predictor:
+        return partial(self._predict, self.solved(train))
 
     def as_fitted(self, data: pd.DataFrame | None) -> Predictor:
         return partial(self._predict, self.fit.solution)

@@ -1,0 +1,237 @@
+"""Means of predictions over a population, and contrasts between its settings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from tfhazards_sm._typing import Array
+from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.formula.design import Design
+from tfhazards_sm.quantities.base import Covariates, Estimate
+from tfhazards_sm.quantities.course import Course, Target
+from tfhazards_sm.quantities.population import Population
+from tfhazards_sm.quantities.sampling import SamplingVariance
+from tfhazards_sm.quantities.stretches import Stretches
+from tfhazards_sm.solvers.delta import Slopes
+from tfhazards_sm.solvers.sample import Solution
+
+MOST_CELLS = 50_000  # of rows times stretches, so that temporaries stay in the cache
+
+
+def _add_by(totals: Array, place: Array, values: Array) -> None:
+    """Add each row of values to the row of totals at its place."""
+    distinct, inverse = np.unique(place, return_inverse=True)
+    ones = sparse.csc_array((np.ones(len(place)), inverse, np.arange(len(place) + 1)))
+    totals[distinct] += ones @ values
+
+
+class _SlopeSums:
+    """The derivatives of one setting's sums by one fit, as they are gathered from batches of rows."""
+
+    def __init__(self, solution: Solution, design: Design, stretches: Stretches) -> None:
+        self.solution, self.design, self.stretches, self.earlier = (
+            solution,
+            design,
+            stretches,
+            stretches.earlier,
+        )
+        (m, rank), (size, times), q = solution.left.shape, self.earlier.shape, len(design.names)
+        self.right = stretches.overlap @ solution.right
+        curves = np.ones((size, q)) if design.curves is None else design.curves
+        self.varying = np.flatnonzero((curves != 1).any(axis=0))
+        self.curves, self.curve_of = np.unique(curves[:, self.varying].T, axis=0, return_inverse=True)
+        self.by_effect, self.by_level = np.zeros((q, times)), np.zeros((len(solution.effects) - q + 1, times))
+        self.by_left, self.by_right = np.zeros((rank, m, times)), np.zeros((rank, size, times))
+
+    def add(self, rows: Covariates, risk: Array, leads: Array | float, lag: Array) -> None:
+        """`risk` (rows, stretches) is what multiplies the surface, times the row's weight."""
+        (x, level), left = self.design.split(rows.x), self.solution.left[rows.row]
+        led, total = risk * leads, np.zeros_like(lag)
+        for layer, (u, v) in enumerate(zip(left.T, self.right.T, strict=True)):
+            until = self.earlier * v[:, None]
+            by_layer = u[:, None] * (led @ until - lag * (risk @ until))
+            _add_by(self.by_left[layer], rows.row, by_layer)
+            self.by_right[layer] += (u @ led)[:, None] - risk.T @ (u[:, None] * lag)
+            total += by_layer
+        if level is not None:
+            _add_by(self.by_level, level, total)
+        x = x[:, self.design.sources]
+        by_effect = x.T @ total
+        if len(self.varying):
+            surface = left @ self.right.T
+            hazard, curve_of = risk * surface, self.curve_of.ravel()
+            by_effect[self.varying] = (
+                x[:, self.varying].T @ (led * surface) * self.curves[curve_of]
+            ) @ self.earlier
+            for place, curve in enumerate(self.curves):
+                own = self.varying[curve_of == place]
+                by_effect[own] -= x[:, own].T @ (lag * (hazard @ (self.earlier * curve[:, None])))
+        self.by_effect += by_effect
+
+    def by_bin(self) -> Array:
+        """By log right, (times, p, r)."""
+        found = [self.stretches.overlap.T @ (layer * self.earlier) for layer in self.by_right]
+        return np.transpose(found, (2, 1, 0)) * self.solution.right
+
+
+def _stacked(sums: list[_SlopeSums], sampled: Array | None) -> Slopes:
+    """Setting after setting."""
+    return Slopes(
+        np.vstack([each.by_effect.T for each in sums]),
+        list(np.concatenate([each.by_left.transpose(0, 2, 1) for each in sums], axis=1)),
+        np.concatenate([each.by_bin() for each in sums]),
+        np.vstack([each.by_level[1:].T for each in sums]) if sums[0].design.frailty else None,
+        sampled,
+    )
+
+
+class Mean:
+    """The mean of a quantity over a population, for each setting and time; or a `contrast` with the first.
+
+    `kind` is that of the parts that the errors allow for.
+    """
+
+    def __init__(
+        self,
+        fits: list[Fit],
+        population: Population,
+        target: Target,
+        times: Array,
+        kind: str | None,
+        contrast: str | None = None,
+    ) -> None:
+        self.target, self.contrast, self._axis = target, contrast, fits[0].grid.duration
+        self._fitted = [fit.data.reader.design for fit in fits]
+        self.parts = population.parts(kind, self._fitted)
+        self._sampled = [self._sampled_levels(population, cause) for cause in range(len(fits))]
+        self.population, self._part, self._copies = self._merged(population)
+        curves = len(self.population) * len(population.settings) * len(fits)
+        self.stretches = Stretches.of(fits, target.which, times, curves)
+        self._designs = [self.stretches.design_of(fit) for fit in fits]
+
+    def _merged(self, population: Population) -> tuple[Population, Array, Array]:
+        return population.merged(self.parts)
+
+    def _sampled_levels(self, population: Population, cause: int) -> Array | None:
+        """Marks for the levels of a fit's frailty that are drawn whole with one of the population's parts."""
+        design = self._fitted[cause]
+        if self.parts.kind != "cluster" or (level := population.levels(cause, design)) is None:
+            return None
+        return self.parts.owners(level, len(design.effect_names) - len(design.names)) >= 0
+
+    def _batches(self) -> Iterator[slice]:
+        step = max(MOST_CELLS // len(self.stretches.ends), 16)
+        return (slice(first, first + step) for first in range(0, len(self.population), step))
+
+    def _course(self, batch: slice, hazards: list[Array]) -> Course:
+        return Course(self.target, hazards, self.stretches.lengths, self._axis.zero_bin)
+
+    def _courses(
+        self, batch: slice, surfaces: list[Array], effects: list[Array]
+    ) -> Iterator[tuple[list[Covariates], list[Array], Course]]:
+        """For each setting: the rows and their relative risks by fit, and their course."""
+        for setting in self.population.settings:
+            rows = [each.take(batch) for each in setting]
+            risks = [
+                np.exp(own.linear(design, beta))
+                for own, design, beta in zip(rows, self._designs, effects, strict=True)
+            ]
+            hazards = [s[own.row] * risk for s, own, risk in zip(surfaces, rows, risks, strict=True)]
+            yield rows, risks, self._course(batch, hazards)
+
+    def _surfaces(self, estimates: list[Estimate]) -> list[Array]:
+        return [np.ascontiguousarray((self.stretches.overlap @ each.hazard.T).T) for each in estimates]
+
+    def _by_subject(self, estimates: list[Estimate]) -> Iterator[tuple[slice, Array]]:
+        """Each batch, and its values as (rows, settings, times)."""
+        surfaces, effects = self._surfaces(estimates), [each.effects for each in estimates]
+        origin = self._axis.start if self.target.which == "rmst" else 0.0
+        for batch in self._batches():
+            courses = self._courses(batch, surfaces, effects)
+            yield batch, origin + np.stack([each.values[:, self.stretches.asked] for *_, each in courses], 1)
+
+    def levels(self, cause: int) -> Array:
+        """Of the frailty in this fit, those that the values depend on and that are no sample, from 1."""
+        design, sampled = self._fitted[cause], self._sampled[cause]
+        if design.frailty is None:
+            return np.zeros(0, np.intp)
+        used = np.setdiff1d([each[cause].x[:, -1] for each in self.population.settings], 0).astype(np.intp)
+        return used if sampled is None else used[~sampled[used - 1]]
+
+    def draws(self, estimates: list[Estimate]) -> Array | None:
+        """How often a replicate drew each subject, if it drew their levels of a frailty whole."""
+        for cause, (design, estimate) in enumerate(zip(self._fitted, estimates, strict=True)):
+            level = None if estimate.copies is None else self.population.levels(cause, design)
+            if (
+                estimate.copies is not None
+                and level is not None
+                and np.isfinite(estimate.copies[level - 1]).any()
+            ):
+                return np.nan_to_num(estimate.copies[level - 1], nan=1.0)
+        return None
+
+    def _means(self, estimates: list[Estimate]) -> Array:
+        draws = self.draws(estimates)
+        weight = self.population.weight * (1.0 if draws is None else draws)
+        sums = sum(np.tensordot(weight[batch], values, 1) for batch, values in self._by_subject(estimates))
+        return np.asarray(sums) / (weight.sum() or np.nan)
+
+    def _contrasted(self, means: Array) -> tuple[Array, Array, Array]:
+        """The values; and their derivatives by their own setting's mean, and by the first one's."""
+        if self.contrast is None:
+            return means, np.ones_like(means), np.zeros_like(means)
+        if self.contrast == "difference":
+            return means[1:] - means[0], np.ones_like(means[1:]), -np.ones_like(means[1:])
+        first = np.broadcast_to(np.where(means[0] > 0, means[0], np.nan), means[1:].shape)
+        return means[1:] / first, 1 / first, -means[1:] / first**2
+
+    def values(self, estimates: list[Estimate]) -> Array:
+        return self._contrasted(self._means(estimates))[0].ravel()
+
+    def with_sampling(self, estimates: list[Estimate]) -> tuple[Array, Array]:
+        """The values, and their variance over samples of such subjects."""
+        sampling = SamplingVariance(self.population.weight, self._part, self._copies, self.parts.count)
+        for batch, values in self._by_subject(estimates):
+            sampling.add(batch, values)
+        values, by_own, by_first = self._contrasted(sampling.means)
+        own, with_first = sampling.covariances()
+        later = slice(self.contrast is not None, None)
+        variance = by_own**2 * own[later] + 2 * by_own * by_first * with_first[later] + by_first**2 * own[0]
+        return values.ravel(), np.maximum(variance, 0.0).ravel()
+
+    def slopes(self, solutions: list[Solution]) -> Iterator[list[Slopes]]:
+        estimates, population = list(map(Estimate.of, solutions)), self.population
+        surfaces, effects = self._surfaces(estimates), [each.effects for each in estimates]
+        sums = [
+            [_SlopeSums(*fit, self.stretches) for fit in zip(solutions, self._designs, strict=True)]
+            for _ in population.settings
+        ]
+        means, shares = (
+            np.zeros((len(sums), len(self.stretches.asked))),
+            population.weight / population.weight.sum(),
+        )
+        for batch in self._batches():
+            for place, (rows, risks, course) in enumerate(self._courses(batch, surfaces, effects)):
+                lag = course.lag(self.stretches.asked)
+                means[place] += shares[batch] @ course.values[:, self.stretches.asked]
+                for cause, own in enumerate(sums[place]):
+                    risk = np.broadcast_to(risks[cause], course.values.shape) * shares[batch, None]
+                    risk[:, 0] *= course.atom_factor
+                    own.add(rows[cause], risk, course.leads(cause), lag)
+        slopes = list(map(_stacked, map(list, zip(*sums, strict=True)), self._sampled))
+        origin = self._axis.start if self.target.which == "rmst" else 0.0
+        yield (
+            slopes
+            if self.contrast is None
+            else [each.combined(self._weights(means + origin)) for each in slopes]
+        )
+
+    def _weights(self, means: Array) -> sparse.csr_array:
+        """The derivatives of the contrasts by all the means."""
+        _, by_own, by_first = self._contrasted(means)
+        place, times = np.arange(by_own.size), means.shape[1]
+        entries = np.r_[by_own.ravel(), by_first.ravel()]
+        return sparse.csr_array((entries, (np.tile(place, 2), np.r_[place + times, place % times])))
