@@ -31,6 +31,7 @@ nav:
   - uncertainty.md
   - comparing.md
   - cohorts.md
+  - answers.md
   - staffing.md
   - files.md
   - mathematics.md

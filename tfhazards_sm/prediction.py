@@ -69,7 +69,7 @@ class StandardizedResults(PredictionResults):
         self._wording = wording
 
     def __repr__(self) -> str:
-        return f"{self._wording.title}\n{self.summary_frame()}"
+        return f"{self._wording.title}{self._wording.against}\n{self.summary_frame()}"
 
     def plot(self, ax: Panels = None, alpha: float = 0.05) -> Figure:
         """Draw each setting's curve and pointwise band, or for few times its bars; returns the figure."""

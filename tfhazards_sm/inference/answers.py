@@ -47,15 +47,13 @@ def _on_the_axis(times: Array, axis: DurationAxis) -> Array:
 
 
 def _wording(settings: Settings, noun: str, contrast: str | None, axis: DurationAxis) -> Wording:
-    names, unit = (
-        list(map(in_words, settings.each)),
-        f" ({axis.unit})" * (noun == _NOUNS["rmst"] and bool(axis.unit)),
-    )
+    names = list(map(in_words, settings.each))
+    unit = f" ({axis.unit or axis.title})" if noun == _NOUNS["rmst"] else ""
     if contrast is None:
-        return Wording(f"Standardized {noun}", noun[0].upper() + noun[1:] + unit, names, axis, None)
-    title = f"{contrast.capitalize()} in standardized {noun}, against {names[0]}"
-    is_ratio = contrast == "ratio"
-    return Wording(title, contrast.capitalize() + unit * (not is_ratio), names[1:], axis, float(is_ratio))
+        return Wording(f"Standardized {noun}", noun[0].upper() + noun[1:] + unit, names, axis)
+    title, quantity = ("Ratio of", "Ratio") if contrast == "ratio" else ("Difference in", "Difference" + unit)
+    null = float(contrast == "ratio")
+    return Wording(f"{title} standardized {noun}", quantity, names[1:], axis, null, f", against {names[0]}")
 
 
 def _labels(settings: Settings, times: Array, contrasted: bool) -> pd.Index:

@@ -24,13 +24,17 @@ _DASHES = ("-", "--", "-.", ":")
 
 @dataclass(frozen=True)
 class Wording:
-    """For standardized means. A contrast has a `null` value, at which the settings are alike."""
+    """For standardized means. A contrast has a `null` value, at which the settings are alike.
+
+    `against` names the setting that it is with.
+    """
 
     title: str
     quantity: str
     settings: list[str]
     axis: DurationAxis
-    null: float | None
+    null: float | None = None
+    against: str = ""
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ def _banded(panel: Axes, curve: Array, style: dict[str, Any]) -> None:
 
 
 def _barred(panel: Axes, places: Array, values: Array, style: dict[str, Any]) -> None:
-    panel.vlines(places, values[:, 2], values[:, 3], color=style["color"])
+    panel.plot([places, places], values[:, 2:].T, color=style["color"])
     panel.plot(places, values[:, 1], "o", color=style["color"], label=style["label"])
 
 
@@ -78,13 +82,15 @@ def standardized(values: Array, wording: Wording, alpha: float, ax: Panels) -> F
         panel.set_xticks(range(count), map(canvas.literal, wording.settings), rotation=90 * (count > 4))
         panel.set_xlim(-0.5, count - 0.5)
         panel.set_xlabel(canvas.literal(f"{wording.axis.title} = {times[0]:g}{wording.axis.suffix}"))
-    elif any(wording.settings):
+    elif count > 1:
         canvas.legend(panel, ncols=1 + count // 10)
     if wording.null is not None:
         panel.axhline(wording.null, color=canvas.GREY, linestyle=":", linewidth=1)
     panel.set_ylabel(canvas.literal(wording.quantity))
-    title = f"{wording.title}, with {100 * (1 - alpha):g}% intervals"
-    canvas.tidy(panel, canvas.literal(textwrap.fill(title, 70)))
+    alone = f" for {wording.settings[0]}" * (count == 1 and bool(wording.settings[0]))
+    lines = f"{wording.title}, with {100 * (1 - alpha):g}% intervals", alone + wording.against
+    title = "\n".join(textwrap.fill(line.lstrip(", "), 75) for line in lines if line)
+    canvas.tidy(panel, canvas.literal(title))
     return figure
 
 
@@ -92,7 +98,7 @@ def round_times(first: float, last: float) -> Array:
     """At which to tick an axis, and to count those at risk."""
     from matplotlib import ticker
 
-    ticks = np.asarray(ticker.MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]).tick_values(first, last))
+    ticks = np.asarray(ticker.MaxNLocator(8, steps=[1, 2, 2.5, 5, 10]).tick_values(first, last))
     room = 0.06 * (last - first)
     return np.r_[first, ticks[(ticks > first + room) & (ticks <= last + 1e-9 * room)]]
 

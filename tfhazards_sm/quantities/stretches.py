@@ -32,10 +32,11 @@ def _typical_hazard(fit: Fit) -> Array:
 
 
 def _fewer(fits: list[Fit], last: float, count: int) -> Array:
-    """About so many edges: half evenly in time, and half evenly in the cumulative hazard."""
+    """About so many edges: half evenly in time, half evenly in the cumulative hazard, and a few early on."""
     cumulative = np.cumsum(np.sum([_typical_hazard(fit) for fit in fits], axis=0)[: int(np.ceil(last))])
     shares = np.linspace(0, 1, count // 2 + 1)[1:-1]
-    return np.r_[np.ceil(shares * last), np.searchsorted(cumulative, shares * cumulative[-1]) + 1]
+    early = 2.0 ** np.arange(np.log2(last / len(shares)))
+    return np.r_[early, np.ceil(shares * last), np.searchsorted(cumulative, shares * cumulative[-1]) + 1]
 
 
 @dataclass(frozen=True)
