@@ -23,6 +23,7 @@ TERMS = "C(level) + C(group)"
 SPLINE = "bs(x, knots=[0], lower_bound=-5, upper_bound=5)"
 TIMES, WHO = ["9s", "30s"], {"arrival": "2024-12-03 10:30", "year": 3.5, "level": 1, "group": "b", "x": 0.5}
 WHO |= {"kind": "u", "centre": -1}
+LEVELS = {"level": [0, 1]}
 
 
 @dataclass(frozen=True)
@@ -130,6 +131,24 @@ class Held:
     def res(self):
         return self.fitted()
 
+    @cached_property
+    def causes(self):
+        with warnings.catch_warnings():  # this made-up cause has events at the very end of follow-up
+            warnings.filterwarnings("ignore", "The longest wait, 60, has")
+            return {"one": self.res, "other": self.fitted(status=f"~event & (wait < cut / {self.seconds})")}
+
+    @property
+    def incidence(self):
+        return tfh.cumulative_incidence(**self.causes)
+
+    @cached_property
+    def newdata(self):
+        """For a mean, which a fit with no rows of its own cannot do without."""
+        has_rows = self.res.record.data.source_rows is not None
+        if has_rows and not self.as_newdata:
+            return None
+        return self.rows[replace(self, frame=Held.frame, kept=Held.kept).res.record.data.source_rows.used]
+
     def by_subject(self, values):
         """Sums of one value a row over each distinct subject's rows."""
         rows = self.rows.loc[values.index]
@@ -227,10 +246,41 @@ def restricted(held):
 
 
 def incidence(held):
-    with warnings.catch_warnings():  # this made-up cause has events at the very end of follow-up
-        warnings.filterwarnings("ignore", "The longest wait, 60, has")
-        other = held.fitted(status=f"~event & (wait < cut / {held.seconds})")
-    return list(tfh.cumulative_incidence(one=held.res, other=other, covariates=WHO).values())
+    return list(tfh.cumulative_incidence(**held.causes, covariates=WHO).values())
+
+
+def standardized(held, source):
+    found = [
+        source.get_standardized(LEVELS, TIMES, which, held.newdata, contrast).summary_frame()
+        for which, contrast in (("survival", None), ("cumhazard", "ratio"), ("rmst", "difference"))
+    ]
+    return [*found[:2], found[2] * held.seconds]
+
+
+def incidence_with_errors(held, source):
+    return [
+        source.get_prediction("other", WHO, TIMES, "3s").summary_frame(),
+        source.get_standardized("one", LEVELS, TIMES, held.newdata, "difference").summary_frame(),
+    ]
+
+
+def resampled_answers(held):
+    boot = held.res.bootstrap(100, seed=0, n_jobs=1, progress=False)
+    return [boot.get_prediction(WHO, "survival", TIMES).se, boot.get_standardized(LEVELS, TIMES).se]
+
+
+def survival_plot(held):
+    """At fixed times, as the ticks are round numbers in the unit."""
+    figure = held.res.plot_survival("group", newdata=held.newdata)
+    times, panel = np.array([9.5, 30.5]) / held.seconds, figure.axes[0]
+    bands = [band.get_paths()[0].vertices[:, 1] for band in panel.collections]
+    at_first = [
+        float(text.get_text().replace(",", ""))
+        for text in panel.texts
+        if text.xy[0] == panel.get_xlim()[0] and text.get_text()[0].isdigit()
+    ]
+    plt.close(figure)
+    return [*(np.interp(times, *line.get_xydata().T) for line in panel.lines), *bands, at_first]
 
 
 def by_group(held):
@@ -360,6 +410,8 @@ OUTPUTS = {
     ],
     "conf_band": lambda h: bands(h, h.res),
     "get_prediction": lambda h: [h.res.get_prediction(WHO, "survival", TIMES).summary_frame()],
+    "rmst": lambda h: [h.res.get_prediction(WHO, "rmst", TIMES, "3s").summary_frame() * h.seconds],
+    "get_standardized": lambda h: standardized(h, h.res),
     "get_distribution": lambda h: [
         h.res.get_distribution(WHO["year" if "year" in h.fit.axes else "arrival"], WHO).sf("20s")
     ],
@@ -379,12 +431,26 @@ OUTPUTS = {
     ],
     "log_additive": lambda h: [effects(h, tfh.baselines.log_additive(h.res).bse)],
     "cumulative_incidence": incidence,
+    "incidence with errors": lambda h: incidence_with_errors(h, h.incidence),
     "fit_groups": by_group,
 }
 PLOTS = "plot plot_surface plot_slices plot_component plot_effects plot_diagnostics plot_histograms"
 SLOW_OUTPUTS = {
     "simultaneous": lambda h: bands(h, h.res, simultaneous=True),
     "bootstrap": resampled,
+    "bootstrap's answers": resampled_answers,
+    "incidence's bootstrap": lambda h: incidence_with_errors(
+        h, h.incidence.bootstrap(100, seed=0, n_jobs=1, progress=False)
+    )[0].mean_se.to_numpy()[None],
+    "incidence's frames and plot": lambda h: [*h.incidence.values(), *drawn(h.incidence.plot())],
+    "incidence's scores": lambda h: [
+        h.incidence.evaluate("other", h.rows),
+        tfh.compare(h.incidence, test=h.rows, times=TIMES).table.iloc[0, :1],
+    ],
+    "compare(cause=)": lambda h: [
+        tfh.compare(h.incidence, data=h.rows, groups="centre", cause="other", folds=2).table.iloc[:, :-1]
+    ],
+    "plot_survival": survival_plot,
     "select_rank": lambda h: deviance(h, h.res.model.select_rank(2, **h.all_fit_options).table),
     "compare": lambda h: deviance(h, tfh.compare(h.res).table),
     "compare(data=)": lambda h: [tfh.compare(h.res, data=h.rows, groups="centre").table.iloc[:, :-1]],
@@ -414,7 +480,12 @@ REFUSED, APART, SKIPPED = "refused", "apart", "skipped"
 NEED_ROWS = "predict, resid_martingale, test_proportional, compare_lr_test, log_additive, bootstrap, compare"
 NEED_A_COVARIANCE = (
     "bse tvalues pvalues, conf_int cov_params, t_test wald_test f_test, wald_test_terms t_test_pairwise, "
-    "conf_band, simultaneous, get_prediction, compare_lr_test"
+    "conf_band, simultaneous, get_prediction, compare_lr_test, rmst, get_standardized, incidence with errors"
+)
+BOOTSTRAPS = "bootstrap, bootstrap's answers, incidence's bootstrap"
+INCIDENCES = (
+    "cumulative_incidence, incidence with errors, incidence's bootstrap, incidence's frames and plot, "
+    "incidence's scores, compare(cause=)"
 )
 FOLDS, RECURRENT = "select_rank, compare", "recurrent, recurrent and rounded"
 PENALIZED = "s and frailty, auto, strata"
@@ -422,10 +493,12 @@ PENALIZED = "s and frailty, auto, strata"
 # or agree only within a share; and why.
 EXCEPTIONS = [
     (None, NEED_A_COVARIANCE, "admm", REFUSED, "ADMM has no analytic covariance"),
-    (None, "cumulative_incidence", RECURRENT, REFUSED, "an event that ends nothing does not compete"),
+    (None, f"{INCIDENCES}, plot_survival", RECURRENT, REFUSED, "an event that ends nothing does not compete"),
     ("loaded", NEED_ROWS + ", select_rank", None, REFUSED, "a saved fit holds no rows"),
     ("cov_kwds", "id= weights= freq_weights=", None, APART, "only cluster() finds new rows' clusters"),
-    ("loaded", "compare(data=)", None, REFUSED, "a saved fit holds no rows"),
+    ("loaded", f"compare(data=), {BOOTSTRAPS}", None, REFUSED, "a saved fit holds no rows"),
+    ("loaded, dask", "incidence's frames and plot, compare(cause=)", None, REFUSED, "these need the rows"),
+    ("dask", "bootstrap's answers", None, REFUSED, "a mean needs single rows, or newdata"),
     ("dask", "predict, resid_martingale, compare(data=)", None, REFUSED, "a Dask frame is reduced to tables"),
     (
         "dask",
@@ -444,7 +517,14 @@ EXCEPTIONS = [
     ),
     ("minutes", None, "dur()", SKIPPED, "the bins are round numbers in the unit"),
     ("minutes", "plot, plot_surface, plot_slices, plot_component", None, APART, "hazards are in the unit"),
-    ("split, split and counted, dask", "bootstrap", None, 0.35, "the same seed draws other subjects"),
+    ("split, split and counted, dask", BOOTSTRAPS, None, 0.35, "the same seed draws other subjects"),
+    (
+        "shuffled, counted",
+        "incidence's bootstrap",
+        None,
+        0.35,
+        "rows are paired between causes by their places",
+    ),
     (
         "shuffled, split, counted, split and counted, dask",
         FOLDS,

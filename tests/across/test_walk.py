@@ -23,6 +23,7 @@ from statsmodels.iolib.summary import Summary
 import tfhazards_sm as tfh
 from tfhazards_sm.cli import _parser, main
 
+TWO_TIMES = {"arrival": ["10:00", "16:00"]}
 NOT_FOR_USERS = "the package's own record, which docs/architecture.md says is not for users"
 OF_STATSMODELS = "statsmodels calls it while it builds an object"
 EXEMPT = {
@@ -148,7 +149,7 @@ def walk_the_results(walk, res):
         history mle_retvals mle_settings smoothing cov_type n_groups use_t scale k_constant params bse tvalues
         pvalues conf_int cov_params normalized_cov_params hazard arrival_factors duration_factors fittedvalues
         resid_martingale predict plot plot_surface plot_slices plot_histograms plot_diagnostics
-        smooth_terms""",
+        plot_survival smooth_terms""",
     )
     walk.members(summary := walk.call(res.summary), "as_text as_html as_latex as_csv tables extra_txt")
     walk.call(summary.add_extra_txt, ["A note."])
@@ -163,6 +164,11 @@ def walk_the_results(walk, res):
     walk.members(predicted, "predicted predicted_mean se se_mean row_labels conf_int summary_frame")
     boot = walk.call(res.bootstrap)
     walk.members(boot, "n_boot n_failed n_groups failures params bse conf_int summary plot")
+    walk.call(res.predict, None, "rmst")
+    walk.call(boot.get_prediction)
+    for source in (res, boot):
+        means = walk.call(source.get_standardized, TWO_TIMES, ["20s", "60s"])
+        walk.members(means, "predicted predicted_mean se se_mean row_labels conf_int summary_frame plot")
     for what in ("arrival", "duration", "hazard"):
         walk.call(res.conf_band, what)
         walk.call(boot.conf_band, what)
@@ -185,7 +191,7 @@ def walk_other_rows(walk, res, calls, cause):
     pooled = tfh.TFHazards.from_formula(f"Surv(wait, {cause}) ~ dur(1s)", calls).fit()
     walk.call(res.compare_lr_test, pooled)
     scores = walk.step("compare", lambda: tfh.compare(res, pooled, data=calls))
-    walk.members(scores, "table brier auc level_with_best fits folds nobs left_out summary plot")
+    walk.members(scores, "table brier auc level_with_best cause fits folds nobs left_out summary plot")
     walk.step("compare", lambda: tfh.compare(res, pooled, test=calls).table.drop(columns="fit_time"))
 
 
@@ -221,6 +227,12 @@ def walk_comparisons(walk, res, calls, cause):
     incidence = walk.step("cumulative_incidence", lambda: tfh.cumulative_incidence(**causes))
     walk.members(incidence, "waiting plot keys values items")
     walk.call(incidence.get, cause)
+    walk.call(incidence.predict, cause)
+    walk.call(walk.call(incidence.get_prediction, cause).summary_frame)
+    walk.call(walk.call(incidence.get_standardized, cause, TWO_TIMES, "60s").summary_frame)
+    walk.call(incidence.evaluate, cause, calls)
+    walk.step("compare", lambda: tfh.compare(incidence, data=calls, folds=2).summary())
+    walk.call(walk.call(incidence.bootstrap, 5).get_prediction, cause, calls[:1], "60s")
 
 
 def walk_the_queue(walk, res, calls):
@@ -303,8 +315,9 @@ def test_penalized_terms_go_through_everything_that_takes_covariates(month):
     walk.members(
         res,
         """summary random_effects bse conf_int resid_martingale predict get_prediction wald_test_terms
-        test_proportional plot plot_effects plot_slices plot_diagnostics""",
+        test_proportional plot plot_effects plot_slices plot_diagnostics plot_survival""",
     )
+    walk.call(walk.call(res.get_standardized, {"x": [-1, 1]}, "60s", "rmst").summary_frame)
     no_bend = (
         "only a number can bend, and a frailty cannot change",
         lambda table: table.columns.str.startswith("pvalue_"),

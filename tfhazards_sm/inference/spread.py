@@ -46,8 +46,9 @@ class Analytic:
 
     def __init__(self, fits: list[Fit], freedom: float | None) -> None:
         self._solutions, self.freedom = [fit.solution for fit in fits], freedom
-        self._joint = JointCovariance(list(map(posterior_of, self._solutions)))
+        covariances = list(map(posterior_of, self._solutions))
         _check_the_parts(fits)
+        self._joint = JointCovariance(covariances)
         self.kind = min((fit.settings.parts for fit in fits if fit.settings.parts in GROUPS), default=None)
 
     def variances(self, quantity: Quantity, values: Array) -> Array:
