@@ -62,14 +62,25 @@ class StandardizedResults(PredictionResults):
         The same, under statsmodels' other names for them.
     row_labels : Index
         A level for each column of `at`, and then the `duration`.
+    left_out : dict
+        Counts of the rows that are not in the means, by reason.
     """
 
-    def __init__(self, interval: Interval, labels: pd.Index, freedom: float | None, wording: Wording) -> None:
+    def __init__(
+        self,
+        interval: Interval,
+        labels: pd.Index,
+        freedom: float | None,
+        wording: Wording,
+        left_out: dict[str, int],
+    ) -> None:
         super().__init__(interval, labels, freedom)
-        self._wording = wording
+        self._wording, self.left_out = wording, left_out
 
     def __repr__(self) -> str:
-        return f"{self._wording.title}{self._wording.against}\n{self.summary_frame()}"
+        counts = "; ".join(f"{reason}: {count:,}" for reason, count in self.left_out.items())
+        note = f"\nRows left out: {counts}" * bool(counts)
+        return f"{self._wording.title}{self._wording.against}\n{self.summary_frame()}{note}"
 
     def plot(self, ax: Panels = None, alpha: float = 0.05) -> Figure:
         """Draw each setting's curve and pointwise band, or for few times its bars; returns the figure."""

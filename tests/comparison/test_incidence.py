@@ -1,5 +1,6 @@
 """Competing risks. R's figures are from riskRegression 2022.11.28: `CSC`, `ate` and `Score`."""
 
+import pickle
 import sys
 
 import lifelines
@@ -189,10 +190,46 @@ def test_clusters_that_cannot_be_joined_are_named():
         joined(rows, ["dur(0.5) + cluster(centre)", "dur(0.5) + cluster(pair)"]).get_prediction(
             "one", times=5
         )
+    with pytest.warns(tfh.TFHazardsWarning, match="Only some of the causes' fits allow for clusters"):
+        joined(rows, ["dur(0.5) + cluster(centre)", "dur(0.5)"]).get_prediction("one", times=5)
     pairs = joined(rows, "dur(0.5) + cluster(pair)")._causes
     loaded = tfh.cumulative_incidence(**{cause: tfh.load(saved(res)) for cause, res in pairs.items()})
-    with pytest.warns(tfh.TFHazardsWarning, match="how the causes go together among its 1,500 clusters"):
+    with pytest.warns(tfh.TFHazardsWarning, match="how the causes go together among its clusters"):
         loaded.get_prediction("one", rows[:1], 5)
+
+
+def test_rows_in_another_order_are_not_paired_though_most_end_together():
+    rows = answers.cohort("confounded", np.random.default_rng(0), 3000)
+    rows = rows.assign(
+        cause=rows.cause * (rows.t < 0.3), t=np.where((rows.t < 0.3) & (rows.cause > 0), rows.t, 0.3)
+    )
+    one, other = (
+        model(f"Surv(t, cause == {code}) ~ dur(0.05) + z", frame).fit()
+        for code, frame in ((1, rows), (2, rows.sort_values("z", ignore_index=True)))
+    )
+    found = tfh.cumulative_incidence(one=one, other=other)
+    with pytest.raises(tfh.NotAvailableError, match="same rows in the same order"):
+        found.get_standardized("one", None, 0.3)
+    mean = found.get_standardized("one", None, 0.3, rows).predicted
+    assert mean == pytest.approx([(rows.cause == 1).mean()], rel=0.03)
+
+
+def test_late_entry_has_no_concordance_and_needs_curves_from_the_entry(mgus):
+    rows = mgus.assign(out=mgus.age + mgus.months / 12)
+    found = joined(rows, "dur(1, start=50) + sex", "Surv(age, out, ending == {})")
+    with pytest.warns(tfh.TFHazardsWarning, match="above 0 where some rows begin"):
+        scores = tfh.compare(found, lambda train, test, times: times / 200, test=rows, cause="other")
+    assert scores.table.concordance.isna().all()
+    assert "so they have no concordance" in words(scores)
+    scores.plot().draw_without_rendering()
+
+
+def test_remove_data_frees_an_incidences_rows(mgus):
+    found = joined(mgus, "dur(12) + age", "Surv(months, ending == {})")
+    before = len(pickle.dumps(found))
+    for res in found._causes.values():
+        res.remove_data()
+    assert len(pickle.dumps(found)) < before / 3
 
 
 @pytest.mark.slow

@@ -73,6 +73,25 @@ def test_groups_come_from_any_column_in_their_own_order(trial):
         trial.plot_survival(rows.kind.mask(rows.kind == "large"))
 
 
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_the_table_fits_in_a_users_figure(trial, layout):
+    figure, axes = plt.subplots(2, 1, figsize=(7, 9), layout=layout)
+    for panel in axes:
+        trial.plot_survival("trt", panel)
+    figure.draw_without_rendering()
+    upper, lower = ([text.get_window_extent() for text in panel.texts] for panel in axes)
+    assert min(box.y0 for box in upper) > axes[1].get_window_extent().y1
+    assert min(min(box.x0, box.y0) for box in lower) > 0
+
+
+def test_long_names_are_numbered_in_the_table(trial):
+    figure = trial.plot_survival(
+        veteran().trt.map(lambda arm: f"Chemotherapy followed by radiotherapy {arm}")
+    )
+    assert [text for text in texts(figure) if "Group" in text] == ["Group 1", "Group 2"]
+    assert figure.axes[0].get_legend().get_texts()[1].get_text().startswith(" 2: trt = Chemo")
+
+
 def test_labels_stay_text():
     rows = veteran().assign(arm=lambda rows: rows.trt.map({1: "$^$", 2: "_b"}))
     res = model("Surv(time, status) ~ dur() + arm", rows).fit()
@@ -88,7 +107,7 @@ def test_admm_has_bands_from_its_bootstrap():
     assert not res.plot_survival().axes[0].collections
     panel = res.plot_survival(bands=res.bootstrap(10, seed=0, n_jobs=1)).axes[0]
     assert len(panel.collections) == 1
-    assert "95% band by row" in panel.get_title("left")
+    assert "95% bootstrap band," in panel.get_title("left")
 
 
 def test_recurrent_events_have_no_survival_curve():

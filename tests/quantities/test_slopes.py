@@ -15,7 +15,8 @@ from tfhazards_sm.quantities.base import Estimate
 from tfhazards_sm.quantities.course import Target
 from tfhazards_sm.quantities.means import Mean
 from tfhazards_sm.quantities.rows import Prediction
-from tfhazards_sm.quantities.subjects import Settings, own_subjects
+from tfhazards_sm.quantities.settings import Settings
+from tfhazards_sm.quantities.subjects import own_subjects
 from tfhazards_sm.solvers.delta import JointCovariance
 
 CLOCK = 'tod(arrival, 2h, start="08:00", stop="16:00")'

@@ -109,7 +109,7 @@ def test_a_subject_counts_once_as_it_began(cohort):
     rows = rows.reset_index(names="who")
     res = model("Surv(start, t, e) ~ dur(0.5) + x + flag", rows, id="who").fit()
     wanted = res.get_standardized(None, 5, newdata=cohort).summary_frame()
-    for newdata in (None, rows):
+    for newdata in (None, rows, rows.sort_values("start")[["who", "x", "flag"]]):
         pd.testing.assert_frame_equal(res.get_standardized(None, 5, newdata=newdata).summary_frame(), wanted)
 
 
@@ -156,6 +156,7 @@ def test_what_is_left_out_is_counted(fitted, cohort):
         ({"contrast": "diff"}, "Did you mean 'difference'"),
         ({"which": "hazard"}, "which must be one of"),
         ({"times": 99}, "a duration that the fit covers"),
+        ({"times": {1, 2}}, "one duration or a list"),
         ({"times": None}, "one or more durations"),
         ({"weights": "w"}, "are for newdata"),
         ({"newdata": {"x": [np.nan]}}, "no row that can be predicted"),
@@ -164,6 +165,70 @@ def test_what_is_left_out_is_counted(fitted, cohort):
 def test_mistakes_are_named(fitted, arguments, message):
     with pytest.raises(tfh.TFHazardsError, match=message):
         fitted.get_standardized(**({"at": FLAG, "times": 5} | arguments))
+
+
+def test_truth_values_and_numbers_stand_for_each_other(fitted, cohort):
+    wanted = fitted.get_standardized(FLAG, 5).predicted
+    of_truths = model(fitted.model.formula, cohort.astype({"flag": bool})).fit()
+    for found in (
+        fitted.get_standardized({"flag": [False, True]}, 5),
+        of_truths.get_standardized(FLAG, 5),
+        of_truths.get_standardized(FLAG, 5, newdata=cohort[["x"]]),
+    ):
+        np.testing.assert_allclose(found.predicted, wanted)
+
+
+def test_own_rows_may_have_terms_that_look_at_them_all(fitted, cohort):
+    res = model("Surv(t, e) ~ dur(0.5) + I(x - x.mean()) * flag", cohort).fit()
+    np.testing.assert_allclose(
+        res.get_standardized(FLAG, 5).predicted, fitted.get_standardized(FLAG, 5).predicted, 1e-4
+    )
+    with pytest.raises(tfh.NotAvailableError, match="depends on the other rows"):
+        res.get_standardized({"x": 0}, 5)
+
+
+def test_clusters_are_found_without_the_outcome_or_are_missed_aloud(cohort):
+    res = model("Surv(t, e) ~ dur(0.5) + x + flag + cluster(centre)", cohort, weights="w").fit()
+    bare, loaded = cohort[["x"]], tfh.load(saved(res))
+    np.testing.assert_allclose(
+        res.get_standardized(FLAG, 5, newdata=bare).se, res.get_standardized(FLAG, 5).se
+    )
+    with pytest.warns(tfh.TFHazardsWarning, match="Give it the column centre"):
+        loaded.get_standardized(FLAG, 5, newdata=bare)
+    loaded.get_standardized(FLAG, 5, newdata=bare[:5])
+
+
+def test_rows_that_never_waited_are_named_if_they_matter(fitted, cohort):
+    with pytest.warns(tfh.TFHazardsWarning, match="never at risk on the duration axis"):
+        found = fitted.get_standardized(FLAG, 5, newdata=cohort.assign(t=cohort.t * (cohort.x < 0)))
+    np.testing.assert_allclose(found.predicted, fitted.get_standardized(FLAG, 5).predicted)
+    fitted.get_standardized(FLAG, 5, newdata=cohort.assign(t=cohort.t * (cohort.index > 5)))
+
+
+def frail(levels, size=1200):
+    rng = np.random.default_rng(0)
+    level, flag = np.arange(size) % levels, rng.integers(2, size=size)
+    t = rng.exponential(5 * np.exp(0.7 * flag - rng.normal(size=levels)[level]))
+    return pd.DataFrame({"t": t.clip(max=5), "e": t < 5, "flag": flag, "level": level, "who": range(size)})
+
+
+def test_a_frailty_of_small_levels_says_that_its_means_are_biased():
+    res = model("Surv(t, e) ~ dur(0.25) + flag + frailty(level)", frail(600)).fit()
+    with pytest.warns(tfh.TFHazardsWarning, match="shrunk effects hide how much they differ"):
+        res.get_standardized(FLAG, 5)
+    fitted, steps = (line.get_ydata()[-1] for line in res.plot_survival().axes[0].lines)
+    assert fitted == pytest.approx(steps, abs=0.01)
+
+
+def test_a_frailtys_levels_are_the_sample_whatever_lies_within_them():
+    rows, formula = frail(20), "Surv(t, e) ~ dur(0.25) + flag + frailty(level)"
+    wanted = (~rows.e).groupby(rows.level).mean().sem()
+    res, finer = model(formula, rows).fit(), model(formula + " + cluster(who)", rows).fit()
+    for each in (res, finer):
+        assert each.get_standardized(None, 5).se == pytest.approx([wanted], rel=0.15)
+    for bands in (True, res.bootstrap(60, seed=0, n_jobs=1)):
+        edges = res.plot_survival(bands=bands).axes[0].collections[0].get_paths()[0].vertices
+        assert np.ptp(edges[edges[:, 0] == 5, 1]) / 4.2 == pytest.approx(wanted, rel=0.25)
 
 
 def test_a_loaded_fit_asks_for_newdata(fitted):

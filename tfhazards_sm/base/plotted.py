@@ -140,7 +140,8 @@ class PlottedResults(PredictedResults):
         """Draw each group's fitted survival and band over Kaplan-Meier's curve, with the numbers at risk.
 
         The fitted curve is the mean over the group's own subjects, so it is not adjusted: for that, plot
-        `get_standardized`. Where subjects enter late or change, it follows the mean hazard of those at risk.
+        `get_standardized`. Where subjects enter late or change, or with a frailty, it follows the mean hazard
+        of those at risk.
 
         `by` is one or more covariates' columns, or one label a row. `newdata` are other rows, with their
         outcomes, of which `by` may be any column; `id` and the weights are then as in `evaluate`.

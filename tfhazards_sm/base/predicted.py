@@ -42,8 +42,8 @@ class PredictedResults(ParameterResults):
             With the columns that the formula uses; the status is not needed. By default, the
             calls of the fit, with their waits cut at the stop. A rounded wait is at its unit's middle.
         which : {"hazard", "cumhazard", "survival", "rmst", "linear"}
-            `"rmst"` is the restricted mean: the area under survival from 0, in the unit of the wait. Before
-            the start of the axis survival is 1. `"linear"` is x'beta, with any offset.
+            `"rmst"` is the restricted mean: the area under survival from 0, in the unit of the wait. The
+            time before the start of the axis counts in full. `"linear"` is x'beta, with any offset.
         times : array_like, optional
             Durations at which to predict, in place of each row's own: numbers, or spans such as `"5y"`.
         conditional_after : time, str or array_like, optional
@@ -100,7 +100,8 @@ class PredictedResults(ParameterResults):
             The rows to average over, in place of those that the fit used. No outcome is needed. A row that
             cannot be predicted under every setting is left out of all, with a warning.
         contrast : {"difference", "ratio"}, optional
-            Give each later setting against the first, in place of the means themselves.
+            Give each later setting against the first, in place of the means themselves. A ratio to a mean
+            of 0 is NaN.
         id, weights, freq_weights : array_like or str, optional
             For `newdata`, as in `evaluate`.
 

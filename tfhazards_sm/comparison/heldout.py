@@ -142,6 +142,8 @@ def _notes(scorer: Scorer, cards: dict[str, Scorecard], brier_is_sound: bool) ->
         yield f"The log score cuts the times into {scorer.intervals} intervals, as fewer could bias it."
     if np.ptp(scorer.rows.entry[scorer.rows.opens]) > 0:
         yield "Risk runs from each subject's own entry, so the AUC credits every model with knowing that."
+        if isinstance(scorer, CompetingScorer):
+            yield "Incidences from different entries do not rank together, so they have no concordance."
     if scorer.since_entry:
         yield (
             "Censoring goes by the time since entry, so the Brier score and the AUC at each time are of "

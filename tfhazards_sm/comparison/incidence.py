@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from copy import copy
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from tfhazards_sm._typing import Data, Moment, Panels, PerRow, Seed, Times
 from tfhazards_sm.comparison.same_calls import check_same_calls, check_that_they_compete
-from tfhazards_sm.errors import TFHazardsError, check_alpha, check_choice
+from tfhazards_sm.errors import TFHazardsError, check_alpha, check_choice, listing
+from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.inference.answers import Answers
-from tfhazards_sm.inference.by_arrival import ByArrival
+from tfhazards_sm.inference.by_arrival import ByArrival, stated_row
 from tfhazards_sm.inference.drawing import support_of
 from tfhazards_sm.inference.resampling import resample
 from tfhazards_sm.inference.spread import Analytic, Unknown
@@ -38,17 +40,21 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
     bin, and NaN where there are none.
     """
 
-    def __init__(
-        self, causes: dict[str, TFHazardsResults], covariates: Data | None, resampled: Answers | None = None
-    ) -> None:
-        self._causes, self._covariates, self._resampled = causes, covariates, resampled
-        self._fits = [res.record for res in causes.values()]
-        self._by_arrival = ByArrival(self._fits, covariates)
+    _resampled: Answers | None
+
+    def __init__(self, causes: dict[str, TFHazardsResults], covariates: Data | None) -> None:
+        self._causes, self._resampled = causes, None
         self._frames: dict[Target, pd.DataFrame] = {}
+        self._stated = stated_row(self._fits, covariates)
+
+    @property
+    def _fits(self) -> list[Fit]:
+        """As they are now, so that their `remove_data` frees the rows."""
+        return [res.record for res in self._causes.values()]
 
     def _frame(self, target: Target) -> pd.DataFrame:
         if target not in self._frames:
-            self._frames[target] = self._by_arrival.frame(target)
+            self._frames[target] = ByArrival(self._fits, self._stated).frame(target)
         return self._frames[target]
 
     def __getitem__(self, cause: str) -> pd.DataFrame:
@@ -74,6 +80,8 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
         return self._frame(Target("survival"))
 
     def _target(self, cause: str) -> Target:
+        if not isinstance(cause, str):
+            raise TFHazardsError(f"The first argument is the cause: one of {listing(self)}.")
         check_choice("cause", cause, tuple(self))
         return Target("incidence", list(self).index(cause))
 
@@ -140,7 +148,8 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
     ) -> pd.Series:
         """The scores of this cause's incidence, as a fit's `evaluate` gives them.
 
-        A row that ends by another cause is known never to have this one, and is not censored.
+        A row that ends by another cause is known never to have this one, and is not censored. The
+        concordance is NaN if subjects enter at different times.
         """
         stated = Structure(freq_weights, weights, id)
         return evaluate_incidence(self._fits, self._target(cause).cause, newdata, times, stated)
@@ -157,8 +166,9 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
 
         The arguments are those of a fit's `bootstrap`.
         """
-        resampled = resample(self._fits, n_boot, groups, seed, n_jobs, progress).answers
-        return CumulativeIncidence(self._causes, self._covariates, resampled)
+        found = copy(self)
+        found._resampled = resample(self._fits, n_boot, groups, seed, n_jobs, progress).answers  # noqa: SLF001
+        return found
 
     def plot(
         self, at: Moment | None = None, ax: Panels = None, bands: bool = True, alpha: float = 0.05
@@ -176,16 +186,15 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
         row = support.rows_at([0.5])[0] if at is None else data.reader.row_at(at)
         has_errors = self._resampled or all(fit.solution.posterior for fit in self._fits)
         answers = self._answers if bands and has_errors else Answers(self._fits, Unknown())
+        by_arrival = ByArrival(self._fits, self._stated)
         targets = {cause: self._target(cause) for cause in self}
-        by_wait = {
-            cause: self._by_arrival.curve(answers, target, row, alpha) for cause, target in targets.items()
-        }
+        by_wait = {cause: by_arrival.curve(answers, target, row, alpha) for cause, target in targets.items()}
         at_the_stop = {
-            cause: self._by_arrival.at_the_stop(answers, target, alpha)
+            cause: by_arrival.at_the_stop(answers, target, alpha)
             for cause, target in targets.items()
             if data.formula.arrival is not None
         }
-        notes = answers.spread.words(alpha), self._by_arrival.whom
+        notes = answers.spread.words(alpha), by_arrival.whom
         return plots.incidence(support, by_wait, at_the_stop, row, notes, ax)
 
 

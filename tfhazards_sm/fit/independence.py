@@ -92,13 +92,26 @@ def for_folds(data: GriddedData) -> Parts:
     return _parts(spells, days if days and days.count >= FEWEST_FOR_FOLDS else None)
 
 
+def _are_the_same_rows(one: GriddedData, other: GriddedData) -> bool:
+    """Exits in the last rounded unit may differ, as they depend on which rows are events."""
+    if one.source_rows is None or other.source_rows is None or one.spells is None or other.spells is None:
+        return False
+    if not one.source_rows.used_index.equals(other.source_rows.used_index):
+        return False
+    sure = one.table.grid.duration.before_the_last_unit
+    own, theirs = one.spells, other.spells
+    in_doubt = ~sure[own.cell % len(sure)] & ~sure[theirs.cell % len(sure)]
+    return bool((in_doubt | ((own.cell == theirs.cell) & np.isclose(own.fraction, theirs.fraction))).all())
+
+
 def have_the_same_rows(models: list[GriddedData]) -> bool:
-    """In the same order. A few rounded exits may differ, as they depend on which rows are events."""
-    first, *others = (data.spells for data in models)
-    return first is not None and all(
-        other is not None and len(other) == len(first) and np.mean(other.cell == first.cell) > 0.9
-        for other in others
-    )
+    """With the same labels, in the same order."""
+    return all(_are_the_same_rows(models[0], other) for other in models[1:])
+
+
+def most_clustered(models: list[GriddedData]) -> GriddedData:
+    """Of models of the same rows, one that says which clusters they are in, if any does."""
+    return max(models, key=lambda data: (data.census and data.census.clusters) or 0)
 
 
 def check_same_rows(models: list[GriddedData], purpose: str) -> None:

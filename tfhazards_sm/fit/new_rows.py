@@ -13,11 +13,12 @@ from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.formula.rows import NO_WEIGHT
 from tfhazards_sm.formula.subjects import NO_ROW, Structure
 
+FEWEST_TO_TELL = 30  # rows, whose covariates alone could not be the fit's by chance
 
-def spells_in(data: GriddedData, frame: pd.DataFrame) -> Array | None:
-    """If these are rows of the fit's own frame: the spell that each became, or `NO_ROW` if it became none."""
-    source, spells = data.source_rows, data.spells
-    if source is None or spells is None:
+
+def _by_label(data: GriddedData, frame: pd.DataFrame) -> Array | None:
+    """If the fit's frame has all these rows' labels: the spell of each, or `NO_ROW`."""
+    if (source := data.source_rows) is None:
         return None
     places = np.arange(len(frame))
     if not source.index.equals(frame.index):
@@ -26,7 +27,22 @@ def spells_in(data: GriddedData, frame: pd.DataFrame) -> Array | None:
         places = source.index.get_indexer(frame.index)
     if (places == NO_ROW).any() or not source.used[places].any():
         return None
-    found = np.where(source.used, np.cumsum(source.used) - 1, NO_ROW)[places]
+    return np.where(source.used, np.cumsum(source.used) - 1, NO_ROW)[places]
+
+
+def _by_covariates(data: GriddedData, frame: pd.DataFrame) -> Array | None:
+    """As `spells_in`, for rows with no outcome."""
+    if data.source_rows is None or (found := _by_label(data, frame)) is None:
+        return None
+    kept, used = data.source_rows.columns, found != NO_ROW
+    same = [kept[name].array[found[used]].equals(frame[name].array[used]) for name in kept if name in frame]
+    return found if same and all(same) and used.sum() >= FEWEST_TO_TELL else None
+
+
+def spells_in(data: GriddedData, frame: pd.DataFrame) -> Array | None:
+    """If these are rows of the fit's own frame: the spell that each became, or `NO_ROW` if it became none."""
+    if (spells := data.spells) is None or (found := _by_label(data, frame)) is None:
+        return None
     own = spells.take(found[found != NO_ROW])
     try:
         again = data.reader.bin(frame[found != NO_ROW], Structure(id=own.subject)).spells
@@ -76,7 +92,10 @@ def structure_of(data: GriddedData, frame: pd.DataFrame, stated: Structure) -> d
     """
     given = named_columns(data, frame) | stated.columns(frame)
     own = {name: values for name, values in as_in_the_fit(data).items() if name not in given}
-    if not own or (spells := spells_in(data, frame)) is None:
+    spells = _by_covariates(data, frame) if own else None
+    if own and spells is None:
+        spells = spells_in(data, frame)
+    if spells is None:
         doubt_lost_weights(data, given)
         return given
     for name, values in own.items():

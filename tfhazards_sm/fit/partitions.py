@@ -268,4 +268,6 @@ def from_partitions(spec: ModelSpec, data: dd.DataFrame) -> GriddedData:
         for column, (code, factor) in enumerate(counts.factors.items())
     }
     table, census = spec.tabulate(found, grid, spells, counts.tally, counts.censored_at_stop)
+    if spec.structure.freq_weights is None:  # like rows were merged, but the user counted none
+        census = replace(census, counted=False)
     return spec.assemble(spec.scope(data._meta), found, event_code, table, spells, census, values, {}, [], [])

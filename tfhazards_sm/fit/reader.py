@@ -284,11 +284,15 @@ class RowReader:
         """Place other calls on this grid."""
         return self.placed(*self.read(newdata, structure))
 
-    def placed(self, rows: Rows, code: int) -> Binned:
-        """The same, from what `read` gives."""
+    def binned(self, rows: Rows, code: int) -> tuple[Rows, Binned]:
+        """The rows with any rounding undone, and their spells as yet without covariates."""
         axis = self.grid.duration
         rows = unrounded(rows, self.options.duration, code, axis.longest, axis.split_lag)
-        binned = bin_rows(rows, self.grid, code)
+        return rows, bin_rows(rows, self.grid, code)
+
+    def placed(self, rows: Rows, code: int) -> Binned:
+        """As `bin`, from what `read` gives."""
+        rows, binned = self.binned(rows, code)
         if factor_codes(self.formula):
             x, offset = self.design.apply(self.formula, rows.scope.take(binned.used))
             binned = with_covariates(binned, self.design, x, offset)

@@ -13,6 +13,7 @@ from tfhazards_sm.errors import DataError, TFHazardsError, check_choice, listing
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.grid.axes import SNAP, DurationAxis
+from tfhazards_sm.inference.mean_doubts import doubt_the_idle, doubt_the_levels
 from tfhazards_sm.inference.spread import Spread, Unknown
 from tfhazards_sm.plots.survival import Wording
 from tfhazards_sm.prediction import PredictionResults, StandardizedResults
@@ -23,7 +24,8 @@ from tfhazards_sm.quantities.pairs import After
 from tfhazards_sm.quantities.population import Population
 from tfhazards_sm.quantities.rows import Prediction
 from tfhazards_sm.quantities.scales import Interval, critical_value
-from tfhazards_sm.quantities.subjects import Settings, in_words, new_subjects, own_subjects
+from tfhazards_sm.quantities.settings import Settings, in_words
+from tfhazards_sm.quantities.subjects import new_subjects, own_subjects
 from tfhazards_sm.quantities.times import read_times
 from tfhazards_sm.solvers.threads import one_blas_thread
 
@@ -59,9 +61,8 @@ def _wording(settings: Settings, noun: str, contrast: str | None, axis: Duration
 def _labels(settings: Settings, times: Array, contrasted: bool) -> pd.Index:
     if not settings.values:
         return pd.Index(times, name="duration")
-    labels = pd.MultiIndex.from_product(
-        [*settings.values.values(), times], names=[*settings.values, "duration"]
-    )
+    names = [*settings.values, "times" if "duration" in settings.values else "duration"]
+    labels = pd.MultiIndex.from_product([*settings.values.values(), times], names=names)
     return labels[len(times) :].remove_unused_levels() if contrasted else labels
 
 
@@ -102,15 +103,27 @@ class Answers:
             sampling *= (critical_value(0.05, max(mean.parts.worth - 1, 2)) / critical_value(0.05, None)) ** 2
         return values, np.sqrt(self.spread.variances(mean, values) + sampling)
 
+    @one_blas_thread()
     def interval(
-        self, population: Population, target: Target, times: Array, contrast: str | None = None
+        self,
+        population: Population,
+        target: Target,
+        times: Array,
+        contrast: str | None = None,
+        checked: bool = False,
     ) -> Interval:
-        """Of the means at some times, setting after setting."""
+        """Of the means at some times, setting after setting. If `checked`, any doubts get a warning."""
         axis = self.fits[0].grid.duration
         inside = _on_the_axis(times, axis)
         mean = Mean(self.fits, population, target, times[inside], self.spread.kind, contrast)
         found = np.full((2, len(population.settings) - bool(contrast), len(times)), np.nan)
-        found[:, :, inside] = np.reshape(self.with_errors(mean), (2, -1, inside.sum()))
+        values, errors = self.with_errors(mean)
+        if checked:
+            doubt_the_levels(mean, [fit.solution for fit in self.fits], values, errors)
+        if checked and (idle := population.idle) is not None and 0 < idle.sum() < len(idle):
+            others = Mean(self.fits, population.take(~idle), target, times[inside], None, contrast)
+            doubt_the_idle(int(idle.sum()), values, errors, others.values(self._estimates))
+        found[:, :, inside] = np.reshape([values, errors], (2, -1, inside.sum()))
         span = axis.start, np.tile(times, found.shape[1])
         return Interval.of(contrast or target.which, found[0].ravel(), found[1].ravel(), span)
 
@@ -146,10 +159,11 @@ class Answers:
         else:
             population = new_subjects(models, settings, newdata, stated)
         return StandardizedResults(
-            self.interval(population, target, asked.astype(float), contrast),
+            self.interval(population, target, asked.astype(float), contrast, checked=True),
             _labels(settings, asked, contrast is not None),
             self.spread.freedom,
             _wording(settings, noun or _NOUNS[target.which], contrast, self.fits[0].grid.duration),
+            population.left_out,
         )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,22 +18,36 @@ from tfhazards_sm.quantities.base import Covariates, Estimate
 from tfhazards_sm.quantities.course import Target
 from tfhazards_sm.quantities.means import Mean
 from tfhazards_sm.quantities.population import Population
-from tfhazards_sm.quantities.subjects import Settings, own_subjects
+from tfhazards_sm.quantities.settings import Settings
+from tfhazards_sm.quantities.subjects import own_subjects
+
+
+class Stated(NamedTuple):
+    """One row's columns and offset for each fit, and some words for it."""
+
+    rows: list[tuple[Array, float]]
+    words: str
+
+
+def stated_row(fits: list[Fit], covariates: Data | None) -> Stated | None:
+    """None if the fits have covariates, and none are given."""
+    adjusted = [fit for fit in fits if fit.data.has_covariates]
+    if adjusted and covariates is None:
+        return None
+    rows = [fit.data.reader.covariates_of(covariates) for fit in fits]
+    words = (seen_at(fit, covariates)[2].removeprefix("For ").split(", ") for fit in adjusted)
+    return Stated(
+        rows, "For " * bool(adjusted) + ", ".join(dict.fromkeys(one for each in words for one in each))
+    )
 
 
 class ByArrival:
     """For fits of competing causes."""
 
-    def __init__(self, fits: list[Fit], covariates: Data | None) -> None:
-        self._fits, self._grid, self._stated, self.whom = fits, fits[0].grid, None, ""
-        adjusted = [fit for fit in fits if fit.data.has_covariates]
-        if adjusted and covariates is None:
-            of_bin = " of each arrival bin" * (fits[0].data.formula.arrival is not None)
-            self.whom = f"Means over the {fits[0].data.noun}s{of_bin}"
-            return
-        self._stated = [fit.data.reader.covariates_of(covariates) for fit in fits]
-        words = (seen_at(fit, covariates)[2].removeprefix("For ").split(", ") for fit in adjusted)
-        self.whom = "For " * bool(adjusted) + ", ".join(dict.fromkeys(one for each in words for one in each))
+    def __init__(self, fits: list[Fit], stated: Stated | None) -> None:
+        self._fits, self._grid, self._stated = fits, fits[0].grid, stated
+        of_bin = " of each arrival bin" * (fits[0].data.formula.arrival is not None)
+        self.whom = stated.words if stated else f"Means over the {fits[0].data.noun}s{of_bin}"
 
     @cached_property
     def _everyone(self) -> Population:
@@ -48,7 +63,7 @@ class ByArrival:
     def _in_bin(self, row: int) -> Population:
         if self._stated is None:
             return self._everyone.take(np.flatnonzero(self._everyone.settings[0][0].row == row))
-        one = [Covariates(x[None], np.array([offset]), np.array([row])) for x, offset in self._stated]
+        one = [Covariates(x[None], np.array([offset]), np.array([row])) for x, offset in self._stated.rows]
         return Population([one], np.ones(1), np.ones(1))
 
     def frame(self, target: Target) -> pd.DataFrame:

@@ -13,7 +13,7 @@ import numpy as np
 
 from tfhazards_sm._typing import PerRow, Seed
 from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, check_count, warn
-from tfhazards_sm.fit.independence import clustered, for_the_bootstrap, have_the_same_rows
+from tfhazards_sm.fit.independence import clustered, for_the_bootstrap, have_the_same_rows, most_clustered
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.grid.parts import Parts
 from tfhazards_sm.grid.spells import Spells
@@ -172,7 +172,7 @@ def resample(
         failures.update(reasons[:1])
         good += [each] * (not reasons)
 
-    data = max((fit.data for fit in fits), key=lambda data: (data.census and data.census.clusters) or 0)
+    data = most_clustered([fit.data for fit in fits])
     as_clusters = parts[0].kind == "cluster" or data.spells_for("The bootstrap").has_repeated_events
     kind = "day" if isinstance(groups, str) else parts[0].kind
     found = Resamples(

@@ -9,7 +9,9 @@ import numpy as np
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.errors import NotAvailableError, warn
+from tfhazards_sm.fit.independence import have_the_same_rows
 from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.grid.parts import Parts
 from tfhazards_sm.inference.analytic import posterior_of
 from tfhazards_sm.inference.drawing import band_words
 from tfhazards_sm.quantities.base import Estimate, Quantity
@@ -17,27 +19,38 @@ from tfhazards_sm.solvers.delta import JointCovariance
 from tfhazards_sm.solvers.posterior import GROUPS
 
 
+def _have_the_same_parts(fits: list[Fit]) -> bool:
+    """As far as can be told without their rows."""
+    if len({fit.solution.dispersion.parts for fit in fits if fit.solution.dispersion}) > 1:
+        return False
+    known = [
+        Parts.of(fit.data.spells, str(fit.settings.parts)) for fit in fits if fit.data.spells is not None
+    ]
+    if have_the_same_rows([fit.data for fit in fits]):
+        return all(np.array_equal(parts.label, known[0].label) for parts in known)
+    return all(np.isclose(parts.worth, known[0].worth) for parts in known)
+
+
 def _check_the_parts(fits: list[Fit]) -> None:
     """That the fits which allow for days or clusters all allow for the same, and still know how."""
     grouped = [fit for fit in fits if fit.settings.parts in GROUPS and fit.solution.dispersion]
+    if len(grouped) < len(fits) and any(fit.settings.parts == "cluster" for fit in grouped):
+        warn(
+            "Only some of the causes' fits allow for clusters, so these errors may be too large or too "
+            "small. Give each the same cluster()."
+        )
     if len(grouped) < 2:
         return
-    counts = {fit.solution.dispersion.parts for fit in grouped if fit.solution.dispersion}
-    sizes = [
-        np.bincount(np.unique(getattr(spells, str(fit.settings.parts)), return_inverse=True)[1], spells.calls)
-        for fit in grouped
-        if (spells := fit.data.spells) is not None
-    ]
-    if len(counts) > 1 or not all(np.allclose(own, sizes[0]) for own in sizes):
+    if not _have_the_same_parts(grouped):
         raise NotAvailableError(
             "The causes' fits allow for different clusters or days, so their errors cannot be joined. "
             "Give each the same cluster()."
         )
     if any(posterior_of(fit.solution).influence is None for fit in grouped):
         warn(
-            f"A saved fit does not say how the causes go together among its {counts.pop():,} "
-            f"{grouped[0].settings.parts}s, so these errors take them to be unrelated, and may be too large "
-            "or too small. Fit the causes again with from_formula."
+            f"A saved fit does not say how the causes go together among its {grouped[0].settings.parts}s, so "
+            "these errors take them to be unrelated, and may be too large or too small. Fit the causes again "
+            "with from_formula."
         )
 
 
@@ -95,7 +108,7 @@ class Replicated:
         return next(self.replicates())
 
     def words(self, alpha: float) -> str:
-        return f"{band_words(alpha)} by {self.unit}"
+        return band_words(alpha).replace("band", "bootstrap band") + f" by {self.unit}" * bool(self.groups)
 
     def variances(self, quantity: Quantity, values: Array) -> Array:
         """The mean square distance of the replicates from the estimate."""

@@ -27,6 +27,7 @@ from tfhazards_sm.quantities.base import Covariates
 from tfhazards_sm.quantities.course import Target
 from tfhazards_sm.quantities.population import Population
 from tfhazards_sm.quantities.scales import Interval
+from tfhazards_sm.quantities.settings import in_words
 from tfhazards_sm.quantities.subjects import need_own_rows
 from tfhazards_sm.scoring.outcomes import Outcomes, RiskSets
 
@@ -37,13 +38,13 @@ _PURPOSE = "plot_survival"
 
 @dataclass(frozen=True)
 class _Grouped:
-    """Some `spells`, each with the place of its group among the `groups` of this `name`; or -1.
+    """Some `spells`, each with the place of its group among the `groups`; or -1.
 
-    A column of categories has an `order` of its own.
+    A group has a value for each of the `names`. A column of categories has an `order` of its own.
     """
 
     spells: Spells
-    name: str
+    names: list[str]
     codes: Array
     groups: list[Hashable]
     order: list[Hashable]
@@ -52,10 +53,14 @@ class _Grouped:
     def of(cls, spells: Spells, frame: pd.DataFrame, by: PerRow | None, used: Array | slice) -> _Grouped:
         """The spells are those rows of the frame that are `used`."""
         if by is None:
-            return cls(spells, "", np.zeros(len(spells), np.intp), [""], [])
-        name, _, codes, groups = grouping(frame, by)
+            return cls(spells, [], np.zeros(len(spells), np.intp), [""], [])
+        name, names, codes, groups = grouping(frame, by)
         kind = getattr(frame[by] if isinstance(by, str) else by, "dtype", None)
-        return cls(spells, name, codes[used], groups, list(getattr(kind, "categories", ())))
+        return cls(spells, names or [name], codes[used], groups, list(getattr(kind, "categories", ())))
+
+    def in_words(self, group: Hashable) -> str:
+        values = group if isinstance(group, tuple) and len(self.names) > 1 else (group,)
+        return in_words(dict(zip(self.names, values, strict=False)))
 
 
 def _own_rows(data: GriddedData, by: PerRow | None) -> _Grouped:
@@ -109,13 +114,12 @@ def _kaplan_meier(rows: Outcomes, axis: DurationAxis) -> Array:
 def _numbers_at_risk(spells: Spells, rows: Outcomes, ticks: Array, axis: DurationAxis) -> Array:
     """Counts, which no sampling weight changes."""
     points = len(rows) // len(spells)
-    counts, later = (
-        spells.counts.repeat(points) / points,
-        np.round(axis.position(ticks[1:]) + axis.zero_bin, 9),
-    )
-    return np.array(
-        [counts @ (rows.entry == 0), *(counts @ ((rows.entry < t) & (t <= rows.time)) for t in later)]
-    )
+    counts, found = spells.counts.repeat(points) / points, []
+    for time, place in zip(ticks, np.round(axis.position(ticks) + axis.zero_bin, 9), strict=True):
+        found.append(
+            counts @ (rows.entry == 0 if time == axis.start else (rows.entry < place) & (place <= rows.time))
+        )
+    return np.array(found)
 
 
 def _all_stay_as_they_begin(found: _Grouped) -> bool:
@@ -142,7 +146,7 @@ def times_to_draw(first: float, last: float) -> Array:
 
 
 def _fitted(answers: Answers, spells: Spells, rows: Outcomes, times: Array, as_they_begin: bool) -> Interval:
-    """The subjects' mean survival; or if they come late or change, that of the mean hazard at risk."""
+    """The subjects' mean survival; or else the survival under the mean hazard of those at risk."""
     if as_they_begin:
         first = spells.take(_begin_at_the_start(spells))
         return answers.interval(Population.of([[Covariates.of(first)]], first), Target("survival"), times)
@@ -162,6 +166,10 @@ def survival_by_group(
             "The events recur, so there is no survival curve. For their mean count, plot "
             'get_standardized(..., which="cumhazard"); or fit the rows up to each subject\'s first event.'
         )
+    if isinstance(by, list) and any(np.ndim(each) for each in by[:2]):
+        raise DataError(
+            "by takes the names of columns, or one label a row. Join several Series into one first."
+        )
     if newdata is None:
         check_unstated(stated)
     found = _own_rows(data, by) if newdata is None else _new_rows(data, by, newdata, stated)
@@ -173,15 +181,20 @@ def survival_by_group(
             "bands first, as with pd.qcut."
         )
     if missing := int((found.codes < 0).sum()):
-        warn(f"{missing:,} of {len(found.codes):,} rows have no {found.name}, and are left out.")
+        warn(
+            f"{missing:,} of {len(found.codes):,} rows have no {' or '.join(found.names)}, and are left out."
+        )
     ticks = round_times(axis.start, float(_time_at(_followed(found.spells).time.max(), axis)))
-    groups, as_they_begin = [], _all_stay_as_they_begin(found)
+    if not _begin_at_the_start(found.spells).any() and len(ticks) > 1:
+        ticks = ticks[1:]
+    # The mean survival at a frailty's shrunk effects would miss how much its levels differ.
+    groups, as_they_begin = [], _all_stay_as_they_begin(found) and data.reader.design.frailty is None
     for group in order:
         spells = found.spells.take(found.codes == present[group])
         rows = _followed(spells)
         times = times_to_draw(*_time_at(np.array([rows.entry.min(), rows.time.max()]), axis))
         fitted = answers.curve(times, _fitted(answers, spells, rows, times, as_they_begin), alpha)
-        name = f"{found.name} = {', '.join(map(str, group)) if isinstance(group, tuple) else group}"
+        name = found.in_words(group)
         groups.append(
             Group(name, fitted, _kaplan_meier(rows, axis), _numbers_at_risk(spells, rows, ticks, axis))
         )

@@ -51,6 +51,8 @@ def panels(ax: Panels, rows: int, columns: int, size: tuple[float, float]) -> tu
         figure = new_figure(size)
         return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
     given = list(np.ravel(np.array(ax, dtype=object)))
+    if not given or not all(hasattr(each, "get_subplotspec") for each in given):
+        raise TFHazardsError(f"ax must be matplotlib axes, not {type(ax).__name__}.")
     figure = given[0].figure.figure
     if len(given) == 1 < count and (place := given[0].get_subplotspec()) is not None:
         parent = given[0].figure

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 FEWEST_FOR_CURVES = 6  # times
 _LINE = 13  # points between the lines of the table of those at risk
+_LONGEST_NAME = 30  # for that table
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -48,9 +49,13 @@ class Group:
     at_risk: Array
 
 
+def _wrapped(text: str, width: int) -> str:
+    return canvas.literal(textwrap.fill(text, width))
+
+
 def _style(place: int, name: str) -> dict[str, Any]:
     dashes = _DASHES[place // len(canvas.COLORS) % len(_DASHES)]
-    return {"color": canvas.color(place), "linestyle": dashes, "label": " " + canvas.literal(name)}
+    return {"color": canvas.color(place), "linestyle": dashes, "label": " " + _wrapped(name, 50)}
 
 
 def _banded(panel: Axes, curve: Array, style: dict[str, Any]) -> None:
@@ -65,31 +70,46 @@ def _barred(panel: Axes, places: Array, values: Array, style: dict[str, Any]) ->
     panel.plot(places, values[:, 1], "o", color=style["color"], label=style["label"])
 
 
-def standardized(values: Array, wording: Wording, alpha: float, ax: Panels) -> Figure:
-    """`values` is (settings, times, 4): the time, the estimate and its limits."""
-    figure, (panel,) = canvas.panels(ax, 1, 1, (6.5, 4.2))
+def _over_time(panel: Axes, values: Array, wording: Wording) -> None:
     count, times = len(values), values[0, :, 0]
-    canvas.label_duration(panel.xaxis, wording.axis)
-    gap = 0.2 * np.diff(np.unique(times)).min(initial=np.ptp(times)) / count
+    gap = 0.2 * np.diff(np.unique(times)).min() / count
     for place, (name, own) in enumerate(zip(wording.settings, values, strict=True)):
         if len(times) >= FEWEST_FOR_CURVES:
             _banded(panel, own, _style(place, name))
-        elif gap:
-            _barred(panel, times + gap * (place - (count - 1) / 2), own, _style(place, name))
         else:
-            _barred(panel, np.full(len(own), place), own, _style(0, name))
-    if not gap:
-        panel.set_xticks(range(count), map(canvas.literal, wording.settings), rotation=90 * (count > 4))
-        panel.set_xlim(-0.5, count - 0.5)
-        panel.set_xlabel(canvas.literal(f"{wording.axis.title} = {times[0]:g}{wording.axis.suffix}"))
-    elif count > 1:
+            _barred(panel, times + gap * (place - (count - 1) / 2), own, _style(place, name))
+    if count > 1:
         canvas.legend(panel, ncols=1 + count // 10)
     if wording.null is not None:
         panel.axhline(wording.null, color=canvas.GREY, linestyle=":", linewidth=1)
+    canvas.label_duration(panel.xaxis, wording.axis)
     panel.set_ylabel(canvas.literal(wording.quantity))
-    alone = f" for {wording.settings[0]}" * (count == 1 and bool(wording.settings[0]))
+
+
+def _at_one_time(panel: Axes, values: Array, wording: Wording) -> None:
+    """A forest plot, with a row for each setting."""
+    places, axis = np.arange(len(values)), wording.axis
+    panel.plot(values[:, 2:].T, [places, places], color=canvas.color(0))
+    panel.plot(values[:, 1], places, "o", color=canvas.color(0))
+    if wording.null is not None:
+        panel.axvline(wording.null, color=canvas.GREY, linestyle=":", linewidth=1)
+    panel.set_yticks(places, [_wrapped(name, 36) for name in wording.settings])
+    panel.set_ylim(len(values) - 0.5, -0.5)
+    panel.set_xlabel(canvas.literal(f"{wording.quantity}, at {axis.title} = {values[0, 0]:g}{axis.suffix}"))
+
+
+def standardized(values: Array, wording: Wording, alpha: float, ax: Panels) -> Figure:
+    """`values` is (settings, times, 4): the time, the estimate and its limits."""
+    count, is_one_time = len(values), not np.ptp(values[0, :, 0])
+    size = (7.5, min(1.6 + 0.45 * count, 20.0)) if is_one_time else (6.5, 4.2)
+    figure, (panel,) = canvas.panels(ax, 1, 1, size)
+    if is_one_time:
+        _at_one_time(panel, values[:, 0], wording)
+    else:
+        _over_time(panel, values, wording)
+    alone = f" for {wording.settings[0]}" * (count == 1 and not is_one_time and bool(wording.settings[0]))
     lines = f"{wording.title}, with {100 * (1 - alpha):g}% intervals", alone + wording.against
-    title = "\n".join(textwrap.fill(line.lstrip(", "), 75) for line in lines if line)
+    title = "\n".join(textwrap.fill(line.lstrip(", "), 56 if is_one_time else 75) for line in lines if line)
     canvas.tidy(panel, canvas.literal(title))
     return figure
 
@@ -103,36 +123,57 @@ def round_times(first: float, last: float) -> Array:
     return np.r_[first, ticks[(ticks > first + room) & (ticks <= last + 1e-9 * room)]]
 
 
-def _at_risk(panel: Axes, groups: list[Group], ticks: Array) -> None:
-    """A table under the axis."""
+def _at_risk(panel: Axes, groups: list[Group], ticks: Array, numbered: bool) -> None:
+    """A table under the axis. A count is hidden if the user's limits leave out its time."""
 
-    def write(text: str, time: float, line: int, shift: float = 0.0, **style: Any) -> None:
-        place = (time, 0), (shift, -38 - _LINE * line), ("data", "axes fraction"), "offset points"
-        panel.annotate(text, *place, va="top", fontsize="small", annotation_clip=False, **style)
+    def write(text: str, time: float | None, line: int, **style: Any) -> None:
+        across = "axes fraction" if time is None else "data"
+        shift = room * (time is None), -38 - _LINE * line
+        panel.annotate(
+            text, (time or 0, 0), shift, (across, "axes fraction"), "offset points",
+            annotation_clip=time is not None, va="top", fontsize="small", **style,
+        )  # fmt: skip
 
     room = -8 - 3 * max(len(f"{group.at_risk[0]:,.0f}") for group in groups)
-    write("Number at risk", ticks[0], 0, room, ha="right", fontweight="bold")
+    write("Number at risk", None, 0, ha="right", fontweight="bold")
     for place, group in enumerate(groups):
         line = place + (len(groups) > 1)
         if len(groups) > 1:
-            name = canvas.literal(textwrap.shorten(group.name, 40, placeholder="..."))
-            write(name, ticks[0], line, room, ha="right", color=canvas.color(place))
+            name = f"Group {place + 1}" if numbered else canvas.literal(group.name)
+            write(name, None, line, ha="right", color=canvas.color(place))
         for time, count in zip(ticks, group.at_risk, strict=True):
             write(f"{count:,.0f}", time, line, ha="center")
 
 
+def _make_room(panel: Axes) -> None:
+    """For the table, in a figure that does not lay itself out: it gets the place that the labels had."""
+    from matplotlib.transforms import Bbox
+
+    panel.get_tightbbox()  # which puts the labels in their places
+    to_figure, place = panel.figure.transSubfigure.inverted(), panel.get_position()
+    table = Bbox.union([text.get_window_extent() for text in panel.texts]).transformed(to_figure)
+    labels = [line.label.get_window_extent().transformed(to_figure) for line in (panel.yaxis, panel.xaxis)]
+    left = min(max(labels[0].x0 - table.x0, 0.0), place.width / 2)
+    below = min(max(labels[1].y0 - table.y0, 0.0), place.height / 2)
+    panel.set_position((place.x0 + left, place.y0 + below, place.width - left, place.height - below))
+
+
 def survival(groups: list[Group], ticks: Array, axis: DurationAxis, words: str, ax: Panels) -> Figure:
     figure, (panel,) = canvas.panels(ax, 1, 1, (7.5, 4.6 + 0.18 * len(groups)))
+    numbered = max(len(group.name) for group in groups) > _LONGEST_NAME
     for place, group in enumerate(groups):
-        _banded(panel, group.fitted, _style(place, group.name))
+        _banded(panel, group.fitted, _style(place, f"{place + 1}: " * numbered + group.name))
         panel.step(*group.observed.T, where="post", color=canvas.color(place), linewidth=0.8, zorder=1.5)
     if len(groups) > 1:
         canvas.legend(panel)
     last = max(group.fitted[-1, 0] for group in groups)
-    panel.set(ylabel="Survival", ylim=(0, 1.02), xticks=ticks, xlim=(ticks[0], last))
+    panel.set(ylabel="Survival", ylim=(0, 1.02), xticks=ticks, xlim=(axis.start, last))
+    panel.xaxis.set_major_formatter("{x:.10g}")
     canvas.label_duration(panel.xaxis, axis)
     canvas.tidy(panel, f"Fitted survival{words}, over Kaplan-Meier's steps")
-    _at_risk(panel, groups, ticks)
+    _at_risk(panel, groups, ticks, numbered)
+    if figure.get_layout_engine() is None:
+        _make_room(panel)
     return figure
 
 

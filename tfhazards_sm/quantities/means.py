@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -173,9 +175,13 @@ class Mean:
                 return np.nan_to_num(estimate.copies[level - 1], nan=1.0)
         return None
 
+    def _reweighted(self, factors: Array) -> Mean:
+        found = copy(self)
+        found.population = replace(self.population, weight=self.population.weight * factors)
+        return found
+
     def _means(self, estimates: list[Estimate]) -> Array:
-        draws = self.draws(estimates)
-        weight = self.population.weight * (1.0 if draws is None else draws)
+        weight = self.population.weight
         sums = sum(np.tensordot(weight[batch], values, 1) for batch, values in self._by_subject(estimates))
         return np.asarray(sums) / (weight.sum() or np.nan)
 
@@ -189,12 +195,17 @@ class Mean:
         return means[1:] / first, 1 / first, -means[1:] / first**2
 
     def values(self, estimates: list[Estimate]) -> Array:
-        return self._contrasted(self._means(estimates))[0].ravel()
+        drawn = self if (draws := self.draws(estimates)) is None else self._reweighted(draws)
+        return self._contrasted(Mean._means(drawn, estimates))[0].ravel()
+
+    def _influential(self, estimates: list[Estimate]) -> Iterator[tuple[slice, Array]]:
+        """Values with the same mean, whose distances from it are the subjects' influences."""
+        return self._by_subject(estimates)
 
     def with_sampling(self, estimates: list[Estimate]) -> tuple[Array, Array]:
         """The values, and their variance over samples of such subjects."""
         sampling = SamplingVariance(self.population.weight, self._part, self._copies, self.parts.count)
-        for batch, values in self._by_subject(estimates):
+        for batch, values in self._influential(estimates):
             sampling.add(batch, values)
         values, by_own, by_first = self._contrasted(sampling.means)
         own, with_first = sampling.covariances()

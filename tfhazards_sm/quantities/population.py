@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,10 @@ class Population:
     weight, count : (n,) arrays
         What each weighs in a mean, and how many like it it stands for.
     subject, cluster, day : (n,) int arrays or None
+    idle : (n,) bool array or None
+        Whether its outcome shows that it was never at risk on the duration axis.
+    left_out : dict
+        Counts of the rows that are not among them, by reason.
     """
 
     settings: list[list[Covariates]]
@@ -37,6 +41,8 @@ class Population:
     subject: Array | None = None
     cluster: Array | None = None
     day: Array | None = None
+    idle: Array | None = None
+    left_out: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, settings: list[list[Covariates]], spells: Spells) -> Population:
@@ -47,8 +53,10 @@ class Population:
 
     def take(self, which: Array) -> Population:
         settings = [[rows.take(which) for rows in setting] for setting in self.settings]
-        labels = (_take(each, which) for each in (self.subject, self.cluster, self.day))
-        return Population(settings, self.weight[which], self.count[which], *labels)
+        subject, cluster, day, idle = (
+            _take(each, which) for each in (self.subject, self.cluster, self.day, self.idle)
+        )
+        return Population(settings, self.weight[which], self.count[which], subject, cluster, day, idle)
 
     def levels(self, cause: int, design: Design) -> Array | None:
         """Each subject's level of one fit's frailty, if all have a known one that no setting changes."""
@@ -58,12 +66,16 @@ class Population:
         return first
 
     def parts(self, kind: str | None, designs: list[Design]) -> Parts:
-        """Clusters or days, if errors allow for that `kind`; else a frailty's levels, subjects or rows."""
+        """The fewest of a frailty's levels, and the clusters or days if errors allow for that `kind`.
+
+        With too few of any of those, they are the subjects, or else the rows.
+        """
         groups = [getattr(self, kind)] if kind in ("cluster", "day") else []
-        for labels in groups + [self.levels(cause, design) for cause, design in enumerate(designs)]:
-            if labels is not None and len(distinct := np.unique(labels)) >= FEWEST_PARTS:
-                sizes = np.bincount(label := np.searchsorted(distinct, labels), self.weight)
-                return Parts("cluster", label, np.ones(len(sizes)), float(sizes.sum() ** 2 / (sizes @ sizes)))
+        groups += [self.levels(cause, design) for cause, design in enumerate(designs)]
+        numbered = [np.unique(labels, return_inverse=True)[1] for labels in groups if labels is not None]
+        if enough := [label for label in numbered if label.max() + 1 >= FEWEST_PARTS]:
+            sizes = np.bincount(label := min(enough, key=np.max), self.weight)
+            return Parts("cluster", label, np.ones(len(sizes)), float(sizes.sum() ** 2 / (sizes @ sizes)))
         label = (
             np.arange(len(self)) if self.subject is None else np.unique(self.subject, return_inverse=True)[1]
         )

@@ -2,83 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from itertools import product
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array, Data
 from tfhazards_sm.columns.frames import as_frame, is_missing
-from tfhazards_sm.errors import DataError, NotAvailableError, listing, suggest, warn
-from tfhazards_sm.expressions.syntax import read_expression
-from tfhazards_sm.fit.independence import check_same_rows
+from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, warn
+from tfhazards_sm.fit.independence import check_same_rows, most_clustered
 from tfhazards_sm.fit.new_rows import structure_of
+from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import GriddedData
-from tfhazards_sm.formula.rows import MISSING, calls_of, factor_codes, roles
+from tfhazards_sm.formula.rows import MISSING, NO_WEIGHT, calls_of
 from tfhazards_sm.formula.subjects import Structure, first_rows, numbered
 from tfhazards_sm.grid.binning import OFF_THE_AXIS
 from tfhazards_sm.quantities.base import Covariates
 from tfhazards_sm.quantities.pairs import grid_in_words
 from tfhazards_sm.quantities.population import Population
+from tfhazards_sm.quantities.settings import (
+    Setting,
+    Settings,
+    columns_in,
+    of_the_arrival,
+    settable,
+    with_setting,
+)
 
-MOST_SETTINGS = 1_000
-Setting = dict[str, object]
-
-
-def _columns(data: GriddedData, codes: list[str]) -> list[str]:
-    return [name for code in codes for name in read_expression(code).values if name in data.reader.columns]
-
-
-def _of_the_arrival(data: GriddedData) -> list[str]:
-    return _columns(data, [code for role, code in roles(data.formula).items() if role == "arrival"])
-
-
-def _settable(data: GriddedData) -> list[str]:
-    return _of_the_arrival(data) + _columns(data, factor_codes(data.formula))
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The `values` to give each of some columns. Every combination of them is a setting."""
-
-    values: dict[str, list[object]]
-
-    @classmethod
-    def read(cls, at: Mapping[str, object] | None, models: list[GriddedData]) -> Settings:
-        if at is not None and not isinstance(at, Mapping):
-            raise DataError(f'at must be a dict such as {{"treated": [0, 1]}}, not {type(at).__name__}.')
-        known, values = list(dict.fromkeys(name for data in models for name in _settable(data))), {}
-        for name, given in (at or {}).items():
-            if name not in known:
-                hint = suggest(str(name), known) or f" Those are: {listing(known, 20) or 'none'}."
-                raise DataError(f"at has {name!r}, which is no column that the hazard depends on.{hint}")
-            values[name] = list(given) if pd.api.types.is_list_like(given) else [given]  # type: ignore[call-overload]
-            column = pd.Series(values[name], name=name, dtype=object)
-            if not len(column) or is_missing(column).any() or not column.is_unique:
-                raise DataError(f"at must give {name} one or more different values, none of them missing.")
-        if (count := np.prod([len(each) for each in values.values()], dtype=float)) > MOST_SETTINGS:
-            raise DataError(f"at makes {count:,.0f} settings, and the limit is {MOST_SETTINGS:,}.")
-        return cls(values)
-
-    @property
-    def each(self) -> list[Setting]:
-        return [dict(zip(self.values, one, strict=True)) for one in product(*self.values.values())]
-
-
-def in_words(setting: Setting) -> str:
-    return ", ".join(f"{name} = {value}" for name, value in setting.items())
-
-
-def _with(frame: pd.DataFrame, setting: Setting) -> pd.DataFrame:
-    """A column of categories stays one."""
-    frame = frame.copy(deep=False)
-    for name, value in setting.items():
-        kind = frame[name].dtype if name in frame else None
-        is_category = isinstance(kind, pd.CategoricalDtype) and value in kind.categories
-        frame[name] = pd.Series([value], dtype=kind if is_category else None).repeat(len(frame)).array
-    return frame
+Seen = tuple[Covariates, Array]  # and marks for those that are off the arrival axis
 
 
 def _spread(values: Array, complete: Array, otherwise: float) -> Array:
@@ -89,42 +41,44 @@ def _spread(values: Array, complete: Array, otherwise: float) -> Array:
     return found
 
 
-def _seen(data: GriddedData, frame: pd.DataFrame, row: Array | None = None) -> tuple[Covariates, Array]:
-    """Of every row, with NaN where a value is missing; and whether it is off the arrival axis."""
-    found = data.reader.locate(frame, ("arrival",) * (row is None))
+def _seen(reader: RowReader, frame: pd.DataFrame, row: Array | None = None) -> Seen:
+    """Of every row, with NaN where a value is missing. Their arrival bins are read, unless they are given."""
+    found = reader.locate(frame, ("arrival",) * (row is None))
     complete, offset = found.complete, found.offset
     if offset is not None or not complete.all():
         offset = _spread(np.zeros(len(found.x)) if offset is None else offset, complete, np.nan)
     row = _spread(found.row, complete, 0) if row is None else row
-    return Covariates(_spread(found.x, complete, np.nan), offset, row), _spread(
-        ~found.inside, complete, False
-    )
+    rows = Covariates(_spread(found.x, complete, np.nan), offset, row)
+    return rows, _spread(~found.inside, complete, False)
 
 
-def _usable(data: GriddedData, faults: dict[str, Array], settings: Settings, counted: Array) -> Array:
-    """Marks for the rows with no fault, and a warning that counts the others."""
-    usable, counts = counted.copy(), {}
-    for reason, marked in faults.items():
-        counts[reason] = int((usable & marked).sum())
-        usable &= ~marked
-    reasons = "; ".join(f"{reason}: {count:,}" for reason, count in counts.items() if count)
-    grid = f" {grid_in_words(data)}" * bool(counts.get(OFF_THE_AXIS))
-    if not usable.any():
-        under = " under every setting of at" * bool(settings.values)
-        raise DataError(f"There is no row that can be predicted{under} ({reasons or 'no rows'}).{grid}")
-    if reasons:
-        warn(
-            f"The mean leaves out {(counted & ~usable).sum():,} of {counted.sum():,} rows ({reasons}).{grid}"
-        )
-    return usable
-
-
-def _faults(seen: list[list[tuple[Covariates, Array]]]) -> dict[str, Array]:
+def _faults(seen: list[list[Seen]]) -> dict[str, Array]:
     each = [one for setting in seen for one in setting]
     return {
         MISSING: np.any([~rows.known for rows, _ in each], axis=0),
         OFF_THE_AXIS: np.any([off for _, off in each], axis=0),
     }
+
+
+def _usable(data: GriddedData, faults: dict[str, Array], settings: Settings) -> tuple[Array, dict[str, int]]:
+    """Marks for the rows with no fault, and counts of the others. Those that are a loss get a warning."""
+    usable, counts = np.ones(len(faults[MISSING]), bool), {}
+    for reason, marked in faults.items():
+        if count := int((usable & marked).sum()):
+            counts[reason] = count
+        usable &= ~marked
+    reasons = "; ".join(f"{reason}: {count:,}" for reason, count in counts.items())
+    grid = f" {grid_in_words(data)}" * (OFF_THE_AXIS in counts)
+    if not usable.any():
+        under = " under every setting of at" * bool(settings.values)
+        raise DataError(f"There is no row that can be predicted{under} ({reasons or 'no rows'}).{grid}")
+    if counts.keys() - {NO_WEIGHT}:
+        warn(f"The mean leaves out {(~usable).sum():,} of {len(usable):,} rows ({reasons}).{grid}")
+    return usable, counts
+
+
+def _population(everyone: Population, usable: Array, left_out: dict[str, int]) -> Population:
+    return replace(everyone if usable.all() else everyone.take(usable), left_out=left_out)
 
 
 def need_own_rows(models: list[GriddedData], purpose: str) -> None:
@@ -136,55 +90,86 @@ def need_own_rows(models: list[GriddedData], purpose: str) -> None:
     check_same_rows(models, purpose)
 
 
+def _own_rows_under(data: GriddedData, setting: Setting, purpose: str) -> Seen:
+    own, frame, reader = Covariates.of(data.spells_for(purpose)), data.rows_for(purpose).columns, data.reader
+    if not setting.keys() & settable(data):
+        return own, np.zeros(len(own.row), bool)
+    if reader.whole_column:  # on the same rows, those that no setting touches mean what they did
+        touched = [code for code in reader.whole_column if setting.keys() & columns_in(data, [code])]
+        again = _seen(replace(reader, whole_column=[]), frame, own.row)[0]
+        if np.allclose(again.x, own.x) and (own.offset is None or np.allclose(again.offset, own.offset)):  # type: ignore[arg-type]
+            reader = replace(reader, whole_column=touched)
+    moves = setting.keys() & of_the_arrival(data)
+    return _seen(reader, with_setting(data, frame, setting), None if moves else own.row)
+
+
 def own_subjects(models: list[GriddedData], settings: Settings, purpose: str) -> Population:
     """Each with the covariates of its first row."""
     need_own_rows(models, purpose)
-
-    def seen(data: GriddedData, setting: Setting) -> tuple[Covariates, Array]:
-        own = Covariates.of(data.spells_for(purpose))
-        if not setting.keys() & _settable(data):
-            return own, np.zeros(len(own.row), bool)
-        moves = setting.keys() & _of_the_arrival(data)
-        return _seen(data, _with(data.rows_for(purpose).columns, setting), None if moves else own.row)
-
-    found = [[seen(data, setting) for data in models] for setting in settings.each]
-    # The fit that says most of how the rows stand to each other speaks for all.
-    data = max(models, key=lambda data: (data.census and data.census.clusters) or 0)
-    spells, first = data.spells_for(purpose), data.rows_for(purpose).first
-    usable = _usable(data, _faults(found), settings, np.ones(len(spells), bool) if first is None else first)
-    everyone = Population.of([[rows for rows, _ in setting] for setting in found], spells)
-    return everyone if usable.all() else everyone.take(usable)
+    found = [[_own_rows_under(data, setting, purpose) for data in models] for setting in settings.each]
+    data = most_clustered(models)
+    usable, left_out = _usable(data, _faults(found), settings)
+    first = data.rows_for(purpose).first
+    everyone = Population.of([[rows for rows, _ in setting] for setting in found], data.spells_for(purpose))
+    return _population(everyone, usable if first is None else usable & first, left_out)
 
 
-def _arrivals(data: GriddedData, frame: pd.DataFrame) -> tuple[Array | None, Array | None]:
+def _arrivals(data: GriddedData, frame: pd.DataFrame) -> list[Array | None]:
     """Each row's day, and a label for its call, as far as it has them before any setting."""
-    if not (names := _of_the_arrival(data)) or not all(name in frame for name in names):
-        return None, None
+    if not (names := of_the_arrival(data)) or not all(name in frame for name in names):
+        return [None, None]
     found = data.reader.locate(frame, ("arrival",), covariates=False)
     day = data.table.grid.locate_arrival(found.arrival, len(found.row))[2]
     call = calls_of(found.arrival, data.reader.options)
-    return day if day is None else _spread(day, found.complete, 0), (
-        call if call is None else _spread(call, found.complete, 0)
-    )
+    return [None if each is None else _spread(each, found.complete, 0) for each in (day, call)]
+
+
+def _never_at_risk(data: GriddedData, frame: pd.DataFrame, subject: Array | None) -> Array:
+    """Marks for the rows whose outcome, if they have one, would leave them out of a fit."""
+    reader, marked = data.reader, np.zeros(len(frame), bool)
+    with suppress(TFHazardsError):
+        rows, code = reader.read(frame, Structure(id=subject))
+        inside = reader.grid.locate_arrival(rows.arrival, len(rows.wait))[1]
+        marked[rows.kept] = inside & ~reader.binned(rows, code)[1].used
+    return marked
+
+
+def _doubt_lost_clusters(data: GriddedData, size: int) -> None:
+    """Fewer rows than clusters may well come from one each."""
+    if data.census and data.census.clusters and size > data.census.clusters:
+        name = data.formula.cluster
+        remedy = f"Give it the column {name}." if name else "Name them with cluster() in the formula."
+        warn(
+            f"The fit has clusters, and newdata does not say which its rows are in. So the errors take those "
+            f"rows to be an independent sample, and may be too small. {remedy}"
+        )
 
 
 def new_subjects(
     models: list[GriddedData], settings: Settings, newdata: Data, stated: Structure
 ) -> Population:
-    frame, data = as_frame(newdata), max(models, key=lambda data: (data.census and data.census.clusters) or 0)
-    found = [[_seen(model, _with(frame, setting)) for model in models] for setting in settings.each]
+    frame, data = as_frame(newdata), most_clustered(models)
+    found = [
+        [_seen(one.reader, with_setting(one, frame, setting)) for one in models] for setting in settings.each
+    ]
     given = structure_of(data, frame, stated)
     count, sampling = (
         given[name].to_numpy() if name in given else np.ones(len(frame))
         for name in ("freq_weights", "weights")
     )
-    faults = _faults(found)
-    faults[MISSING] |= np.any([np.zeros(len(frame), bool), *map(is_missing, given.values())], axis=0)
-    usable = _usable(data, faults, settings, count * sampling != 0)
     subject, cluster = (numbered(given[name]) if name in given else None for name in ("id", "cluster"))
+    if cluster is None:
+        _doubt_lost_clusters(data, len(frame))
+    idle = _never_at_risk(data, with_setting(data, frame, settings.each[0]), subject)
+    faults = {NO_WEIGHT: count * sampling == 0} | _faults(found)
+    faults[MISSING] |= np.any([np.zeros(len(frame), bool), *map(is_missing, given.values())], axis=0)
+    usable, left_out = _usable(data, faults, settings)
     day, call = _arrivals(data, frame)
-    if subject is not None and (entry := data.reader.response("entry", frame)) is not None:
-        usable[usable] = first_rows(subject[usable], entry[usable], None if call is None else call[usable])
+    if subject is not None and data.formula.entry:
+        entry = data.reader.response("entry", frame)
+        order = np.arange(len(frame)) if entry is None else entry
+        usable[usable] = first_rows(subject[usable], order[usable], None if call is None else call[usable])
     each = [[rows for rows, _ in setting] for setting in found]
-    everyone = Population(each, count * sampling, count, subject, cluster, day)
-    return everyone if usable.all() else everyone.take(usable)
+    return _population(
+        Population(each, count * sampling, count, subject, cluster, day, idle), usable, left_out
+    )

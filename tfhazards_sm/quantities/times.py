@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Set
+
+import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array, Times
 from tfhazards_sm.columns.times import waits
-from tfhazards_sm.errors import warn
+from tfhazards_sm.errors import DataError, warn
 from tfhazards_sm.fit.records import GriddedData
 
 
@@ -14,6 +17,10 @@ def read_times(times: Times | None, data: GriddedData | None) -> Array | None:
     """A user's numbers or spans, as numbers in the unit of this model's waits."""
     if times is None:
         return None
+    if isinstance(times, Set | Mapping) or np.ndim(np.array(times, object)) > 1:
+        raise DataError(
+            f"times must be one duration or a list of them, not a {type(times).__name__} like this."
+        )
     given = pd.Series(times if pd.api.types.is_list_like(times) else [times], name="times")
     if data is None:
         return waits(given, None)

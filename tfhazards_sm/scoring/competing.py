@@ -70,7 +70,10 @@ class CompetingScorer(Scorer):
         """Wolbers's: a case is also set against those who ended by another cause before it.
 
         Such a pair counts by the chance that the earlier row would have stayed uncensored until the case.
+        Risks that run from different entries do not rank together, so those have no concordance.
         """
+        if np.ptp(self.rows.entry) > 0:
+            return Score(np.nan, np.full(len(self.rows), np.nan))
         rows, times, risks = self.rows, self.schedule.times, levelled(since_entry)
         for_censoring = np.maximum(self._follow_up.at(times[-1]).cases / rows.weight, 1.0)
         gone = replace(

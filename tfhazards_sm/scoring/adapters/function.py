@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.errors import DataError
+from tfhazards_sm.errors import DataError, warn
 from tfhazards_sm.scoring.adapters.base import Adapter, Predictor
 from tfhazards_sm.scoring.outcomes import Outcomes
 from tfhazards_sm.scoring.reading import Reading
@@ -57,6 +57,11 @@ class Function(Adapter):
         found = _cumulative(
             self.function(train, self._frame_of(rows), points.copy()), len(rows), points, self.of_a_cause
         )
+        if self.of_a_cause and ((found > 1e-6) & (points <= rows.entry[:, None]))[rows.opens].any():
+            warn(
+                "Its incidence is above 0 where some rows begin to be scored. It should be given that the "
+                "row is still at risk then: after its entry, the start of the axis, and any duration of 0."
+            )
         with np.errstate(invalid="ignore"):
             has_steps = not (np.diff(found) > 0).all() or np.isinf(found).any()
             forecast = (
