@@ -109,7 +109,7 @@ def standardized(values: Array, wording: Wording, alpha: float, ax: Panels) -> F
         _over_time(panel, values, wording)
     alone = f" for {wording.settings[0]}" * (count == 1 and not is_one_time and bool(wording.settings[0]))
     lines = f"{wording.title}, with {100 * (1 - alpha):g}% intervals", alone + wording.against
-    title = "\n".join(textwrap.fill(line.lstrip(", "), 56 if is_one_time else 75) for line in lines if line)
+    title = "\n".join(textwrap.fill(line.lstrip(", "), 66 if is_one_time else 75) for line in lines if line)
     canvas.tidy(panel, canvas.literal(title))
     return figure
 
@@ -154,7 +154,7 @@ def _make_room(panel: Axes) -> None:
     table = Bbox.union([text.get_window_extent() for text in panel.texts]).transformed(to_figure)
     labels = [line.label.get_window_extent().transformed(to_figure) for line in (panel.yaxis, panel.xaxis)]
     left = min(max(labels[0].x0 - table.x0, 0.0), place.width / 2)
-    below = min(max(labels[1].y0 - table.y0, 0.0), place.height / 2)
+    below = min(max(labels[1].y1 - table.y0, 0.0), place.height / 2)
     panel.set_position((place.x0 + left, place.y0 + below, place.width - left, place.height - below))
 
 
