@@ -144,8 +144,8 @@ class PlottedResults(PredictedResults):
         of those at risk.
 
         `by` is one or more covariates' columns, or one label a row. `newdata` are other rows, with their
-        outcomes, of which `by` may be any column; `id` and the weights are then as in `evaluate`. In a figure of
-        your own, `layout="constrained"` leaves the best room for the table.
+        outcomes, of which `by` may be any column; `id` and the weights are then as in `evaluate`.
+        In a figure of your own, `layout="constrained"` leaves the best room for the table.
         """
         fit = self.record
         if bands is not None and not isinstance(bands, bool):
