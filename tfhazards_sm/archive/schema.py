@@ -190,7 +190,7 @@ def _from_version_2(saved: Saved) -> None:
     saved["design"] |= {"origin": None, "pieces": []}
     saved |= {"codings": [], "splines": [], "frailty": None, "prior": None, "shrinkage": None}
     saved["covariance"] = saved["covariance"] and saved["covariance"] | {"loadings": None, "own": None}
-    saved |= {"id": None, "weights": None, "freq_weights": None, "influence": None}
+    saved |= {"id": None, "weights": None, "freq_weights": None}
     saved["shadowed"] = tuple(dict.fromkeys([*saved["shadowed"], "cluster", *PENALIZED]))
     parts = "day" if saved["settings"].pop("by_day") else None
     saved["settings"] |= {"parts": parts, "design_effect": 1.0, "widening": 1.0, "shrinkage": ()}
@@ -275,7 +275,7 @@ def rebuild(saved: Saved, trusted: bool) -> tuple[Fit, Inference]:
     solution = SOLUTION.read(
         saved["solution"],
         posterior=saved["covariance"]
-        and COVARIANCE.read(saved["covariance"], parts=parts, influence=saved["influence"]),
+        and COVARIANCE.read(saved["covariance"], parts=parts, influence=saved.get("influence")),
         shrinkage=saved["shrinkage"] and SHRINKAGE.read(saved["shrinkage"]),
         dispersion=saved["dispersion"] and DISPERSION.read(saved["dispersion"]),
     )

@@ -24,12 +24,8 @@ class SlopeSums:
     """The derivatives of one setting's sums by one fit, as they are gathered from batches of rows."""
 
     def __init__(self, solution: Solution, design: Design, stretches: Stretches) -> None:
-        self.solution, self.design, self.stretches, self.earlier = (
-            solution,
-            design,
-            stretches,
-            stretches.earlier,
-        )
+        self.solution, self.design, self.stretches = solution, design, stretches
+        self.earlier = stretches.earlier
         (m, rank), (size, times), q = solution.left.shape, self.earlier.shape, len(design.names)
         self.right = stretches.overlap @ solution.right
         curves = np.ones((size, q)) if design.curves is None else design.curves
@@ -39,7 +35,11 @@ class SlopeSums:
         self.by_left, self.by_right = np.zeros((rank, m, times)), np.zeros((rank, size, times))
 
     def add(self, rows: Covariates, risk: Array, leads: Array | float, lag: Array) -> None:
-        """`risk` (rows, stretches) is what multiplies the surface, times the row's weight."""
+        """`risk` (rows, stretches) is what multiplies the surface, times the row's weight.
+
+        A value's derivative by a stretch's hazard is its `leads` less its `lag`, as in `Course`. The first
+        depends on the stretch alone and the second on the time alone, so each sum is two matrix products.
+        """
         (x, level), left = self.design.split(rows.x), self.solution.left[rows.row]
         led, total = risk * leads, np.zeros_like(lag)
         for layer, (u, v) in enumerate(zip(left.T, self.right.T, strict=True)):

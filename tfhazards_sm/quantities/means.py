@@ -39,6 +39,7 @@ class Mean:
         contrast: str | None = None,
     ) -> None:
         self.target, self.contrast, self._axis = target, contrast, fits[0].grid.duration
+        self._origin = float(self._axis.start) if target.which == "rmst" else 0.0
         self._fitted = [fit.data.reader.design for fit in fits]
         self.parts = population.parts(kind, self._fitted)
         self._sampled = [self._sampled_levels(population, cause) for cause in range(len(fits))]
@@ -83,10 +84,10 @@ class Mean:
     def _by_subject(self, estimates: list[Estimate]) -> Iterator[tuple[slice, Array]]:
         """Each batch, and its values as (rows, settings, times)."""
         surfaces, effects = self._surfaces(estimates), [each.effects for each in estimates]
-        origin = self._axis.start if self.target.which == "rmst" else 0.0
         for batch in self._batches():
             courses = self._courses(batch, surfaces, effects)
-            yield batch, origin + np.stack([each.values[:, self.stretches.asked] for *_, each in courses], 1)
+            values = [course.values[:, self.stretches.asked] for *_, course in courses]
+            yield batch, self._origin + np.stack(values, axis=1)
 
     def levels(self, cause: int) -> Array:
         """Of the frailty in this fit, those that the values depend on and that are no sample, from 1."""
@@ -98,14 +99,11 @@ class Mean:
 
     def draws(self, estimates: list[Estimate]) -> Array | None:
         """How often a replicate drew each subject, if it drew their levels of a frailty whole."""
-        for cause, (design, estimate) in enumerate(zip(self._fitted, estimates, strict=True)):
-            level = None if estimate.copies is None else self.population.levels(cause, design)
-            if (
-                estimate.copies is not None
-                and level is not None
-                and np.isfinite(estimate.copies[level - 1]).any()
-            ):
-                return np.nan_to_num(estimate.copies[level - 1], nan=1.0)
+        for cause, (_, _, copies) in enumerate(estimates):
+            if copies is None or (level := self.population.levels(cause, self._fitted[cause])) is None:
+                continue
+            if np.isfinite(copies[level - 1]).any():
+                return np.nan_to_num(copies[level - 1], nan=1.0)
         return None
 
     def _reweighted(self, factors: Array) -> Mean:
@@ -113,7 +111,8 @@ class Mean:
         found.population = replace(self.population, weight=self.population.weight * factors)
         return found
 
-    def _means(self, estimates: list[Estimate]) -> Array:
+    def means(self, estimates: list[Estimate]) -> Array:
+        """As settings x times, before any contrast."""
         weight = self.population.weight
         sums = sum(np.tensordot(weight[batch], values, 1) for batch, values in self._by_subject(estimates))
         return np.asarray(sums) / (weight.sum() or np.nan)
@@ -129,7 +128,7 @@ class Mean:
 
     def values(self, estimates: list[Estimate]) -> Array:
         drawn = self if (draws := self.draws(estimates)) is None else self._reweighted(draws)
-        return self._contrasted(Mean._means(drawn, estimates))[0].ravel()
+        return self._contrasted(drawn.means(estimates))[0].ravel()
 
     def _influential(self, estimates: list[Estimate]) -> Iterator[tuple[slice, Array]]:
         """Values with the same mean, whose distances from it are the subjects' influences."""
@@ -153,10 +152,8 @@ class Mean:
             [SlopeSums(*fit, self.stretches) for fit in zip(solutions, self._designs, strict=True)]
             for _ in population.settings
         ]
-        means, shares = (
-            np.zeros((len(sums), len(self.stretches.asked))),
-            population.weight / population.weight.sum(),
-        )
+        shares = population.weight / population.weight.sum()
+        means = np.full((len(sums), len(self.stretches.asked)), self._origin)
         for batch in self._batches():
             for place, (rows, risks, course) in enumerate(self._courses(batch, surfaces, effects)):
                 lag = course.lag(self.stretches.asked)
@@ -165,13 +162,10 @@ class Mean:
                     risk = np.broadcast_to(risks[cause], course.values.shape) * shares[batch, None]
                     risk[:, 0] *= course.atom_factor
                     own.add(rows[cause], risk, course.leads(cause), lag)
-        slopes = list(map(stacked, map(list, zip(*sums, strict=True)), self._sampled))
-        origin = self._axis.start if self.target.which == "rmst" else 0.0
-        yield (
-            slopes
-            if self.contrast is None
-            else [each.combined(self._weights(means + origin)) for each in slopes]
-        )
+        slopes = [stacked([each[cause] for each in sums], marks) for cause, marks in enumerate(self._sampled)]
+        if self.contrast is not None:
+            slopes = [each.combined(self._weights(means)) for each in slopes]
+        yield slopes
 
     def _weights(self, means: Array) -> sparse.csr_array:
         """The derivatives of the contrasts by all the means."""
