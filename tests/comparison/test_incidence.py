@@ -190,6 +190,8 @@ def test_clusters_that_cannot_be_joined_are_named():
         joined(rows, ["dur(0.5) + cluster(centre)", "dur(0.5) + cluster(pair)"]).get_prediction(
             "one", times=5
         )
+    with pytest.raises(tfh.NotAvailableError, match="different clusters"):
+        joined(rows, ["dur(0.5) + cluster(centre)", "dur(0.5) + cluster(pair)"]).bootstrap()
     with pytest.warns(tfh.TFHazardsWarning, match="Only some of the causes' fits allow for clusters"):
         joined(rows, ["dur(0.5) + cluster(centre)", "dur(0.5)"]).get_prediction("one", times=5)
     pairs = joined(rows, "dur(0.5) + cluster(pair)")._causes

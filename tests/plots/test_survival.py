@@ -73,11 +73,13 @@ def test_groups_come_from_any_column_in_their_own_order(trial):
         trial.plot_survival(rows.kind.mask(rows.kind == "large"))
 
 
-@pytest.mark.parametrize("layout", [None, "constrained"])
+@pytest.mark.parametrize("layout", [None, "constrained", "tightened later"])
 def test_the_table_fits_in_a_users_figure(trial, layout):
-    figure, axes = plt.subplots(2, 1, figsize=(7, 9), layout=layout)
+    figure, axes = plt.subplots(2, 1, figsize=(7, 9), layout=layout if layout == "constrained" else None)
     for panel in axes:
         trial.plot_survival("trt", panel)
+    if layout == "tightened later":
+        figure.tight_layout()
     figure.draw_without_rendering()
     upper, lower = ([text.get_window_extent() for text in panel.texts] for panel in axes)
     assert min(box.y0 for box in upper) > axes[1].get_window_extent().y1

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FIXTURES, model, saved, weibull_cohort
+from helpers import FIXTURES, SMALL, model, saved, small_calls, weibull_cohort
 
 import tfhazards_sm as tfh
 
@@ -176,6 +176,44 @@ def test_truth_values_and_numbers_stand_for_each_other(fitted, cohort):
         of_truths.get_standardized(FLAG, 5, newdata=cohort[["x"]]),
     ):
         np.testing.assert_allclose(found.predicted, wanted)
+
+
+@pytest.mark.parametrize("term", ["strata(flag)", "auto(flag, x)", "factor(flag)", "x:flag"])
+@pytest.mark.parametrize("kind", [int, bool])
+def test_they_do_so_in_every_term(cohort, term, kind):
+    res = model(f"Surv(t, e) ~ dur(0.5) + {term}", cohort.astype({"flag": kind})).fit()
+    wanted = res.get_standardized({"flag": [kind(0), kind(1)]}, 5).predicted
+    other = {"flag": [0, 1] if kind is bool else [False, True]}
+    np.testing.assert_allclose(res.get_standardized(other, 5, newdata=cohort[["x"]]).predicted, wanted)
+
+
+def test_another_study_of_the_same_design_does_not_get_the_fits_weights(cohort):
+    res = model("Surv(t, e) ~ dur(0.5) + flag", cohort, weights=cohort.w.to_numpy()).fit()
+    for other in (cohort[["flag"]], weibull_cohort(600, 5).assign(flag=cohort.flag)):
+        with pytest.warns(tfh.TFHazardsWarning, match="weights were no column"):
+            res.get_standardized(None, 5, newdata=other)
+
+
+def test_days_that_were_given_as_clusters_are_found_again():
+    rows = small_calls(2000, 0, days=12)
+    rows["x"] = rows.arrival.dt.day % 3
+    res = model(SMALL + " + x", rows.assign(wait=rows.wait / (1 + rows.x))).fit(
+        cov_type="cluster", cov_kwds={"groups": "day"}
+    )
+    for source in (res, tfh.load(saved(res))):
+        found = source.get_standardized(None, 10, newdata=rows[["arrival", "x"]])
+        np.testing.assert_allclose(found.se, res.get_standardized(None, 10).se)
+
+
+def test_a_row_that_is_sure_to_end_at_once_leaves_the_errors_whole(fitted, cohort):
+    incidence = tfh.cumulative_incidence(one=fitted, other=model("Surv(t, ~e) ~ dur(0.5)", cohort).fit())
+    high, absurd = (cohort.assign(x=np.r_[x, cohort.x[1:]]) for x in (60, 9999))
+    for ask in (
+        lambda rows: fitted.get_standardized(FLAG, 5, "rmst", rows),
+        lambda rows: incidence.get_standardized("one", FLAG, 5, rows),
+        lambda rows: incidence.get_prediction("one", rows[:1], 5),
+    ):
+        np.testing.assert_allclose(ask(absurd).se, ask(high).se, rtol=1e-3, atol=1e-5)
 
 
 def test_own_rows_may_have_terms_that_look_at_them_all(fitted, cohort):

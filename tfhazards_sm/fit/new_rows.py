@@ -13,7 +13,7 @@ from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.formula.rows import NO_WEIGHT
 from tfhazards_sm.formula.subjects import NO_ROW, Structure
 
-FEWEST_TO_TELL = 30  # rows, whose covariates alone could not be the fit's by chance
+FEWEST_TO_TELL = 30  # distinct rows, whose covariates alone could not be the fit's by chance or by design
 
 
 def _by_label(data: GriddedData, frame: pd.DataFrame) -> Array | None:
@@ -35,8 +35,10 @@ def _by_covariates(data: GriddedData, frame: pd.DataFrame) -> Array | None:
     if data.source_rows is None or (found := _by_label(data, frame)) is None:
         return None
     kept, used = data.source_rows.columns, found != NO_ROW
-    same = [kept[name].array[found[used]].equals(frame[name].array[used]) for name in kept if name in frame]
-    return found if same and all(same) and used.sum() >= FEWEST_TO_TELL else None
+    shared = kept[[name for name in kept if name in frame]].iloc[found[used]]
+    if not all(shared[name].array.equals(frame[name].array[used]) for name in shared):
+        return None
+    return found if not shared.empty and len(shared.drop_duplicates()) >= FEWEST_TO_TELL else None
 
 
 def spells_in(data: GriddedData, frame: pd.DataFrame) -> Array | None:
@@ -92,10 +94,8 @@ def structure_of(data: GriddedData, frame: pd.DataFrame, stated: Structure) -> d
     """
     given = named_columns(data, frame) | stated.columns(frame)
     own = {name: values for name, values in as_in_the_fit(data).items() if name not in given}
-    spells = _by_covariates(data, frame) if own else None
-    if own and spells is None:
-        spells = spells_in(data, frame)
-    if spells is None:
+    find = spells_in if data.reader.has_outcomes(frame) else _by_covariates
+    if not own or (spells := find(data, frame)) is None:
         doubt_lost_weights(data, given)
         return given
     for name, values in own.items():

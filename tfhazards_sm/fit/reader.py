@@ -194,6 +194,11 @@ class RowReader:
         names = read_expression(code).values if code else []
         return all(name in data.columns for name in names if name in self.columns)
 
+    def has_outcomes(self, data: pd.DataFrame) -> bool:
+        return all(
+            self._has(code, data) for code in (self.formula.entry, self.formula.wait, self.formula.status)
+        )
+
     def label_column(self, kind: str, data: pd.DataFrame) -> pd.Series | None:
         """Each new row's "subject" or "cluster", if the fit named them and these rows have them."""
         if kind == "subject":

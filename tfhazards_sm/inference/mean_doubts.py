@@ -32,7 +32,7 @@ def _with_levels_moved(solution: Solution, sign: int) -> Estimate:
 
 def doubt_the_levels(mean: Mean, solutions: list[Solution], values: Array, errors: Array) -> None:
     """Warn if a frailty's effects are so unsure that taking them as known moves the means."""
-    if not any(each.posterior and each.posterior.own is not None for each in solutions):
+    if all(marks is None for marks in mean.sampled):
         return
     either_way = [mean.values([_with_levels_moved(each, sign) for each in solutions]) for sign in (-1, 1)]
     if gap := _gap(values, errors, np.mean(either_way, axis=0)):

@@ -27,6 +27,7 @@ from tfhazards_sm.solvers.sample import Settings
 WORTH_PROCESSES = 0.8  # seconds of work, below which starting workers costs more than it saves
 MOST_REPLICATES = 100_000
 MOST_VALUES = 200_000_000  # replicates times parameters
+_UNLIKE = "The causes' fits have different clusters, so they cannot share resamples: give each the same."
 
 
 def _estimates(good: list[tuple[Replicate, ...]]) -> Iterator[list[Estimate]]:
@@ -112,13 +113,18 @@ def _in_common(models: list[GriddedData]) -> tuple[list[Parts], bool]:
     if len(own) == 1:
         return own, True
     if have_the_same_rows(models):
-        largest = min(own, key=lambda parts: (parts.kind != "cluster", len(parts.copies)))
+        stated = [
+            parts for parts, data in zip(own, models, strict=True) if data.census and data.census.clusters
+        ]
+        if not all(np.array_equal(parts.label, stated[0].label) for parts in stated):
+            raise NotAvailableError(_UNLIKE)
+        largest = min(stated or own, key=lambda parts: (parts.kind != "cluster", len(parts.copies)))
         # Subjects keep their places, where rows would be sorted by their events.
         return [replace(largest, kind="subject") if largest.kind == "row" else largest] * len(own), True
     if all(parts.kind != "cluster" for parts in own):
         return own, False
     if len({(parts.kind, parts.count) for parts in own}) > 1:
-        raise NotAvailableError("The causes' fits have different clusters, so they cannot share resamples.")
+        raise NotAvailableError(_UNLIKE)
     return own, True
 
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 FEWEST_FOR_CURVES = 6  # times
 _LINE = 13  # points between the lines of the table of those at risk
 _LONGEST_NAME = 30  # for that table
+_HEADING = "Number at risk"
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -135,7 +136,7 @@ def _at_risk(panel: Axes, groups: list[Group], ticks: Array, numbered: bool) -> 
         )  # fmt: skip
 
     room = -8 - 3 * max(len(f"{group.at_risk[0]:,.0f}") for group in groups)
-    write("Number at risk", None, 0, ha="right", fontweight="bold")
+    write(_HEADING, None, 0, ha="right", fontweight="bold")
     for place, group in enumerate(groups):
         line = place + (len(groups) > 1)
         if len(groups) > 1:
@@ -149,13 +150,24 @@ def _make_room(panel: Axes) -> None:
     """For the table, in a figure that does not lay itself out: it gets the place that the labels had."""
     from matplotlib.transforms import Bbox
 
+    if (cell := panel.get_subplotspec()) is None:
+        return
     panel.get_tightbbox()  # which puts the labels in their places
     to_figure, place = panel.figure.transSubfigure.inverted(), panel.get_position()
     table = Bbox.union([text.get_window_extent() for text in panel.texts]).transformed(to_figure)
     labels = [line.label.get_window_extent().transformed(to_figure) for line in (panel.yaxis, panel.xaxis)]
-    left = min(max(labels[0].x0 - table.x0, 0.0), place.width / 2)
-    below = min(max(labels[1].y1 - table.y0, 0.0), place.height / 2)
-    panel.set_position((place.x0 + left, place.y0 + below, place.width - left, place.height - below))
+    left = np.clip(labels[0].x0 - table.x0, 1e-3, place.width / 2)
+    below = np.clip(labels[1].y1 - table.y0, 1e-3, place.height / 2)
+    # A part of its cell, and not a fixed position, which a later tight_layout() would undo.
+    cells = cell.subgridspec(
+        2,
+        2,
+        wspace=0,
+        hspace=0,
+        width_ratios=[left, place.width - left],
+        height_ratios=[place.height - below, below],
+    )
+    panel.set_subplotspec(cells[0, 1])
 
 
 def survival(groups: list[Group], ticks: Array, axis: DurationAxis, words: str, ax: Panels) -> Figure:
@@ -171,8 +183,11 @@ def survival(groups: list[Group], ticks: Array, axis: DurationAxis, words: str, 
     panel.xaxis.set_major_formatter("{x:.10g}")
     canvas.label_duration(panel.xaxis, axis)
     canvas.tidy(panel, f"Fitted survival{words}, over Kaplan-Meier's steps")
+    has_room = figure.get_layout_engine() is not None or any(
+        text.get_text() == _HEADING for text in panel.texts
+    )
     _at_risk(panel, groups, ticks, numbered)
-    if figure.get_layout_engine() is None:
+    if not has_room:
         _make_room(panel)
     return figure
 

@@ -64,3 +64,7 @@ class Covariates:
 
     def linear(self, design: Design, effects: Array) -> Array:
         return design.linear(self.x, self.offset, effects)
+
+    def risk(self, design: Design, effects: Array) -> Array:
+        """The relative risk, kept finite."""
+        return np.exp(np.minimum(self.linear(design, effects), 690.0))

@@ -21,12 +21,14 @@ from tfhazards_sm.solvers.delta import Slopes
 from tfhazards_sm.solvers.sample import Solution
 
 MOST_CELLS = 50_000  # of rows times stretches, so that temporaries stay in the cache
+AT_ONCE = 1e7  # a hazard that ends a row as its stretch begins; the slopes of a higher one have no digits
 
 
 class Mean:
     """The mean of a quantity over a population, for each setting and time; or a `contrast` with the first.
 
-    `kind` is that of the parts that the errors allow for.
+    `kind` is that of the parts that the errors allow for. For each fit with a frailty whose levels the
+    population is a sample of, `sampled` marks those.
     """
 
     def __init__(
@@ -42,7 +44,7 @@ class Mean:
         self._origin = float(self._axis.start) if target.which == "rmst" else 0.0
         self._fitted = [fit.data.reader.design for fit in fits]
         self.parts = population.parts(kind, self._fitted)
-        self._sampled = [self._sampled_levels(population, cause) for cause in range(len(fits))]
+        self.sampled = [self._sampled_levels(population, cause) for cause in range(len(fits))]
         self.population, self._part, self._copies = self._merged(population)
         curves = len(self.population) * len(population.settings) * len(fits)
         self.stretches = Stretches.of(fits, target.which, times, curves)
@@ -72,10 +74,12 @@ class Mean:
         for setting in self.population.settings:
             rows = [each.take(batch) for each in setting]
             risks = [
-                np.exp(own.linear(design, beta))
-                for own, design, beta in zip(rows, self._designs, effects, strict=True)
+                own.risk(design, beta) for own, design, beta in zip(rows, self._designs, effects, strict=True)
             ]
             hazards = [s[own.row] * risk for s, own, risk in zip(surfaces, rows, risks, strict=True)]
+            if self.target.which != "cumhazard" and max(each.max() for each in hazards) > AT_ONCE:
+                tamed = AT_ONCE / np.maximum(np.sum(hazards, axis=0), AT_ONCE)
+                risks, hazards = [each * tamed for each in risks], [each * tamed for each in hazards]
             yield rows, risks, self._course(batch, hazards)
 
     def _surfaces(self, estimates: list[Estimate]) -> list[Array]:
@@ -91,7 +95,7 @@ class Mean:
 
     def levels(self, cause: int) -> Array:
         """Of the frailty in this fit, those that the values depend on and that are no sample, from 1."""
-        design, sampled = self._fitted[cause], self._sampled[cause]
+        design, sampled = self._fitted[cause], self.sampled[cause]
         if design.frailty is None:
             return np.zeros(0, np.intp)
         used = np.setdiff1d([each[cause].x[:, -1] for each in self.population.settings], 0).astype(np.intp)
@@ -162,7 +166,7 @@ class Mean:
                     risk = np.broadcast_to(risks[cause], course.values.shape) * shares[batch, None]
                     risk[:, 0] *= course.atom_factor
                     own.add(rows[cause], risk, course.leads(cause), lag)
-        slopes = [stacked([each[cause] for each in sums], marks) for cause, marks in enumerate(self._sampled)]
+        slopes = [stacked([each[cause] for each in sums], marks) for cause, marks in enumerate(self.sampled)]
         if self.contrast is not None:
             slopes = [each.combined(self._weights(means)) for each in slopes]
         yield slopes

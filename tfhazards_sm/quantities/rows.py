@@ -59,12 +59,13 @@ class Prediction:
         new = np.diff(self.pairs.call[part], prepend=-1) > 0
         return self.pairs.call[part][new], np.cumsum(new) - 1
 
-    def _linear(self, cause: int, own: Array, effects: Array) -> Array:
-        return self.pairs.covariates[cause].take(own).linear(self._designs[cause], effects)
+    def _risk(self, cause: int, own: Array, effects: Array) -> Array:
+        return self.pairs.covariates[cause].take(own).risk(self._designs[cause], effects)
 
     def _of_one_fit(self, part: slice, estimate: Estimate) -> Array:
         (own, place), pairs, varies = self._rows_of(part), self.pairs, self._designs[0].curves is not None
-        linear, row = self._linear(0, own, estimate.effects), pairs.covariates[0].row[own]
+        rows = pairs.covariates[0].take(own)
+        linear, row = rows.linear(self._designs[0], estimate.effects), rows.row
         if self.which in ("hazard", "linear"):
             column = pairs.end[0][part]
             at_end = linear[place, column if varies else 0]
@@ -97,7 +98,7 @@ class Prediction:
         if pairs.start is not None:
             since = np.add(*axis.locate(np.maximum(pairs.since[own], 0.0)))
         hazards = [
-            estimate.hazard[row] * np.exp(self._linear(cause, own, estimate.effects))
+            estimate.hazard[row] * self._risk(cause, own, estimate.effects)
             for cause, estimate in enumerate(estimates)
         ]
         shares = 1.0 if pairs.start is None else np.clip(np.arange(axis.size) + 1 - since[:, None], 0.0, 1.0)
@@ -134,9 +135,7 @@ class Prediction:
             return [at_end]
         row = pairs.covariates[0].row[own]
         hazards = [
-            (solution.left[row] @ solution.right.T * np.exp(self._linear(cause, own, solution.effects)))[
-                place
-            ]
+            (solution.left[row] @ solution.right.T * self._risk(cause, own, solution.effects))[place]
             for cause, solution in enumerate(solutions)
         ]
         if self.which == "hazard":

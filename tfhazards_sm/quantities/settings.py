@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
@@ -71,11 +72,13 @@ def _as_fitted(data: GriddedData, name: str, value: object) -> object:
     """0 and 1 stand for truth values, and those for 0 and 1."""
     if not isinstance(value, numbers.Real | np.bool_) or value not in (0, 1):
         return value
-    levels = [own for code, own in data.reader.design.levels.items() if code in (name, f"C({name})")]
-    if levels == [["False", "True"]]:
+    design, column = data.reader.design, f"`?{re.escape(name)}`?"
+    as_it_is = re.compile(rf"{column}|(C|factor)\({column}(,.*)?\)")
+    codes = [code for code in factor_codes(data.formula) if as_it_is.fullmatch(code)]
+    levels = design.levels | {each.code: each.levels for each in (*design.codings, design.frailty) if each}
+    if any(set(levels.get(code) or ()) == {"False", "True"} for code in codes):
         return bool(value)
-    is_number = (name,) in data.formula.covariates or levels == [["0", "1"]]
-    return int(value) if is_number and isinstance(value, bool | np.bool_) else value
+    return int(value) if codes and isinstance(value, bool | np.bool_) else value
 
 
 def with_setting(data: GriddedData, frame: pd.DataFrame, setting: Setting) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from tfhazards_sm.fit.independence import check_same_rows, most_clustered
 from tfhazards_sm.fit.new_rows import structure_of
 from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import GriddedData
-from tfhazards_sm.formula.rows import MISSING, NO_WEIGHT, calls_of
+from tfhazards_sm.formula.rows import MISSING, calls_of
 from tfhazards_sm.formula.subjects import Structure, first_rows, numbered
 from tfhazards_sm.grid.binning import OFF_THE_AXIS
 from tfhazards_sm.quantities.base import Covariates
@@ -30,6 +30,7 @@ from tfhazards_sm.quantities.settings import (
     with_setting,
 )
 
+WEIGHTLESS = "no weight"  # one of 0, or none because the fit did not use the row
 Seen = tuple[Covariates, Array]  # and marks for those that are off the arrival axis
 
 
@@ -72,7 +73,7 @@ def _usable(data: GriddedData, faults: dict[str, Array], settings: Settings) -> 
     if not usable.any():
         under = " under every setting of at" * bool(settings.values)
         raise DataError(f"There is no row that can be predicted{under} ({reasons or 'no rows'}).{grid}")
-    if counts.keys() - {NO_WEIGHT}:
+    if counts.keys() - {WEIGHTLESS}:
         warn(f"The mean leaves out {(~usable).sum():,} of {len(usable):,} rows ({reasons}).{grid}")
     return usable, counts
 
@@ -134,6 +135,20 @@ def _never_at_risk(data: GriddedData, frame: pd.DataFrame, subject: Array | None
     return marked
 
 
+def _clusters_are_days(data: GriddedData) -> bool:
+    """Without its rows, a fit knows only that it has as many of each, but for days on which nobody waited."""
+    if (spells := data.spells) is not None:
+        return (
+            spells.cluster is not None
+            and spells.day is not None
+            and np.array_equal(spells.cluster, spells.day)
+        )
+    clusters, daily = data.census and data.census.clusters, data.table.daily
+    if not clusters or daily is None or data.formula.cluster:
+        return False
+    return 0.9 * len(daily.days) <= clusters <= len(daily.days)
+
+
 def _doubt_lost_clusters(data: GriddedData, size: int) -> None:
     """Fewer rows than clusters may well come from one each."""
     if data.census and data.census.clusters and size > data.census.clusters:
@@ -158,13 +173,15 @@ def new_subjects(
         for name in ("freq_weights", "weights")
     )
     subject, cluster = (numbered(given[name]) if name in given else None for name in ("id", "cluster"))
+    day, call = _arrivals(data, frame)
+    if cluster is None and day is not None and _clusters_are_days(data):
+        cluster = day
     if cluster is None:
         _doubt_lost_clusters(data, len(frame))
     idle = _never_at_risk(data, with_setting(data, frame, settings.each[0]), subject)
-    faults = {NO_WEIGHT: count * sampling == 0} | _faults(found)
+    faults = {WEIGHTLESS: count * sampling == 0} | _faults(found)
     faults[MISSING] |= np.any([np.zeros(len(frame), bool), *map(is_missing, given.values())], axis=0)
     usable, left_out = _usable(data, faults, settings)
-    day, call = _arrivals(data, frame)
     if subject is not None and data.formula.entry:
         entry = data.reader.response("entry", frame)
         order = np.arange(len(frame)) if entry is None else entry
