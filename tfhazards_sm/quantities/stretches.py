@@ -14,6 +14,7 @@ from tfhazards_sm.quantities.course import ACCRUING
 
 MOST_WORK = 20_000_000  # curves times stretches, above which neighbouring bins are merged
 FEWEST = 64  # stretches that merging leaves
+GROWTH = 0.12  # the most that a stretch's length may be of the time before it
 
 
 def _steps(fits: list[Fit]) -> Array:
@@ -32,11 +33,21 @@ def _typical_hazard(fit: Fit) -> Array:
 
 
 def _fewer(fits: list[Fit], last: float, count: int) -> Array:
-    """About so many edges: half evenly in time, half evenly in the cumulative hazard, and a few early on."""
+    """About so many edges: half evenly in time, and half evenly in the cumulative hazard.
+
+    Early on they are closer still, as the errors there are the smallest.
+    """
     cumulative = np.cumsum(np.sum([_typical_hazard(fit) for fit in fits], axis=0)[: int(np.ceil(last))])
     shares = np.linspace(0, 1, count // 2 + 1)[1:-1]
-    early = 2.0 ** np.arange(np.log2(last / len(shares)))
+    early = np.round(np.exp(np.arange(0, np.log(min(last, last / len(shares) / GROWTH)), GROWTH)))
     return np.r_[early, np.ceil(shares * last), np.searchsorted(cumulative, shares * cumulative[-1]) + 1]
+
+
+def _apart_from(fixed: Array, cuts: Array) -> Array:
+    """Those cuts for which no fixed one is near enough to serve."""
+    cuts = np.unique(cuts)
+    room = np.diff(cuts, prepend=0.0) * 0.5
+    return cuts[np.searchsorted(fixed, cuts - room) == np.searchsorted(fixed, cuts + room)]
 
 
 @dataclass(frozen=True)
@@ -67,7 +78,8 @@ class Stretches:
         bins = np.arange(1, np.ceil(last))
         cuts = bins if which in ACCRUING else steps[steps < last]
         if len(cuts) > most:
-            cuts = np.r_[_fewer(fits, last, most), steps if len(steps) <= FEWEST else ()]
+            fixed = np.unique(np.r_[asked, steps if len(steps) <= FEWEST else ()])
+            cuts = np.r_[fixed, _apart_from(fixed, _fewer(fits, last, most))]
         ends = np.unique(np.r_[asked, cuts[cuts < last], [1.0] * axis.zero_bin])
         edges = np.unique(np.r_[0.0, ends, bins])
         places = np.searchsorted(ends, edges[1:]), edges[:-1].astype(np.intp)
