@@ -168,7 +168,9 @@ def walk_the_results(walk, res):
     walk.call(boot.get_prediction)
     for source in (res, boot):
         means = walk.call(source.get_standardized, TWO_TIMES, ["20s", "60s"])
-        walk.members(means, "predicted predicted_mean se se_mean row_labels conf_int summary_frame plot")
+        walk.members(
+            means, "predicted predicted_mean se se_mean row_labels left_out conf_int summary_frame plot"
+        )
     for what in ("arrival", "duration", "hazard"):
         walk.call(res.conf_band, what)
         walk.call(boot.conf_band, what)

@@ -151,7 +151,7 @@ class PlottedResults(PredictedResults):
         if bands is not None and not isinstance(bands, bool):
             answers = bootstrap_answers(fit, bands)
         else:
-            answers = self._answers if bands and fit.solution.posterior else Answers([fit], Unknown())
+            answers = self._answers() if bands and fit.solution.posterior else Answers([fit], Unknown())
         stated = Structure(freq_weights, weights, id)
         groups, ticks = survival_by_group(answers, by, newdata, stated, alpha)
         return draw_survival(groups, ticks, fit.grid.duration, answers.spread.words(alpha), ax)

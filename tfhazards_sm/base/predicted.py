@@ -22,7 +22,6 @@ from tfhazards_sm.quantities.times import read_times
 class PredictedResults(ParameterResults):
     """A `Bootstrap` has the methods that give intervals too."""
 
-    @property
     def _answers(self) -> Answers:
         return Answers([self.record], Analytic([self.record], self._freedom))
 
@@ -68,7 +67,7 @@ class PredictedResults(ParameterResults):
         conditional_after: After = None,
     ) -> PredictionResults:
         """As `predict`, with standard errors; call `summary_frame()` on the result for intervals."""
-        return self._answers.prediction(newdata, target_of(which), times, conditional_after)
+        return self._answers().prediction(newdata, target_of(which), times, conditional_after)
 
     def get_standardized(
         self,
@@ -111,4 +110,4 @@ class PredictedResults(ParameterResults):
             With `summary_frame()` and `plot()`.
         """
         stated = Structure(freq_weights, weights, id)
-        return self._answers.standardized(at, times, mean_target(which), newdata, contrast, stated)
+        return self._answers().standardized(at, times, mean_target(which), newdata, contrast, stated)

@@ -85,7 +85,6 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
         check_choice("cause", cause, tuple(self))
         return Target("incidence", list(self).index(cause))
 
-    @property
     def _answers(self) -> Answers:
         freedoms = [res.df_resid_inference for res in self._causes.values() if res.use_t]
         return self._resampled or Answers(self._fits, Analytic(self._fits, min(freedoms, default=None)))
@@ -116,7 +115,7 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
     ) -> PredictionResults:
         """As `predict`, with standard errors that count every cause's fit."""
         target = self._target(cause)
-        return self._answers.prediction(newdata, target, times, conditional_after)
+        return self._answers().prediction(newdata, target, times, conditional_after)
 
     def get_standardized(
         self,
@@ -132,7 +131,7 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
     ) -> StandardizedResults:
         """The mean incidence over the subjects, with the arguments of a fit's `get_standardized`."""
         target, stated = self._target(cause), Structure(freq_weights, weights, id)
-        return self._answers.standardized(
+        return self._answers().standardized(
             at, times, target, newdata, contrast, stated, f"incidence of {cause}"
         )
 
@@ -185,7 +184,7 @@ class CumulativeIncidence(Mapping[str, pd.DataFrame]):
         data, support = self._fits[0].data, support_of(self._fits[0].data)
         row = support.rows_at([0.5])[0] if at is None else data.reader.row_at(at)
         has_errors = self._resampled or all(fit.solution.posterior for fit in self._fits)
-        answers = self._answers if bands and has_errors else Answers(self._fits, Unknown())
+        answers = self._answers() if bands and has_errors else Answers(self._fits, Unknown())
         by_arrival = ByArrival(self._fits, self._stated)
         targets = {cause: self._target(cause) for cause in self}
         by_wait = {cause: by_arrival.curve(answers, target, row, alpha) for cause, target in targets.items()}
