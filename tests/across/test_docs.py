@@ -42,7 +42,11 @@ def test_a_wrong_figure_is_caught_but_not_a_time():
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in DOCS["PAGES"] if "```" in page.read_text(encoding="utf-8")],
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.name in ("staffing.md", "comparing.md")))
+        for page in DOCS["PAGES"]
+        if "```" in page.read_text(encoding="utf-8")
+    ],
     ids=lambda page: f"{page.parent.name}/{page.name}",
 )
 def test_page(page, tmp_path, request):

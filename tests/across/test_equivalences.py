@@ -61,7 +61,7 @@ FITS = {
     "spline": Fit(terms=f"{TERMS} + {SPLINE}"),
     "admm": Fit(f"{CLOCK} * dur(3s, stop=60s, unit=UNIT)", fit_options={"method": "admm"}),
 }
-IN_EVERY_RUN = ("plain", "rank 2", "tv", "late entry", "rounded")
+IN_EVERY_RUN = ("plain", "late entry", "rounded")
 
 
 def in_threes(rows):

@@ -183,7 +183,7 @@ def use(res):
     res.save(io.BytesIO())
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
 @pytest.mark.filterwarnings("ignore")
 def test_any_damage_gives_a_fit_that_works_or_our_error(seed, deeds, tmp_path):
     rng, files, outcomes = random.Random(seed), sorted(FIXTURES.glob("version-*/*.tfh")), Counter()

@@ -81,6 +81,7 @@ def test_without_censoring_the_scores_are_their_definitions():
 
 
 @pytest.mark.parametrize("late", [False, True])
+@pytest.mark.slow
 def test_the_true_incidence_wins(late):
     rng = np.random.default_rng(0)
     rows = answers.cohort("confounded", rng, 30_000)

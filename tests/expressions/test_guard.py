@@ -330,7 +330,7 @@ def expression(rng, depth):
     )
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
 @pytest.mark.filterwarnings("ignore")
 def test_any_expression_gives_numbers_or_our_error_and_changes_nothing(seed, deeds, tmp_path):
     rng, frame, outcomes = random.Random(seed), rows(), Counter()

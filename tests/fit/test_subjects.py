@@ -119,6 +119,7 @@ def test_five_copies_of_each_row_are_one(axes, how, seed):
     np.testing.assert_allclose(*errors, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_folds_and_the_bootstrap_keep_clusters_and_subjects_whole():
     """Were copies dealt apart, the raw rates would predict their own twins, and errors would be too small."""
     rows = weibull_cohort(300, 0).assign(who=np.arange(300), year=np.arange(300) % 6)

@@ -43,6 +43,7 @@ def test_bootstrap_by_day_sees_day_effects():
     assert by_day > 2 * by_call
 
 
+@pytest.mark.slow
 def test_january_offered_wait_needs_the_bootstrap_by_day(january):
     res = model(JANUARY.format("answered"), january).fit(cov_type="nonrobust")
     by_day, by_call = (

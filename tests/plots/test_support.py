@@ -54,7 +54,7 @@ def test_the_duration_curve_is_the_mean_hazard_of_the_calls(nights, plain):
     assert plain.duration_factors[1].iloc[9] > 1.2 * drawn[9]
 
 
-@pytest.mark.parametrize("terms", ["", " + I(priority + 5)"])
+@pytest.mark.parametrize("terms", [pytest.param("", marks=pytest.mark.slow), " + I(priority + 5)"])
 def test_the_numbers_that_are_drawn_can_be_had(nights, terms, tmp_path):
     res = model(PLAIN.format("abandoned") + terms, nights).fit()
     for boot in (None, res.bootstrap(4, seed=0)):

@@ -258,6 +258,7 @@ def test_a_frailty_of_small_levels_says_that_its_means_are_biased():
     assert fitted == pytest.approx(steps, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_frailtys_levels_are_the_sample_whatever_lies_within_them():
     rows, formula = frail(20), "Surv(t, e) ~ dur(0.25) + flag + frailty(level)"
     wanted = (~rows.e).groupby(rows.level).mean().sem()

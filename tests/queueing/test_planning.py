@@ -71,6 +71,7 @@ def test_the_promise_holds_on_days_that_differ(fit, log):
 
 
 @pytest.mark.parametrize(("month", "hours"), [("01", 135), ("10", 123)])
+@pytest.mark.slow
 def test_real_months_keep_their_promise(shared, month, hours):
     calls = tfh.datasets.load_anonymous_bank(shared / "data" / f"anonymous-bank-1999-{month}.txt.gz")
     res, service = model(JANUARY.format("abandoned"), calls).fit(), calls.service_time[calls.answered].mean()

@@ -37,6 +37,7 @@ def test_the_penalty_is_the_integral_of_the_squared_second_derivative(power):
     ],
     ids=["flat", "gompertz", "falling", "rising"],
 )
+@pytest.mark.slow
 def test_a_textbook_hazard_loses_under_twice_what_its_own_parametric_model_does(hazard, scale):
     losses, design = [], sm.add_constant(scale)
     for seed in range(100):
@@ -57,6 +58,7 @@ def test_a_time_out_and_a_step_stay_sharp():
 
 @pytest.mark.parametrize("shape", [0.7, 1, 2])
 @pytest.mark.parametrize("size", [40, 100])
+@pytest.mark.slow
 def test_the_last_bin_does_not_spike(shape, size):
     rng, spikes = np.random.default_rng(0), []
     for _ in range(80):

@@ -100,6 +100,7 @@ def test_days_are_allowed_for_only_where_they_can_be(formula, days, allowed):
     [("01", "abandoned", 133), ("01", "answered", 260), ("10", "abandoned", 23), ("10", "answered", 118)],
 )
 @pytest.mark.filterwarnings("ignore:The log-likelihood leaves out")
+@pytest.mark.slow
 def test_real_days_held_out_and_resampled(shared, month, status, least):
     calls = tfh.datasets.load_anonymous_bank(shared / "data" / f"anonymous-bank-1999-{month}.txt.gz")
     formula, score = JANUARY.format(status), 0.0

@@ -263,6 +263,7 @@ def test_the_weight_of_a_cluster_does_not_move_the_error_of_an_effect_within_it(
 
 
 @pytest.mark.parametrize(("days", "count"), [(5, 6), (5, 10), (10, 25), (30, 10)])
+@pytest.mark.slow
 def test_independent_days_pay_little_however_many_the_covariates(days, count):
     names, ratios = [f"z{index}" for index in range(count)], []
     for seed in range(15):

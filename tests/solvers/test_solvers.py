@@ -223,6 +223,7 @@ def test_a_fit_that_does_not_converge_says_so(method, calls):
     ("name", "rank", "limits"),
     [("smooth", 1, (0.040, 0.055)), ("peaks", 1, (0.072, 0.11)), ("rank2", 2, (0.080, 0.145))],
 )
+@pytest.mark.slow
 def test_accuracy_on_the_reference_truths(truths, name, rank, limits):
     models = [model(PAPER, paper_calls(truths[name], seed), rank=rank) for seed in range(20)]
     for method, limit in zip(("reml", "admm"), limits, strict=True):
