@@ -61,6 +61,8 @@ FITS = {
     "spline": Fit(terms=f"{TERMS} + {SPLINE}"),
     "admm": Fit(f"{CLOCK} * dur(3s, stop=60s, unit=UNIT)", fit_options={"method": "admm"}),
 }
+# One fit for each way in which the causes' rows are paired, as these take long.
+RESAMPLED_TOGETHER = ("rounded down", "clusters", "weights", "recurrent")
 IN_EVERY_RUN = ("plain", "late entry", "rounded")
 
 
@@ -130,6 +132,10 @@ class Held:
     @cached_property
     def res(self):
         return self.fitted()
+
+    @cached_property
+    def boot(self):
+        return self.res.bootstrap(100, seed=0, n_jobs=1, progress=False)
 
     @cached_property
     def causes(self):
@@ -265,7 +271,7 @@ def incidence_with_errors(held, source):
 
 
 def resampled_answers(held):
-    boot = held.res.bootstrap(100, seed=0, n_jobs=1, progress=False)
+    boot = held.boot
     return [boot.get_prediction(WHO, "survival", TIMES).se, boot.get_standardized(LEVELS, TIMES).se]
 
 
@@ -334,7 +340,7 @@ def calibrated(held):
 
 
 def resampled(held):
-    boot = held.res.bootstrap(100, seed=0, n_jobs=1, progress=False)
+    boot = held.boot
     return [boot.bse[:3], *(np.log(band.upper / band.lower).median() for band in bands(held, boot)[2:4])]
 
 
@@ -583,6 +589,9 @@ def faults(name, way, outputs):
     has_two_axes = "*" in held.fit.axes
     outputs = [output for output in outputs if has_two_axes or output not in ("scree", "select_rank")]
     outputs = [output for output in outputs if CLOCK in held.fit.axes or output not in ("staffing", "replay")]
+    outputs = [
+        output for output in outputs if name in RESAMPLED_TOGETHER or output != "incidence's bootstrap"
+    ]
     return {output: found for output in outputs if (found := fault(name, way, held, output))}
 
 

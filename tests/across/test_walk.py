@@ -234,7 +234,7 @@ def walk_comparisons(walk, res, calls, cause):
     walk.call(walk.call(incidence.get_standardized, cause, TWO_TIMES, "60s").summary_frame)
     walk.call(incidence.evaluate, cause, calls)
     walk.step("compare", lambda: tfh.compare(incidence, data=calls, folds=2).summary())
-    walk.call(walk.call(incidence.bootstrap, 5).get_prediction, cause, calls[:1], "60s")
+    walk.call(walk.call(incidence.bootstrap, 5).get_prediction, cause, TWO_TIMES, "60s")
 
 
 def walk_the_queue(walk, res, calls):

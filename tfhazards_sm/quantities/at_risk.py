@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -36,6 +37,8 @@ class MeanAtRisk(Mean):
     ) -> None:
         self._begins, self._ends = begins, ends
         super().__init__([fit], rows, Target("cumhazard"), times, kind)
+        sizes = self.parts.totals(rows.weight * (ends - begins))  # which no split of a row changes
+        self.parts = replace(self.parts, worth=float(sizes.sum() ** 2 / max(sizes @ sizes, 1e-300)))
 
     def _merged(self, population: Population) -> tuple[Population, Array, Array]:
         order = np.argsort(self.parts.label, kind="stable")
