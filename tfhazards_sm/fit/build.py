@@ -29,7 +29,8 @@ from tfhazards_sm.fit.estimability import column_in_two_forms, level_without_eve
 from tfhazards_sm.fit.origin import origin_of
 from tfhazards_sm.fit.penalized import with_penalized
 from tfhazards_sm.fit.reader import RowReader
-from tfhazards_sm.fit.records import GriddedData, SourceRows
+from tfhazards_sm.fit.records import GriddedData
+from tfhazards_sm.fit.source import source_rows
 from tfhazards_sm.fit.splines import splines_of
 from tfhazards_sm.fit.varying import with_varying
 from tfhazards_sm.formula.checks import check_width, refuse_random_effects
@@ -56,11 +57,11 @@ from tfhazards_sm.formula.options import (
 )
 from tfhazards_sm.formula.parse import Formula, parse
 from tfhazards_sm.formula.penalized import WRAPPERS
-from tfhazards_sm.formula.rounding import middles, split_lag, unrounded
-from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, all_codes, calls_of, factor_codes, read_rows, roles
+from tfhazards_sm.formula.rounding import split_lag, unrounded
+from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, all_codes, factor_codes, read_rows
 from tfhazards_sm.formula.status import UNKNOWN_STATUS, event_code
-from tfhazards_sm.formula.subjects import Structure, first_rows
-from tfhazards_sm.grid.axes import ClockAxis, DurationAxis, Grid
+from tfhazards_sm.formula.subjects import Structure
+from tfhazards_sm.grid.axes import ClockAxis, Grid
 from tfhazards_sm.grid.binning import Binned, bin_rows, with_design
 from tfhazards_sm.grid.choice import Endings, with_bins
 from tfhazards_sm.grid.spells import Spells
@@ -330,38 +331,6 @@ def checked_event_code(spec: ModelSpec, data: pd.DataFrame) -> int:
     return code
 
 
-def _kept_columns(spec: ModelSpec, rows: Rows, used: Array) -> pd.DataFrame:
-    """Copies of those that are needed to give one of them another value. A time of day alone is not."""
-    names = [name for code in factor_codes(spec.formula) for name in read_expression(code).values]
-    if spec.formula.arrival is not None:
-        own = [
-            name
-            for name in read_expression(roles(spec.formula)["arrival"]).values
-            if name in rows.scope.columns
-        ]
-        names += own * (len(own) > 1 or not isinstance(spec.options.arrival, ClockOptions))
-    columns = {name: column.array[used] for name, column in rows.scope.columns.items() if name in names}
-    return pd.DataFrame(columns, rows.scope.index[used] if columns else pd.RangeIndex(used.sum()), copy=False)
-
-
-def _source_rows(spec: ModelSpec, index: pd.Index, rows: Rows, used: Array, axis: DurationAxis) -> SourceRows:
-    entries, waits, in_frame = None, None, used
-    if (options := spec.options.duration).rounded:
-        found = middles(rows.entry, rows.wait, rows.following, options, axis.longest, axis.split_lag)
-        entries, waits = (None if times is None else times[used] for times in found)
-    if len(used) < len(index):
-        in_frame = rows.kept.copy()
-        in_frame[rows.kept] = used
-    blanks = {name: float(counts.sum()) for name, counts in rows.blanks.items()}
-    sampling, first = None if rows.sampling is None else rows.sampling[used], None
-    if rows.subject is not None and rows.entry is not None:
-        call = calls_of(rows.arrival, spec.options)
-        first = first_rows(rows.subject[used], rows.entry[used], None if call is None else call[used])
-    return SourceRows(
-        index, in_frame, blanks, _kept_columns(spec, rows, used), first, entries, waits, sampling
-    )
-
-
 @one_blas_thread()
 def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
     spec = replace(spec, structure=spec.structure.by_name(data))
@@ -387,7 +356,8 @@ def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
         rows.whole_column + whole_column,
         splines,
     )
-    return replace(gridded, source_rows=_source_rows(spec, data.index, recorded, binned.used, grid.duration))
+    source = source_rows(spec.formula, spec.options, data.index, recorded, binned.used, grid.duration)
+    return replace(gridded, source_rows=source)
 
 
 def from_arrays(events: ArrayLike, exposure: ArrayLike, labels: str) -> GriddedData:
