@@ -7,7 +7,7 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from types import FrameType
 from typing import TYPE_CHECKING
 
@@ -52,6 +52,11 @@ def listing(values: Iterable[object], most: int = 8) -> str:
     """Join the first few values for a message."""
     shown = [repr(value.item() if hasattr(value, "item") else value) for value in values]
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+
+
+def left_out_text(counts: Mapping[str, float]) -> str:
+    """Join the counts of rows by reason."""
+    return "; ".join(f"{reason}: {count:,.0f}" for reason, count in counts.items())
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

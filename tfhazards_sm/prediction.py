@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import Array, Panels
-from tfhazards_sm.errors import check_alpha
+from tfhazards_sm.errors import check_alpha, left_out_text
 from tfhazards_sm.plots.survival import Wording, standardized
 from tfhazards_sm.quantities.scales import Interval, critical_value
 
@@ -78,7 +78,7 @@ class StandardizedResults(PredictionResults):
         self._wording, self.left_out = wording, left_out
 
     def __repr__(self) -> str:
-        counts = "; ".join(f"{reason}: {count:,}" for reason, count in self.left_out.items())
+        counts = left_out_text(self.left_out)
         note = f"\nRows left out: {counts}" * bool(counts)
         return f"{self._wording.title}{self._wording.against}\n{self.summary_frame()}{note}"
 

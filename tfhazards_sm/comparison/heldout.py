@@ -12,7 +12,7 @@ import pandas as pd
 from tfhazards_sm._typing import Data, Panels, PerRow, Seed, Times
 from tfhazards_sm.columns.frames import as_frame
 from tfhazards_sm.comparison.kinds import adapt
-from tfhazards_sm.errors import check_count
+from tfhazards_sm.errors import check_count, left_out_text
 from tfhazards_sm.plots import scores as plots
 from tfhazards_sm.progress import progress_bar
 from tfhazards_sm.scoring.adapters.base import Adapter, NoModel
@@ -23,7 +23,7 @@ from tfhazards_sm.scoring.contest import Contest, blamed, with_curves
 from tfhazards_sm.scoring.deviance import MOST_FOLDS
 from tfhazards_sm.scoring.life_table import LEAST_CHANCE
 from tfhazards_sm.scoring.paths import Deal, parts_of
-from tfhazards_sm.scoring.reading import in_common, left_out_text
+from tfhazards_sm.scoring.reading import in_common
 from tfhazards_sm.scoring.scorer import Scorecard, Scorer
 from tfhazards_sm.scoring.verdict import level_with_best, score_table
 from tfhazards_sm.tables.report import Block, Report, wrapped

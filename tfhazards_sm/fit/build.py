@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from tfhazards_sm._typing import Array, PerRow, Variables
 from tfhazards_sm.columns.frames import is_missing
 from tfhazards_sm.columns.times import unit_for_spans
-from tfhazards_sm.errors import DataError, TFHazardsError, check_choice, first_bad, warn
+from tfhazards_sm.errors import DataError, TFHazardsError, check_choice, first_bad, left_out_text, warn
 from tfhazards_sm.expressions.constants import frozen
 from tfhazards_sm.expressions.scope import Scope, caller_variables
 from tfhazards_sm.expressions.syntax import read_expression
@@ -283,7 +283,7 @@ def _typical(spells: Spells, design: Design) -> Array | None:
 def no_rows(excluded: Mapping[str, float]) -> DataError:
     if not excluded:
         return DataError("The data have no rows.")
-    reasons = "; ".join(f"{reason}: {count:,.0f}" for reason, count in excluded.items())
+    reasons = left_out_text(excluded)
     return DataError(f"There are no rows on the grid: every row was left out ({reasons}).")
 
 

@@ -27,6 +27,7 @@ from tfhazards_sm.quantities.scales import Interval, critical_value
 from tfhazards_sm.quantities.settings import Settings, in_words
 from tfhazards_sm.quantities.subjects import new_subjects, own_subjects
 from tfhazards_sm.quantities.times import read_times
+from tfhazards_sm.solvers.dependence import f_over_chi2
 from tfhazards_sm.solvers.threads import one_blas_thread
 
 _NOUNS = {"survival": "survival", "cumhazard": "cumulative hazard", "rmst": "restricted mean"}
@@ -100,7 +101,7 @@ class Answers:
         if (replicate := self.spread.example()) and mean.draws(replicate) is not None:
             sampling = np.zeros(len(values))  # the replicates count it already
         if mean.parts.kind == "cluster" and self.spread.freedom is None:  # widened, as the fit's errors are
-            sampling *= (critical_value(0.05, max(mean.parts.worth - 1, 2)) / critical_value(0.05, None)) ** 2
+            sampling *= f_over_chi2(1, max(mean.parts.worth - 1, 2))
         return values, np.sqrt(self.spread.variances(mean, values) + sampling)
 
     @one_blas_thread()

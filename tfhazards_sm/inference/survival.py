@@ -10,7 +10,7 @@ import pandas as pd
 
 from tfhazards_sm._typing import Array, Data, PerRow
 from tfhazards_sm.columns.frames import as_frame, grouping
-from tfhazards_sm.errors import DataError, NotAvailableError, check_alpha, suggest, warn
+from tfhazards_sm.errors import DataError, NotAvailableError, check_alpha, left_out_text, suggest, warn
 from tfhazards_sm.fit.build import no_rows
 from tfhazards_sm.fit.new_rows import structure_of
 from tfhazards_sm.fit.records import GriddedData
@@ -87,7 +87,7 @@ def _new_rows(data: GriddedData, by: PerRow | None, newdata: Data, stated: Struc
     if not len(binned.spells):
         raise no_rows(binned.tally.excluded)
     if lost := {why: count for why, count in binned.tally.excluded.items() if not why.startswith(_NO_LOSS)}:
-        warn("Left out: " + "; ".join(f"{why}: {count:,.0f}" for why, count in lost.items()) + ".")
+        warn(f"Left out: {left_out_text(lost)}.")
     return _Grouped.of(binned.spells, frame, by, np.flatnonzero(rows.kept)[binned.used])
 
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.formula.design import Design
+from tfhazards_sm.grid.risk import sums_by
 from tfhazards_sm.quantities.base import Covariates
 from tfhazards_sm.quantities.stretches import Stretches
 from tfhazards_sm.solvers.delta import Slopes
@@ -16,8 +16,7 @@ from tfhazards_sm.solvers.sample import Solution
 def _add_by(totals: Array, place: Array, values: Array) -> None:
     """Add each row of values to the row of totals at its place."""
     distinct, inverse = np.unique(place, return_inverse=True)
-    ones = sparse.csc_array((np.ones(len(place)), inverse, np.arange(len(place) + 1)))
-    totals[distinct] += ones @ values
+    totals[distinct] += sums_by(inverse, np.ones(len(place)), values, len(distinct))
 
 
 class SlopeSums:

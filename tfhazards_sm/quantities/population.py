@@ -12,6 +12,7 @@ from tfhazards_sm.formula.design import Design
 from tfhazards_sm.grid.parts import FEWEST_PARTS, Parts
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.quantities.base import Covariates
+from tfhazards_sm.solvers.posterior import GROUPS
 
 
 def _take(values: Array | None, which: Array) -> Array | None:
@@ -70,7 +71,7 @@ class Population:
 
         With too few of any of those, they are the subjects, or else the rows.
         """
-        groups = [getattr(self, kind)] if kind in ("cluster", "day") else []
+        groups = [getattr(self, kind)] if kind in GROUPS else []
         groups += [self.levels(cause, design) for cause, design in enumerate(designs)]
         numbered = [np.unique(labels, return_inverse=True)[1] for labels in groups if labels is not None]
         if enough := [label for label in numbered if label.max() + 1 >= FEWEST_PARTS]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tfhazards_sm._typing import Array, Data
 from tfhazards_sm.columns.frames import as_frame, is_missing
-from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, warn
+from tfhazards_sm.errors import DataError, NotAvailableError, TFHazardsError, left_out_text, warn
 from tfhazards_sm.fit.independence import check_same_rows, most_clustered
 from tfhazards_sm.fit.new_rows import structure_of
 from tfhazards_sm.fit.reader import RowReader
@@ -68,7 +68,7 @@ def _usable(data: GriddedData, faults: dict[str, Array], settings: Settings) -> 
         if count := int((usable & marked).sum()):
             counts[reason] = count
         usable &= ~marked
-    reasons = "; ".join(f"{reason}: {count:,}" for reason, count in counts.items())
+    reasons = left_out_text(counts)
     grid = f" {grid_in_words(data)}" * (OFF_THE_AXIS in counts)
     if not usable.any():
         under = " under every setting of at" * bool(settings.values)

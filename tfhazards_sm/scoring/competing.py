@@ -35,10 +35,11 @@ class CompetingScorer(Scorer):
         ended = replace(self.rows, event=self.rows.event | self.rows.rival)
         readings = [ended, ended.lost_before_the_events()] if rounded else [ended]
         follow_ups = [FollowUp(each, schedule.times[-1]) for each in readings]
-        self._known, self._at_edges = (
-            [[_for_the_cause(seen.at(time), self.rows.rival) for time in times] for seen in follow_ups]
-            for times in (schedule.times, schedule.edges[1:])
-        )
+        self._known = [
+            [_for_the_cause(seen.at(time), self.rows.rival) for time in schedule.times] for seen in follow_ups
+        ]
+        places = np.searchsorted(schedule.times, schedule.edges[1:])  # every later edge is one of the times
+        self._at_edges = [[known[place] for place in places] for known in self._known]
         self._follow_up, self.since_entry = follow_ups[0], follow_ups[0].since_entry
 
     def _life_table(self, at_edges: list[Known], hazards: Array) -> tuple[Score, int]:

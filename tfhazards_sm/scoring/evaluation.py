@@ -8,7 +8,7 @@ import pandas as pd
 
 from tfhazards_sm._typing import Data, Times
 from tfhazards_sm.columns.frames import as_frame
-from tfhazards_sm.errors import warn
+from tfhazards_sm.errors import left_out_text, warn
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.formula.rows import NO_WEIGHT
 from tfhazards_sm.formula.subjects import Structure
@@ -19,7 +19,7 @@ from tfhazards_sm.scoring.adapters.ours import Ours
 from tfhazards_sm.scoring.competing import CompetingScorer
 from tfhazards_sm.scoring.contest import with_curves
 from tfhazards_sm.scoring.outcomes import Outcomes
-from tfhazards_sm.scoring.reading import Common, in_common, left_out_text
+from tfhazards_sm.scoring.reading import Common, in_common
 from tfhazards_sm.scoring.schedule import Curves
 from tfhazards_sm.scoring.scorer import Entry, Scorer
 from tfhazards_sm.solvers.threads import one_blas_thread

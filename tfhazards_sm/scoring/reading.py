@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -69,10 +70,6 @@ class Common:
         return replace(rows, entry=np.maximum(rows.entry, self.schedule.edges[0]))
 
 
-def left_out_text(counts: dict[str, int]) -> str:
-    return "; ".join(f"{reason}: {count:,}" for reason, count in counts.items())
-
-
 def _agreed(readings: dict[str, Reading], what: str, usable: Array) -> Array | None:
     """The scale of weights is free."""
     given = [(name, found) for name, r in readings.items() if (found := getattr(r, what)) is not None]
@@ -88,8 +85,8 @@ def _agreed(readings: dict[str, Reading], what: str, usable: Array) -> Array | N
     return given[0][1] if given else None
 
 
-def _first_given(readings: dict[str, Reading], what: str) -> Array | None:
-    return next((found for r in readings.values() if (found := getattr(r, what)) is not None), None)
+def first_given(readings: Iterable[Reading], what: str) -> Array | None:
+    return next((found for r in readings if (found := getattr(r, what)) is not None), None)
 
 
 def _outcomes(readings: dict[str, Reading], usable: Array) -> Outcomes:
@@ -145,7 +142,9 @@ def in_common(
     usable = np.all([reading.usable(len(frame)) for reading in readings.values()], axis=0)
     rows = _outcomes(readings, usable)
     left_out = _unusable(readings, rows.time, start)
-    subject, cluster, day, call = (_first_given(readings, k) for k in ("subject", "cluster", "day", "call"))
+    subject, cluster, day, call = (
+        first_given(readings.values(), k) for k in ("subject", "cluster", "day", "call")
+    )
     labels = Labels(subject, cluster, day, call).with_groups(groups, frame, usable)
     rows = in_paths(rows.take(usable), labels, frame)
     rows, unit = in_parts(rows, labels)

@@ -20,7 +20,7 @@ from tfhazards_sm.quantities.rows import Prediction
 from tfhazards_sm.scoring.adapters.base import Adapter, NoModel, Predictor
 from tfhazards_sm.scoring.adapters.ours import Ours
 from tfhazards_sm.scoring.outcomes import Outcomes
-from tfhazards_sm.scoring.reading import Reading
+from tfhazards_sm.scoring.reading import Reading, first_given
 from tfhazards_sm.scoring.steps import Forecast, aalen_johansen, as_cumulative
 from tfhazards_sm.solvers.sample import Solution
 
@@ -32,10 +32,7 @@ def _together(readings: list[Reading], cause: int) -> Reading:
     events = np.array([reading.event == 1 for reading in readings])
     if (twice := events.sum(axis=0) > 1).any():
         raise DataError(f"the causes overlap: the row at position {twice.argmax()} is an event of several.")
-    columns: dict[str, Any] = {
-        each.name: next((found for one in readings if (found := getattr(one, each.name)) is not None), None)
-        for each in fields(Reading)
-    }
+    columns: dict[str, Any] = {each.name: first_given(readings, each.name) for each in fields(Reading)}
     rival = 1.0 * (events.any(axis=0) & ~events[cause])
     return replace(Reading(**columns), unusable=unusable, event=readings[cause].event, rival=rival)
 
