@@ -318,15 +318,28 @@ def validated(held):
     ]
 
 
-def stated_for_new_rows(held):
-    """Of rows that lack the fit's columns of ids and weights, and get them as arguments."""
+def with_arguments(held):
+    """The rows without the fit's columns of ids and weights, and those as arguments."""
     options = held.fit.options | held.options
     given = {name: options[name] for name in ("id", "weights", "freq_weights") if name in options}
     columns = [name for name in given.values() if isinstance(name, str)]
     stated = {name: np.asarray(held.rows[v] if isinstance(v, str) else v) for name, v in given.items()}
-    rows = held.rows.drop(columns=columns).set_axis(held.rows.index + 10**6)
+    return held.rows.drop(columns=columns), stated
+
+
+def stated_for_new_rows(held):
+    rows, stated = with_arguments(held)
+    rows = rows.set_axis(rows.index + 10**6)
     figure = held.res.plot_calibration(rows, TIMES[1], **stated)
     return [held.res.evaluate(rows, TIMES, **stated), *drawn(figure)]
+
+
+def stated_for_means(held):
+    rows, stated = with_arguments(held)
+    used = held.rows.index.isin(replace(held, as_newdata=True).newdata.index)
+    stated = {name: values[used] for name, values in stated.items()}
+    means = held.res.get_standardized(LEVELS, TIMES, newdata=rows[used], **stated)
+    return [means.summary_frame(), len(means.left_out), *drawn(means.plot())]
 
 
 def by_time(held):
@@ -463,6 +476,7 @@ SLOW_OUTPUTS = {
     "compare(test=)": validated,
     "plot_calibration": calibrated,
     "id= weights= freq_weights=": stated_for_new_rows,
+    "the same for means": stated_for_means,
     "brier auc": by_time,
     "staffing": plans,
     "replay": replays,
@@ -486,7 +500,8 @@ REFUSED, APART, SKIPPED = "refused", "apart", "skipped"
 NEED_ROWS = "predict, resid_martingale, test_proportional, compare_lr_test, log_additive, bootstrap, compare"
 NEED_A_COVARIANCE = (
     "bse tvalues pvalues, conf_int cov_params, t_test wald_test f_test, wald_test_terms t_test_pairwise, "
-    "conf_band, simultaneous, get_prediction, compare_lr_test, rmst, get_standardized, incidence with errors"
+    "conf_band, simultaneous, get_prediction, compare_lr_test, rmst, get_standardized, "
+    "incidence with errors, the same for means"
 )
 BOOTSTRAPS = "bootstrap, bootstrap's answers, incidence's bootstrap"
 INCIDENCES = (
