@@ -1,4 +1,4 @@
-"""The default solver: Fisher scoring alternating with Fellner-Schall updates of the smoothing."""
+"""The default solver: it chooses the smoothing, refits, blends and reports."""
 
 from __future__ import annotations
 
@@ -10,29 +10,14 @@ from tfhazards_sm._typing import Array
 from tfhazards_sm.solvers.blend import POWERS, Blend, Candidates
 from tfhazards_sm.solvers.covariance import covariance
 from tfhazards_sm.solvers.dependence import Dependence
+from tfhazards_sm.solvers.iteration import Iteration, State
 from tfhazards_sm.solvers.posterior import Covariance
 from tfhazards_sm.solvers.sample import Dispersion, Sample, Settings, Shrinkage, Solution
-from tfhazards_sm.solvers.scoring import Penalty, Point, Problem, System, climb
-from tfhazards_sm.solvers.shrinkage import Shrinker
+from tfhazards_sm.solvers.scoring import Penalty, Point, Problem, System
 from tfhazards_sm.solvers.smoother import Smoother
-from tfhazards_sm.solvers.smoothing import Stride, allowing_for_selection
 
-MAXITER = 1000
-TOL = 1e-3
-ROUGH_TOL = 0.3  # for a starting point or a bootstrap replicate, where noise dwarfs it
 CHARGE = 0.5  # against the adaptive fit's evidence, for each local lambda that it uses
 FEW_EVENTS = 3
-
-
-@dataclass(frozen=True)
-class State:
-    gamma: Array
-    alpha: Array
-    b: Array
-    smoothing: Array
-    dispersion: float | None = None
-    blend: Blend | None = None
-    shrinkage: Array | None = None  # the precisions of the effects' blocks, and their dispersions
 
 
 def _split(sample: Sample, settings: Settings, smoother: Smoother) -> State:
@@ -83,71 +68,7 @@ def _for_selection(sample: Sample) -> tuple[Sample, bool]:
     return replace(sample, events=events), bool(sample.exposure[:, last].sum() <= 1 + 1e-9)
 
 
-class _Iteration:
-    """The coefficients and the smoothing parameters, as they are improved in turn."""
-
-    def __init__(self, sample: Sample, settings: Settings, smoother: Smoother, state: State) -> None:
-        self.settings, self.smoother, self.dispersion = settings, smoother, state.dispersion or 1.0
-        self.point = Point(Problem(sample, smoother.basis, settings.rank), state.gamma, state.alpha, state.b)
-        self.values, self.stride = smoother.bounded(state.smoothing), Stride()
-        prior = sample.effects.prior if sample.effects else None
-        self.shrinker = Shrinker(prior, sample.events.sum(), settings, state.shrinkage) if prior else None
-        self.history: list[tuple[float, float]] = []
-        self.tol, self.converged = ROUGH_TOL if settings.quick else settings.tol or TOL, True
-
-    @property
-    def penalty(self) -> Penalty:
-        penalty, shrinker = self.smoother.penalty(self.values), self.shrinker
-        if shrinker is None:
-            return penalty
-        return replace(penalty, effects=shrinker.prior.precisions(shrinker.values, len(self.point.gamma)))
-
-    @property
-    def shrinks(self) -> bool:
-        """Whether some penalty on the effects is to be chosen."""
-        return self.shrinker is not None and bool(self.shrinker.free.any())
-
-    def run(self, tol: float, selecting: bool, fewest: int = 1) -> bool:
-        """Go on until a round moves the coefficients by under `tol`; False if the rounds run out first."""
-        settings = self.settings
-        linked = settings.rank > 1 or not (settings.quick or self.shrinker)
-        for done in range(1, (settings.maxiter or MAXITER) - len(self.history) + 1):
-            self.system = System(self.point, self.penalty, linked)
-            self.point = climb(self.system)
-            self.history.append((self.point.loglike, self.system.decrement))
-            if self.system.decrement < tol and done >= fewest:
-                return True
-            if selecting:
-                self.select()
-        self.converged = False
-        return False
-
-    def select(self) -> None:
-        used = self.smoother.used(self.point, self.values, self.dispersion)
-        self.values = self.smoother.bounded(
-            self.values * self.stride(self.smoother.learned(self.system), used)
-        )
-        if self.shrinker is not None:
-            self.shrinker.select(self.system, self.point)
-
-    @property
-    def freedom(self) -> Array:
-        """The degrees of freedom that each lambda governs."""
-        return np.maximum(self.values * self.smoother.learned(self.system), 0.0)
-
-    @property
-    def averaged(self) -> Array:
-        """The lambdas for a covariance. A warm start takes them too, as one at infinity stays there."""
-        if self.settings.quick:
-            return self.values
-        return self.smoother.bounded(allowing_for_selection(self.values, self.freedom))
-
-    def move_to(self, sample: Sample) -> None:
-        old, problem = self.point, Problem(sample, self.smoother.basis, self.settings.rank)
-        self.point = Point(problem, old.gamma, old.alpha, old.b + np.log(old.problem.unit / problem.unit))
-
-
-def _choose_blend(run: _Iteration, start: Blend | None) -> Blend | None:
+def _choose_blend(run: Iteration, start: Blend | None) -> Blend | None:
     settings = run.settings
     if settings.scales:
         powers, lambdas, weights = np.array(settings.scales).T
@@ -166,7 +87,7 @@ def _choose_blend(run: _Iteration, start: Blend | None) -> Blend | None:
     return Candidates(run.point, run.penalty, powers, settings.zero_bin).select(charge, run.tol, start)
 
 
-def _choose_smoothing(run: _Iteration, dependence: Dependence | None) -> None:
+def _choose_smoothing(run: Iteration, dependence: Dependence | None) -> None:
     smoother = run.smoother
     smooths_arrivals = smoother.free[0].any() and smoother.roughness.any()
     if dependence and (smooths_arrivals or run.shrinks) and run.run(3.0, True, fewest=3):
@@ -181,7 +102,7 @@ def _choose_smoothing(run: _Iteration, dependence: Dependence | None) -> None:
         run.run(run.tol * 1e-3, False)
 
 
-def _refit(run: _Iteration, sample: Sample) -> None:
+def _refit(run: Iteration, sample: Sample) -> None:
     """To all the events, with the smoothing as chosen."""
     if run.point.problem.sample is not sample:
         run.move_to(sample)
@@ -201,7 +122,7 @@ class _Average:
     plain: list[Penalty]
 
 
-def _average(run: _Iteration, blend: Blend | None, sample: Sample) -> _Average:
+def _average(run: Iteration, blend: Blend | None, sample: Sample) -> _Average:
     point = run.point
     if blend is None:
         return _Average(point, np.ones(1), np.zeros((1, *point.b.shape)), [])
@@ -213,7 +134,7 @@ def _average(run: _Iteration, blend: Blend | None, sample: Sample) -> _Average:
 
 
 def _uncertainty(
-    run: _Iteration, average: _Average, dependence: Dependence | None
+    run: Iteration, average: _Average, dependence: Dependence | None
 ) -> tuple[Array, Shrinkage | None, Covariance, Dispersion | None]:
     """The degrees of freedom of the layers and of the effects, and the covariance."""
     shrinker, weights = run.shrinker, average.weights
@@ -232,7 +153,7 @@ def _uncertainty(
 
 
 def _report(
-    run: _Iteration, blend: Blend | None, average: _Average, sample: Sample, dependence: Dependence | None
+    run: Iteration, blend: Blend | None, average: _Average, sample: Sample, dependence: Dependence | None
 ) -> Solution:
     point = average.point
     layer_edf, shrinkage, posterior, dispersion = np.full((run.settings.rank, 2), np.nan), None, None, None
@@ -270,7 +191,7 @@ def fit_reml(sample: Sample, settings: Settings, start: State | None = None) -> 
     dependence = Dependence.of(sample, settings) if state.dispersion is None else None
     shapes_the_curves = smoother.free[1:].any() or settings.scales
     chooser, emptied = _for_selection(sample) if shapes_the_curves else (sample, False)
-    run = _Iteration(chooser, settings, smoother, state)
+    run = Iteration(chooser, settings, smoother, state)
 
     _choose_smoothing(run, dependence)
     blend = _choose_blend(run, state.blend)
