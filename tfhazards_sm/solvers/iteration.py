@@ -71,9 +71,8 @@ class Iteration:
 
     def select(self) -> None:
         used = self.smoother.used(self.point, self.values, self.dispersion)
-        self.values = self.smoother.bounded(
-            self.values * self.stride(self.smoother.learned(self.system), used)
-        )
+        learned = self.smoother.learned(self.system) + self.smoother.leaning(self.values)
+        self.values = self.smoother.bounded(self.values * self.stride(learned, used))
         if self.shrinker is not None:
             self.shrinker.select(self.system, self.point)
 

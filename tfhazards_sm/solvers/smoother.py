@@ -19,6 +19,7 @@ ARRIVAL_DF = 20
 # Prior precision of the root mean square of a log factor. It is worth one event: enough to keep
 # a stretch without events finite, and a spare layer from drifting.
 RIDGE = 1.0
+END_LEANING = 1.0  # in degrees of freedom: the last lambda has a prior proportional to its square root
 
 
 class Smoother:
@@ -32,6 +33,8 @@ class Smoother:
             self.fixed[0, layer] = np.nan if arrival is None else arrival
             self.fixed[1:, layer] = np.nan if duration is None else duration
         self.free, self.differences = np.isnan(self.fixed), differences(p)
+        # The end of the axis has data on one side only, and few of them: two stretches share its lambda.
+        self.end = slice(-2, None) if settings.local_lambdas > 2 else slice(0)
 
         # A user who asks for next to no smoothing gets neither the cap nor the ridge.
         slack = np.where(self.free, 1.0, np.minimum(self.fixed / LEAST_SMOOTHING, 1.0))
@@ -55,6 +58,10 @@ class Smoother:
         duration = self.weights @ np.minimum(values[1:], self.stiffest)
         return Penalty(self.roughness[:, None] * values[0], duration, self.ridge, self.differences)
 
+    def _shared(self, by_lambda: Array) -> Array:
+        by_lambda[self.end] = by_lambda[self.end].sum(axis=0) / 2
+        return by_lambda
+
     def learned(self, system: System) -> Array:
         """Prior less posterior variance of each roughness; times lambda, its degrees of freedom."""
         alpha_variance, bend_variance = system.variances
@@ -62,7 +69,13 @@ class Smoother:
         learned = np.empty(self.fixed.shape)
         learned[0] = self.roughness @ (1 / (penalty.arrival + self.ridge / len(self.basis)) - alpha_variance)
         learned[1:] = self.weights.T @ (1 / np.maximum(penalty.duration, 1e-200) - bend_variance)
-        return learned
+        return self._shared(learned)
+
+    def leaning(self, values: Array) -> Array:
+        """What a prior adds to the `learned`: the end is straight unless the data clearly bend it."""
+        found = np.zeros(self.fixed.shape)
+        found[self.end] = END_LEANING / 2 / np.maximum(values[self.end], 1e-100)
+        return found
 
     def used(self, point: Point, values: Array, dispersion: float) -> Array:
         """Each roughness. The arrival axis' is discounted by the dispersion between parts."""
@@ -71,4 +84,4 @@ class Smoother:
         # is often flattened to a straight line with falsely narrow bands.
         used[0] = self.roughness @ point.alpha**2 / dispersion + 1 / np.maximum(values[0], 1e-100)
         used[1:] = self.weights.T @ self.differences.of(point.b) ** 2
-        return used
+        return self._shared(used)
