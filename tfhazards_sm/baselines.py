@@ -67,15 +67,17 @@ def _baseline(model: TFHazards, hazard: Array, edf: float, bandwidth: float | No
 def log_additive(source: TFHazards | TFHazardsResults) -> TFHazardsResults:
     """Fit `tod(...) + dur(...)` to the same calls, grid and covariates.
 
-    This is the rank-one model with a single smoothing parameter for each axis. It allows for days,
-    clusters and weights as `source` does; without the rows, as after `load`, it cannot, and warns.
+    This is the rank-one model with a single smoothing parameter for each axis, and no loop. It allows for
+    days, clusters and weights as `source` does; without the rows, as after `load`, it cannot, and warns.
     """
     _model_of(source)
     data = source.record.data if isinstance(source, TFHazardsResults) else source.record
     reml = isinstance(source, TFHazardsResults) and source.method == "reml"
     can_follow = reml and (source.cov_type == "nonrobust" or data.spells is not None)
     cov_type = source.cov_type if can_follow else None
-    return TFHazards(replace(data, reader=replace(data.reader, formula=as_additive(data.formula)))).fit(
+    options = replace(data.reader.options, duration=replace(data.reader.options.duration, period="auto"))
+    reader = replace(data.reader, formula=as_additive(data.formula), options=options)
+    return TFHazards(replace(data, reader=reader)).fit(
         cov_type=cov_type, use_t=getattr(source, "use_t", None)
     )
 

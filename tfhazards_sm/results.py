@@ -64,6 +64,8 @@ class TFHazardsResults(PlottedResults):
         subjects or weighted rows, those are the clusters, and `n_groups` counts them.
     smoothing : list of pairs
         The (arrival, duration) smoothing parameters of each layer, as `fit` takes them.
+    period : float or None
+        That of the shape which repeats along the duration, in the unit of the wait; None if there is none.
     """
 
     model: models.TFHazards
@@ -80,9 +82,13 @@ class TFHazardsResults(PlottedResults):
             "maxiter": record.settings.maxiter,
             "tol": record.settings.tol,
         }
+        loop = record.loop
+        self.period = None if loop is None else float(f"{loop.period:.14g}")
         self.smoothing = [
-            LayerSmoothing.of(pair, scales, record.precisions)
-            for pair, scales in zip_longest(solution.smoothing, solution.scales, fillvalue=())
+            LayerSmoothing.of(pair, scales, record.precisions, loop and loop.of_layers([layer]))
+            for layer, (pair, scales) in enumerate(
+                zip_longest(solution.smoothing, solution.scales, fillvalue=())
+            )
         ]
         self.edf = self.df_model = solution.edf
         self.df_resid, self.aic, self.bic = self.nobs - self.edf, record.aic, record.bic

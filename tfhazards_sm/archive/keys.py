@@ -81,6 +81,11 @@ _CODING = {
     "kind": _among(*PENALIZED, "tv", "spline"), "term": _TEXT, "code": _TEXT, "table": _MATRIX,
     "shares": _VECTOR, "points": _optional(_VECTOR), "levels": _optional(_NAMES), "numbered": _FLAG,
 }  # fmt: skip
+_PERIOD = _either(_among(None, "auto"), _number(1e-300, kinds=(float,)))
+_LOOP = {
+    "period": _number(1), "peak": _ANY, "focus": _number(1e-6, 1e6), "first": _ANY, "last": _ANY,
+    "changes": _MATRIX, "shape": _MATRIX, "lambdas": _MATRIX,
+}  # fmt: skip
 _LISTS = ("posteriors.", "codings.", "splines.")
 
 # By key; or for an object, or a list of objects, the same for its own keys. A key's absence, and that of
@@ -100,7 +105,7 @@ _KEYS: dict[str, Any] = {
         "options": {
             "width": _POSITIVE, "start": _optional(_SIZE), "stop": _optional(_POSITIVE), "unit": _UNIT,
             "zero_bin": _FLAG, "format": _among(None, "mm:ss", "hh:mm"),
-            "rounded": _among(None, "up", "down", "nearest"), "automatic": _FLAG,
+            "rounded": _among(None, "up", "down", "nearest"), "automatic": _FLAG, "period": _PERIOD,
         },
     },
     "shadowed": _each(_TEXT, tuple),
@@ -149,13 +154,15 @@ _KEYS: dict[str, Any] = {
         "rho": _either(_POSITIVE, _among("fixed", "adaptive")), "maxiter": _optional(_COUNT),
         "tol": _optional(_POSITIVE), "scales": _optional(_SCALES), "design_effect": _POSITIVE,
         "parts": _among(None, "cluster", "day", "subject", "row"), "widening": _number(0, 1),
-        "shrinkage": _each(_parts(_TEXT, _POSITIVE, _POSITIVE), tuple),
+        "shrinkage": _each(_parts(_TEXT, _POSITIVE, _POSITIVE), tuple), "period": _PERIOD,
     },
     "solution": {
         "left": _MATRIX, "right": _MATRIX, "effects": _VECTOR, "layer_edf": _array(2, finite=False),
         "smoothing": _each(_parts(_SIZE, _LAMBDAS), tuple), "converged": _FLAG, "floor": _SIZE,
         "history": _by_name(_array(1, "iuf", finite=False)), "scales": _SCALES,
     },
+    "loop": _LOOP,
+    "given_loop": _LOOP,
     "day_effects": {"days": _COUNT, "level": _ANY, "arrival": _ANY},
     "dispersion": {"parts": _COUNT, "level": _ANY, "arrival": _ANY, "freedom": _POSITIVE},
     "covariance": {

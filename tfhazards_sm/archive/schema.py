@@ -36,6 +36,7 @@ from tfhazards_sm.grid.table import EventTable, whole
 from tfhazards_sm.grid.tally import Daily
 from tfhazards_sm.solvers.dependence import WAVES as SLOW_WAVES
 from tfhazards_sm.solvers.frailty import WAVES
+from tfhazards_sm.solvers.loop import MOST_KNOTS, Loop
 from tfhazards_sm.solvers.posterior import Covariance, Posterior
 from tfhazards_sm.solvers.sample import Dispersion, Settings, Shrinkage, Solution
 
@@ -76,7 +77,7 @@ ARRIVAL_OPTIONS: dict[str, Section[ClockOptions | CohortOptions]] = {
     "cohort": Section(CohortOptions, "width start stop dates"),
 }
 DURATION_AXIS = Section(DurationAxis, "width start stop unit zero_bin longest split_lag")
-DURATION_OPTIONS = Section(DurationOptions, "width start stop unit zero_bin format rounded automatic")
+DURATION_OPTIONS = Section(DurationOptions, "width start stop unit zero_bin format rounded automatic period")
 DESIGN = Section(Design, "names terms blocks levels transforms varying source curves typical origin pieces")
 CODING = Section(Coding, "kind term code table shares points levels numbered")
 PRIOR = Section(Prior, "names block family levels")
@@ -85,10 +86,11 @@ DAILY = Section(Daily, "days counts")
 SETTINGS = Section(
     Settings,
     "method rank smoothing hats cyclic zero_bin arrival_df rho maxiter tol scales "
-    "parts design_effect widening shrinkage",
+    "parts design_effect widening shrinkage period",
     hats="local_lambdas",
 )
 SOLUTION = Section(Solution, "left right effects smoothing layer_edf converged history floor scales")
+LOOP = Section(Loop, "period peak focus first last changes shape lambdas")
 DISPERSION = Section(Dispersion, "parts level arrival freedom")
 SHRINKAGE = Section(Shrinkage, "precision averaged dispersion edf frailty_statistic")
 CENSUS = Section(
@@ -144,6 +146,8 @@ def describe(fit: Fit, inference: Inference) -> Saved:
         "daily": DAILY.write(fit.table.daily),
         "settings": SETTINGS.write(fit.settings),
         "solution": SOLUTION.write(fit.solution),
+        "loop": LOOP.write(fit.solution.loop),
+        "given_loop": LOOP.write(fit.settings.loop),
         "dispersion": DISPERSION.write(fit.solution.dispersion),
         "covariance": COVARIANCE.write(covariance),
         "influence": _influence(fit),
@@ -184,9 +188,11 @@ def _from_version_1(saved: Saved) -> None:
 
 def _from_version_2(saved: Saved) -> None:
     """It did not keep `use_t`, nor whether the weights were whole. It has no subjects, sampling weights,
-    cluster() or penalized terms. Its only parts are days: clusters bore on the effects' covariance alone."""
+    cluster(), penalized terms or loop. Its only parts are days: clusters bore on the effects' covariance
+    alone."""
     saved |= {"inference": {"use_t": False, "df": None, "scale": 1.0}, "whole_weights": True}
-    saved["duration"]["options"]["automatic"] = False
+    saved["duration"]["options"] |= {"automatic": False, "period": "auto"}
+    saved["settings"]["period"] = saved["loop"] = saved["given_loop"] = None
     saved["design"] |= {"origin": None, "pieces": []}
     saved |= {"codings": [], "splines": [], "frailty": None, "prior": None, "shrinkage": None}
     saved["covariance"] = saved["covariance"] and saved["covariance"] | {"loadings": None, "own": None}
@@ -230,7 +236,9 @@ def most_bytes(undecoded: Saved) -> float:
     directions = min(levels, short + WAVES * rank)
     short += directions
     covariance = (
-        levels * (directions + 4) + (short + p * rank) * (9 * short + 16 * rank + EXTRA_COLUMNS) + 4 * m * m
+        levels * (directions + 4)
+        + (short + p * rank) * (9 * short + (16 + MOST_KNOTS) * rank + EXTRA_COLUMNS)
+        + 4 * m * m
     )
     covariance += MOST_PARTS * (short + min(p, max(SLOW_WAVES)) * rank)
     return 8.0 * (3 * m * p + covariance + 20_000 * m + p * short) + 64e6
@@ -269,7 +277,7 @@ def rebuild(saved: Saved, trusted: bool) -> tuple[Fit, Inference]:
     )
     table, settings = (
         TABLE.read(saved["table"], grid=grid, daily=saved["daily"] and DAILY.read(saved["daily"])),
-        SETTINGS.read(saved["settings"]),
+        SETTINGS.read(saved["settings"], loop=saved["given_loop"] and LOOP.read(saved["given_loop"])),
     )
     parts = tuple(map(POSTERIOR.read, saved["posteriors"]))
     solution = SOLUTION.read(
@@ -277,6 +285,7 @@ def rebuild(saved: Saved, trusted: bool) -> tuple[Fit, Inference]:
         posterior=saved["covariance"]
         and COVARIANCE.read(saved["covariance"], parts=parts, influence=saved.get("influence")),
         shrinkage=saved["shrinkage"] and SHRINKAGE.read(saved["shrinkage"]),
+        loop=saved["loop"] and LOOP.read(saved["loop"]),
         dispersion=saved["dispersion"] and DISPERSION.read(saved["dispersion"]),
     )
     weighted_time = table.time if saved["weighted_time"] is None else saved["weighted_time"]

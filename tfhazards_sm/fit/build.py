@@ -28,6 +28,7 @@ from tfhazards_sm.fit.doubts import (
 from tfhazards_sm.fit.estimability import column_in_two_forms, level_without_events, uses_the_wait
 from tfhazards_sm.fit.origin import origin_of
 from tfhazards_sm.fit.penalized import with_penalized
+from tfhazards_sm.fit.periods import with_period
 from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.fit.source import source_rows
@@ -120,7 +121,8 @@ class ModelSpec:
     def with_unit(self, scope: Scope) -> ModelSpec:
         """A dur() that states no length takes its unit from the waits, if they are spans of time."""
         duration = self.options.duration
-        if not duration.automatic or duration.unit or duration.start or duration.stop:
+        has_a_length = duration.start or duration.stop or isinstance(duration.period, float)
+        if not duration.automatic or duration.unit or has_a_length:
             return self
         with suppress(TFHazardsError):  # the rows are about to be read with more care
             return self._with(
@@ -250,7 +252,9 @@ class ModelSpec:
         )
         reader = RowReader(
             self.formula,
-            self.options,
+            replace(
+                self.options, duration=with_period(self.formula, self.options.duration, table, found.tick)
+            ),
             table.grid,
             code,
             design,

@@ -18,6 +18,7 @@ from tfhazards_sm.grid.axes import ClockAxis, Grid
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.table import EventTable
 from tfhazards_sm.solvers.factors import Factors, identify
+from tfhazards_sm.solvers.loop import Loop
 from tfhazards_sm.solvers.sample import Settings, Solution
 from tfhazards_sm.solvers.smoothing import Precisions
 
@@ -189,6 +190,11 @@ class Fit:
         if prior is None or found is None:
             return ()
         return tuple(zip(prior.names, found.precision.tolist(), found.dispersion.tolist(), strict=True))
+
+    @property
+    def loop(self) -> Loop | None:
+        """In the unit of the wait."""
+        return self.solution.loop and self.solution.loop.rescaled(self.width, self.grid.duration.start)
 
     @property
     def aic(self) -> float:

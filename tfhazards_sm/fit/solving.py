@@ -20,12 +20,13 @@ from tfhazards_sm.errors import (
 from tfhazards_sm.fit.estimability import redundant_column
 from tfhazards_sm.fit.independence import for_errors
 from tfhazards_sm.fit.likelihood import Likelihood
+from tfhazards_sm.fit.periods import period_and_loop
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.solvers.design_effect import design_effect
 from tfhazards_sm.solvers.effects import Effects
 from tfhazards_sm.solvers.penalties import count_local_lambdas
 from tfhazards_sm.solvers.sample import Sample, Settings, offset_exposure
-from tfhazards_sm.solvers.smoothing import per_layer, scales_of, shrinkage_of
+from tfhazards_sm.solvers.smoothing import loop_of, per_layer, scales_of, shrinkage_of
 from tfhazards_sm.solvers.solve import solve
 
 MOST_LAYERS = 50
@@ -105,6 +106,8 @@ def settings_for(
         local_lambdas = count_local_lambdas(grid.duration.size, data.table.counts.sum() / effect)
     else:
         local_lambdas = 1
+    selects = adaptive and all(duration is None for _, duration in layers)
+    period, loop = period_and_loop(data, method, loop_of(smoothing, rank), adaptive, selects)
     return Settings(
         method,
         rank,
@@ -116,11 +119,13 @@ def settings_for(
         rho or "fixed",
         maxiter,
         tol,
-        None if adaptive and all(duration is None for _, duration in layers) else scales,
+        None if selects else scales,
         parts,
         effect,
         0.0 if use_t and parts != "day" else 1.0,
         shrinkage=shrinkage_of(smoothing),
+        period=period,
+        loop=loop,
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeGuard, TypeVar
 
@@ -29,6 +30,7 @@ class DurationOptions:
     """Lengths are in `unit`, or in the data's own numbers if that is None.
 
     An `automatic` width is NaN until it has been chosen from the rows.
+    The `period` is a length, "auto" or None.
     """
 
     width: float
@@ -39,6 +41,7 @@ class DurationOptions:
     format: str | None
     rounded: str | None = None
     automatic: bool = False
+    period: float | str | None = "auto"
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,16 @@ def _check_range(width: float, start: float | None, stop: float | None) -> None:
         raise FormulaError("stop must come after start.")
 
 
+def _is_a_period(period: Span | None) -> bool:
+    """Whether it is a length, and not "auto" or None."""
+    if period is None or (isinstance(period, str) and period == "auto"):
+        return False
+    with suppress(TFHazardsError):
+        if (period if _is_number(period) else span_seconds(period)) > 0:
+            return True
+    raise FormulaError(f'period must be a length above 0 such as 65s, "auto" or None, not {period!r}.')
+
+
 def _duration(
     width: Span | None = None,
     start: Span | None = None,
@@ -93,8 +106,11 @@ def _duration(
     zeros: str = "drop",
     format: str | None = None,
     rounded: str | None = None,
+    period: Span | None = "auto",
 ) -> DurationOptions:
-    spans = any(value is not None and not _is_number(value) for value in (width, start, stop))
+    is_stated = _is_a_period(period)
+    lengths = (width, start, stop, period if is_stated else None)
+    spans = any(value is not None and not _is_number(value) for value in lengths)
     unit = _optional(unit_name, unit) or ("s" if spans else None)
 
     def length(value: Span) -> float:
@@ -117,6 +133,7 @@ def _duration(
         format,
         rounded,
         automatic=width is None,
+        period=None if period is None else length(period) if is_stated else "auto",
     )
     _check_range(1.0 if options.automatic else options.width, options.start or 0.0, options.stop)
     if rounded is not None:

@@ -22,7 +22,7 @@ MOST_TERMS = 5_000
 SIGNATURES = {
     "tod": (("x", "width", "start", "stop", "tz", "unit", "cyclic"), 2),
     "cohort": (("x", "width", "start", "stop"), 2),
-    "dur": (("width", "start", "stop", "unit", "zeros", "format", "rounded"), 0),
+    "dur": (("width", "start", "stop", "unit", "zeros", "format", "rounded", "period"), 0),
 }
 
 
@@ -217,12 +217,14 @@ def parse(text: str, shadowed: tuple[str, ...] = ()) -> Formula:
 
 
 def as_additive(formula: Formula) -> Formula:
-    """The same formula with its two axes joined by +."""
+    """The same formula with its two axes joined by +, and with no period."""
 
     def written(term: Term) -> str:
         required = SIGNATURES[term.name][0][: SIGNATURES[term.name][1]]
         arguments = [term.arguments[name] for name in required]
-        arguments += [f"{name}={code}" for name, code in term.arguments.items() if name not in required]
+        arguments += [
+            f"{name}={code}" for name, code in term.arguments.items() if name not in (*required, "period")
+        ]
         return f"{term.name}({', '.join(arguments)})"
 
     axes = [written(term) for term in (formula.arrival, formula.duration) if term is not None]

@@ -75,13 +75,7 @@ class Endings:
 
     @property
     def tick(self) -> float | None:
-        """Of the clock that the waits were read from: a whole number, or such as a day in years."""
-        if self.step or self.distinct is None or len(self.distinct) < 3:
-            return self.step or None
-        longest, gaps = self.distinct[-1], np.diff(self.distinct, prepend=0.0)
-        count = round(longest / gaps[gaps > 1e-9 * longest].min())
-        ticks = self.distinct * count / longest
-        return float(longest / count) if count < 1e6 and np.abs(ticks - ticks.round()).max() < SNAP else None
+        return tick_of(self.step, self.distinct)
 
     @property
     def finest(self) -> float:
@@ -89,6 +83,16 @@ class Endings:
         if self.distinct is None or len(self.distinct) < 3:
             return 0.0
         return float(np.quantile(np.diff(self.distinct), 0.25, method="lower"))
+
+
+def tick_of(step: int | None, distinct: Array | None) -> float | None:
+    """Of the clock that the `distinct` waits were read from: a whole `step`, or such as a day in years."""
+    if step or distinct is None or len(distinct) < 3:
+        return step or None
+    longest, gaps = distinct[-1], np.diff(distinct, prepend=0.0)
+    count = round(longest / gaps[gaps > 1e-9 * longest].min())
+    ticks = distinct * count / longest
+    return float(longest / count) if count < 1e6 and np.abs(ticks - ticks.round()).max() < SNAP else None
 
 
 def _if_few(values: Array) -> Array | None:

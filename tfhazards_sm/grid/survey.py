@@ -21,10 +21,12 @@ from tfhazards_sm.formula.status import UNKNOWN_STATUS
 from tfhazards_sm.formula.subjects import NO_ROW
 from tfhazards_sm.grid import axes
 from tfhazards_sm.grid.axes import SNAP, ClockAxis, CohortAxis, DurationAxis, Grid, bins_in
+from tfhazards_sm.grid.choice import tick_of
 from tfhazards_sm.text.spans import DAY
 
 CHUNK = 1 << 15  # rows at a time, so that temporaries stay in the cache
 COVERED = 0.99
+SAMPLED = 2000
 _PAST_LIMIT = axes.MOST_DURATION_BINS + 1
 
 
@@ -58,7 +60,8 @@ def check_stated_size(options: Options) -> None:
 class Survey:
     """`waits` counts the positive waits by bin (0: up to the start); `clock` counts calls by bin
     of the whole day; `lowest` and `highest` bound a cohort. `step` divides every wait, if they are whole.
-    Of rounded waits, `at_longest` counts the `longest` by status code."""
+    Of rounded waits, `at_longest` counts the `longest` by status code. The waits seem to have been read from
+    a clock with this `tick`."""
 
     rows: int
     meanings: dict[Hashable, float]
@@ -72,6 +75,7 @@ class Survey:
     step: int | None = None
     whole_weights: bool = True
     at_longest: Array = field(default_factory=lambda: np.zeros(UNKNOWN_STATUS))
+    tick: float | None = None
 
     def __add__(self, other: Survey) -> Survey:
         return Survey(
@@ -88,6 +92,7 @@ class Survey:
             self.whole_weights and other.whole_weights,
             self.at_longest * (self.longest >= other.longest)
             + other.at_longest * (other.longest >= self.longest),
+            min(filter(None, (self.tick, other.tick)), default=None),
         )
 
     def grid(self, options: Options) -> Grid:
@@ -169,6 +174,12 @@ def _anchor(options: ClockOptions) -> float:
     return 0.0 if options.stop is None else options.stop % DAY
 
 
+def _tick(waits: Array) -> float | None:
+    """A few thousand waits are enough to show it."""
+    distinct = np.unique(waits[:: len(waits) // SAMPLED + 1]).astype(float)
+    return tick_of(whole_step(distinct), distinct) if len(distinct) > 2 else None
+
+
 def survey(rows: Rows, options: Options) -> Survey:
     duration, arrival, times = options.duration, options.arrival, rows.arrival
     axis = DurationAxis(duration.width, duration.start or 0.0, math.inf)
@@ -215,4 +226,5 @@ def survey(rows: Rows, options: Options) -> Survey:
         None if exact else whole_step(rows.observed_waits),
         rows.weight is None or whole_step(rows.weight) is not None,
         np.bincount(rows.status[last], None if rows.weight is None else rows.weight[last], UNKNOWN_STATUS),
+        None if duration.rounded else _tick(rows.wait),
     )

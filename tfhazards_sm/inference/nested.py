@@ -160,6 +160,8 @@ def lr_test(full: Fit, small: Fit) -> tuple[float, float, int]:
         smoothing=tuple(full.solution.smoothing),
         scales=full.solution.scales,
         shrinkage=full.precisions,
+        period=None,
+        loop=full.solution.loop,
         design_effect=full.settings.design_effect,
         widening=df**-0.5,  # less is needed, as the test rests on the mean of so many variances
     )

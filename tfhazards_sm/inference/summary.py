@@ -11,6 +11,7 @@ from tfhazards_sm._typing import Lambdas
 from tfhazards_sm.errors import check_alpha
 from tfhazards_sm.fit.records import Fit
 from tfhazards_sm.grid.axes import ArrivalAxis, ClockAxis, DurationAxis, axis_word
+from tfhazards_sm.inference.peaks import notes_on_loop
 from tfhazards_sm.inference.proportional import constancy
 from tfhazards_sm.inference.terms import as_ratios, notes_on_terms, smooth_terms
 from tfhazards_sm.quantities.scales import critical_value
@@ -198,6 +199,7 @@ def _notes(fit: Fit) -> list[str]:
         notes.append(
             "The first duration bin holds the durations of 0: its hazard times the bin width is their share."
         )
+    notes += notes_on_loop(fit)
     shares = [f"{name} ({weight:.0%})" for weight, name, _ in _blended(fit, 0) if weight >= 0.005]
     if len(shares) > 1:
         notes.append(

@@ -168,6 +168,11 @@ class Influences:
         influence = self.parts.centred(scores[:, :-1] + hidden[:, None] * pull)
         return Measured(influence + _unseen(scores[:, -1], size, leverage)[:, None] * pull, *rest)
 
+    def along(self, system: System, short: Array, long: Array) -> Array:
+        """On some directions that are columns in the blocks, with no allowance for leverage."""
+        observed, expected = self._sums(system, short, long)
+        return self.parts.centred(observed - expected)
+
     def among_levels(self, system: System) -> tuple[float, int]:
         """The variance of the parts' scores for a frailty's levels, over that for independent rows; and the
         number of those scores. A level that lies in one part says nothing of it."""

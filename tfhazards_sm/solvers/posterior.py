@@ -86,8 +86,8 @@ class Posterior:
 class Covariance:
     """A mixture of posteriors, the heaviest first, and further columns of a root of the covariance.
 
-    Those are for the gaps between the blended curves, and in early saved fits for days. They are held as
-    the first posterior's `expand` takes them.
+    Those are for the gaps between the blended curves, for a loop, and in early saved fits for days. They
+    are held as the first posterior's `expand` takes them.
 
     With a frailty, the posteriors' effects end in a few directions. The errors of its levels are their
     `loadings` on those, plus independent ones with a variance of their `own`.

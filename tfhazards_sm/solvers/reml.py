@@ -1,8 +1,9 @@
-"""The default solver: it chooses the smoothing, refits, blends and reports."""
+"""The default solver: it chooses the smoothing, looks for a loop, refits, blends and reports."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,21 +12,22 @@ from tfhazards_sm.solvers.blend import POWERS, Blend, Candidates
 from tfhazards_sm.solvers.covariance import covariance
 from tfhazards_sm.solvers.dependence import Dependence
 from tfhazards_sm.solvers.iteration import Iteration, State
+from tfhazards_sm.solvers.loop_system import LoopSystem
+from tfhazards_sm.solvers.loop_trial import with_any_loop
+from tfhazards_sm.solvers.looper import prior_of
 from tfhazards_sm.solvers.posterior import Covariance
 from tfhazards_sm.solvers.sample import Dispersion, Sample, Settings, Shrinkage, Solution
 from tfhazards_sm.solvers.scoring import Penalty, Point, Problem, System
 from tfhazards_sm.solvers.smoother import Smoother
 
-CHARGE = 0.5  # against the adaptive fit's evidence, for each local lambda that it uses
 FEW_EVENTS = 3
 
 
 def _split(sample: Sample, settings: Settings, smoother: Smoother) -> State:
     """Start from the fit of one rank less, with its largest layer cut in two along its residuals."""
     basis, rank = smoother.basis, settings.rank
-    simpler = replace(
-        settings.at_rank(rank - 1), arrival_df=basis.shape[1] + 1, quick=True, scales=(), parts=None
-    )
+    simpler = replace(settings.at_rank(rank - 1), arrival_df=basis.shape[1] + 1, quick=True)
+    simpler = replace(simpler, scales=(), parts=None, period=None)
     state: State = fit_reml(sample, simpler).state
     point = Point(Problem(sample, basis, rank - 1), state.gamma, state.alpha, state.b)
     expected = point.exposure * point.hazard
@@ -70,6 +72,8 @@ def _for_selection(sample: Sample) -> tuple[Sample, bool]:
 
 def _choose_blend(run: Iteration, start: Blend | None) -> Blend | None:
     settings = run.settings
+    if run.looper is not None:  # plainer trends gain little beside a loop, and their bands are too narrow
+        return None
     if settings.scales:
         powers, lambdas, weights = np.array(settings.scales).T
         return Blend(
@@ -82,9 +86,7 @@ def _choose_blend(run: Iteration, start: Blend | None) -> Blend | None:
     powers = POWERS[settings.local_lambdas == 1 :] if start is None else start.powers
     if settings.scales is not None or not powers or len(run.point.b) - settings.zero_bin < 3:
         return None
-    freedom = run.freedom[1:]
-    charge = CHARGE * (freedom / (freedom + 0.02)).sum() if settings.local_lambdas > 1 else 0.0
-    return Candidates(run.point, run.penalty, powers, settings.zero_bin).select(charge, run.tol, start)
+    return Candidates(run.point, run.penalty, powers, settings.zero_bin).select(run.charge, run.tol, start)
 
 
 def _choose_smoothing(run: Iteration, dependence: Dependence | None) -> None:
@@ -96,7 +98,9 @@ def _choose_smoothing(run: Iteration, dependence: Dependence | None) -> None:
         if run.shrinker is not None:
             run.shrinker.dispersion = np.where(run.shrinker.free, of_blocks, run.shrinker.dispersion)
         run.select()
-    if smoother.free.any() or run.shrinks:
+    if run.looper is not None and run.looper.is_chosen:
+        run.choose_with_loop()
+    elif smoother.free.any() or run.shrinks:
         run.run(run.tol, True, fewest=3)
     else:
         run.run(run.tol * 1e-3, False)
@@ -106,7 +110,9 @@ def _refit(run: Iteration, sample: Sample) -> None:
     """To all the events, with the smoothing as chosen."""
     if run.point.problem.sample is not sample:
         run.move_to(sample)
-        run.run(run.tol, False)
+    elif run.looper is None:
+        return
+    run.run(run.tol, False)
 
 
 @dataclass(frozen=True)
@@ -133,15 +139,23 @@ def _average(run: Iteration, blend: Blend | None, sample: Sample) -> _Average:
     return _Average(candidates.average(curves, weights), weights, gaps, candidates.penalties(blend.lambdas))
 
 
+def _system(run: Iteration, point: Point, penalty: Penalty, averaged: bool) -> System:
+    if (looper := run.looper) is None:
+        return System(point, penalty)
+    return LoopSystem(
+        point, penalty, True, looper.layout, prior_of(looper.averaged if averaged else looper.found)
+    )
+
+
 def _uncertainty(
     run: Iteration, average: _Average, dependence: Dependence | None
 ) -> tuple[Array, Shrinkage | None, Covariance, Dispersion | None]:
     """The degrees of freedom of the layers and of the effects, and the covariance."""
     shrinker, weights = run.shrinker, average.weights
-    statistic = shrinker.frailty_statistic(run.point, run.penalty) if shrinker else 0.0
+    statistic = shrinker.frailty_statistic(run.point, run.given_the_loop) if shrinker else 0.0
     point = average.point.exactly()
     chosen = zip(weights, [run.penalty, *average.plain], strict=True)
-    systems = [(weight, System(point, penalty)) for weight, penalty in chosen if weight > 1e-4]
+    systems = [(weight, _system(run, point, penalty, False)) for weight, penalty in chosen if weight > 1e-4]
     layer_edf = np.sum([weight * system.layer_edf() for weight, system in systems], 0)
     allowing, shrinkage, inflation = [run.smoother.penalty(run.averaged), *average.plain], None, None
     if shrinker is not None:
@@ -149,7 +163,8 @@ def _uncertainty(
         precisions = shrinker.prior.precisions(shrinkage.averaged, count)
         allowing = [replace(penalty, effects=precisions) for penalty in allowing]
         inflation = precisions * shrinker.prior.spread(shrinkage.dispersion - 1, count, weak=0.0)
-    return layer_edf, shrinkage, *covariance(point, allowing, weights, average.gaps, dependence, inflation)
+    allowed = [partial(_system, run, point, penalty, True) for penalty in allowing]
+    return layer_edf, shrinkage, *covariance(allowed, weights, average.gaps, dependence, inflation)
 
 
 def _report(
@@ -162,6 +177,7 @@ def _report(
     warm = np.array([shrinkage.averaged, shrinkage.dispersion]) if shrinkage else None
     effects, shift = sample.original_scale(point.gamma)
     loglike, change = np.array(run.history).T
+    loop = run.looper.averaged if run.looper else None
     hopeful = blend and blend.without_the_hopeless(1e-6)
     return Solution(
         left=point.left,
@@ -175,7 +191,8 @@ def _report(
         dispersion=dispersion,
         posterior=posterior,
         shrinkage=shrinkage,
-        state=State(point.gamma, point.alpha, run.point.b, run.averaged, run.dispersion, hopeful, warm),
+        loop=run.looper.found.loop if run.looper else None,
+        state=State(point.gamma, point.alpha, run.point.b, run.averaged, run.dispersion, hopeful, warm, loop),
     )
 
 
@@ -194,6 +211,9 @@ def fit_reml(sample: Sample, settings: Settings, start: State | None = None) -> 
     run = Iteration(chooser, settings, smoother, state)
 
     _choose_smoothing(run, dependence)
+    # A resample keeps its fit's verdict: rows that are drawn twice would show loops that are not there.
+    if settings.period is not None and start is None:
+        run = with_any_loop(run)
     blend = _choose_blend(run, state.blend)
     # An event that left nobody at risk counts toward the level of a blend, but not toward its shape.
     if not (emptied and blend):

@@ -14,6 +14,7 @@ from tfhazards_sm._typing import (
 from tfhazards_sm.errors import DataError
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.solvers.effects import Effects
+from tfhazards_sm.solvers.loop import Loop
 from tfhazards_sm.solvers.posterior import Covariance
 from tfhazards_sm.solvers.smoothing import Fixed, Precisions, Scales
 
@@ -81,7 +82,8 @@ class Settings:
     `design_effect`. Errors get this share of their `widening` for few parts; at 0, they are the plain
     sandwich. `zero_bin` says that the first duration bin holds the waits of 0, and is not smoothed
     with the rest. A `quick` fit gives the estimate alone, to a looser tolerance. `shrinkage` fixes the
-    precisions of the blocks of penalized effects that it names.
+    precisions of the blocks of penalized effects that it names. A loop has this `period` in bins, or is
+    looked for if that is "auto". Or else the `loop` is given, and only its shape is fitted.
     """
 
     method: str = "reml"
@@ -100,12 +102,15 @@ class Settings:
     widening: float = 1.0
     quick: bool = False
     shrinkage: Precisions = ()
+    period: float | str | None = None
+    loop: Loop | None = None
 
     def at_rank(self, rank: int) -> Settings:
         """The same settings at another rank; new layers are smoothed like the last."""
         layers = (self.smoothing + self.smoothing[-1:] * rank)[:rank]
         scales = self.scales and (self.scales + self.scales[-1:] * rank)[:rank]
-        return replace(self, rank=rank, smoothing=layers, scales=scales)
+        loop = self.loop and self.loop.of_layers([min(layer, self.rank - 1) for layer in range(rank)])
+        return replace(self, rank=rank, smoothing=layers, scales=scales, loop=loop)
 
 
 @dataclass(frozen=True)
@@ -135,7 +140,8 @@ class Solution:
     """A fitted surface `left @ right.T`, in hazard per bin at x = 0, never below `floor`.
 
     `left` (m, r) and `right` (p, r) are the solver's own layers, to which `smoothing`, `scales`
-    and `layer_edf` (r, 2) refer. `state` is what the solver needs to start warm.
+    and `layer_edf` (r, 2) refer. Any `loop` is a part of `right`. `state` is what the solver needs to
+    start warm.
     """
 
     left: Array
@@ -150,6 +156,7 @@ class Solution:
     dispersion: Dispersion | None = None
     posterior: Covariance | None = None
     shrinkage: Shrinkage | None = None
+    loop: Loop | None = None
     state: Any = field(default=None, repr=False)
 
     @property

@@ -8,6 +8,7 @@ block for the levels of a frailty.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,13 +29,15 @@ LONGEST_STEP = 5.0
 @dataclass(frozen=True)
 class Penalty:
     """Precisions of the prior: `arrival` (K, r) on alpha, `duration` (p - 2, r) on the
-    `differences` of b, and `ridge` on the mean squares of a and b; and any on gamma, the `effects`."""
+    `differences` of b less any `offset`, and `ridge` on the mean squares of a and b; and any on gamma, the
+    `effects`."""
 
     arrival: Array
     duration: Array
     ridge: float
     differences: Differences
     effects: Array | None = None
+    offset: Array | float = 0.0
 
 
 class Problem:
@@ -94,7 +97,7 @@ class Point:
     def objective(self, penalty: Penalty) -> float:
         m, p = self.exposure.shape
         rough = np.vdot(penalty.arrival + penalty.ridge / m, self.alpha**2)
-        rough += np.vdot(penalty.duration, penalty.differences.of(self.b) ** 2)
+        rough += np.vdot(penalty.duration, penalty.differences.of(self.b - penalty.offset) ** 2)
         rough += penalty.ridge / p * np.vdot(self.b, self.b)
         if penalty.effects is not None:
             rough += penalty.effects @ self.gamma**2
@@ -188,7 +191,7 @@ class System:
             short[columns, columns] += penalty.effects[columns]
             short[self.directions, self.directions] = np.eye(q - len(columns))
 
-        penalty.differences.penalize(penalty.duration, point.b, score_b, band)
+        penalty.differences.penalize(penalty.duration, point.b - penalty.offset, score_b, band)
         score_b = (score_b - penalty.ridge / p * point.b).ravel()
         band[0] += penalty.ridge / p
 
@@ -199,6 +202,7 @@ class System:
         self.short_step = self.short_cov @ (score - half_score @ self._half_cross)
         self.long_step = banded.solve_transposed(self.factor, half_score - self._half_cross @ self.short_step)
         self.decrement = float(score @ self.short_step + score_b @ self.long_step)
+        self.step_in_directions = self.short_step
         if self.levels is not None:
             own, among_them = self.directions, self.levels.step(self.short_step[self.directions])
             self.decrement += float(self.levels.score @ among_them - score[own] @ self.short_step[own])
@@ -208,6 +212,20 @@ class System:
     def directions(self) -> slice:
         """Where those of a frailty lie in the short block. They count among its `n_effects`."""
         return slice(self.point.problem.n_columns, self.n_effects)
+
+    def with_levels(self, short: Array) -> Array:
+        """A move in the short block, with the directions of any frailty turned into its levels."""
+        if self.levels is None:
+            return short
+        own = self.directions
+        return np.r_[short[: own.start], self.levels.loadings @ short[own], short[own.stop :]]
+
+    def evidence(self) -> float:
+        """Laplace's, but for terms that the penalties of the duration curves do not change."""
+        weights = self.penalty.duration
+        volume = np.log(weights[weights > 0]).sum() + np.linalg.slogdet(self.short_cov)[1]
+        reached = self.point.objective(self.penalty) + self.decrement / 2
+        return float(reached + volume / 2 - np.log(self.factor[0]).sum())
 
     @cached_property
     def effect_variances(self) -> Array:
@@ -247,15 +265,18 @@ class System:
         return np.column_stack([arrival, duration])
 
 
+def lengths(short_step: Array, long_step: Array) -> Iterator[float]:
+    """The shares of a step to try, each half of the last."""
+    longest = max(np.abs(long_step).max(), np.abs(short_step).max(initial=0.0) / 3, LONGEST_STEP)
+    return (LONGEST_STEP / longest / 2**halvings for halvings in range(30))
+
+
 def climb(system: System) -> Point:
     """Take the scoring step, halved until the penalized likelihood does not fall."""
     point = system.point
     current = point.objective(system.penalty)
-    longest = max(np.abs(system.long_step).max(), np.abs(system.short_step).max(initial=0.0) / 3)
-    length = LONGEST_STEP / max(longest, LONGEST_STEP)
-    for _ in range(30):
+    for length in lengths(system.short_step, system.long_step):
         trial = point.moved(length * system.short_step, length * system.long_step)
         if trial.objective(system.penalty) >= current - 1e-12 * abs(current):
             return trial
-        length /= 2
     return point

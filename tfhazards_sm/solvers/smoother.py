@@ -77,11 +77,11 @@ class Smoother:
         found[self.end] = END_LEANING / 2 / np.maximum(values[self.end], 1e-100)
         return found
 
-    def used(self, point: Point, values: Array, dispersion: float) -> Array:
+    def used(self, point: Point, offset: Array | float, values: Array, dispersion: float) -> Array:
         """Each roughness. The arrival axis' is discounted by the dispersion between parts."""
         used = np.empty(self.fixed.shape)
         # The last term is a flat prior on lambda^(-1/2). Without it, a faint time-of-day pattern
         # is often flattened to a straight line with falsely narrow bands.
         used[0] = self.roughness @ point.alpha**2 / dispersion + 1 / np.maximum(values[0], 1e-100)
-        used[1:] = self.weights.T @ self.differences.of(point.b) ** 2
+        used[1:] = self.weights.T @ self.differences.of(point.b - offset) ** 2
         return self._shared(used)

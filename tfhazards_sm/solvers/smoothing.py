@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ from tfhazards_sm._typing import (
     Smoothing,
 )
 from tfhazards_sm.errors import TFHazardsError
+from tfhazards_sm.solvers.loop import Loop
 
 Fixed: TypeAlias = "tuple[float | None, Lambdas | None]"  # of one layer; None means "select it"
 LEAST_SMOOTHING = 1e-2
@@ -25,16 +27,20 @@ Precisions: TypeAlias = tuple[
 class LayerSmoothing(tuple[float, Any]):
     """A layer's (arrival, duration) smoothing.
 
-    It also knows the `scales` blended into its curve, and the `shrinkage` of the fit's penalized terms.
+    It also knows the `scales` blended into its curve, its part of any `loop` (in the unit of the wait),
+    and the `shrinkage` of the fit's penalized terms.
     """
 
     scales: Scales = ()
     shrinkage: Precisions = ()
+    loop: Loop | None = None
 
     @classmethod
-    def of(cls, pair: Iterable[Lambdas], scales: Scales, shrinkage: Precisions) -> LayerSmoothing:
+    def of(
+        cls, pair: Iterable[Lambdas], scales: Scales, shrinkage: Precisions, loop: Loop | None
+    ) -> LayerSmoothing:
         made = cls(pair)
-        made.scales, made.shrinkage = scales, shrinkage
+        made.scales, made.shrinkage, made.loop = scales, shrinkage, loop
         return made
 
 
@@ -60,17 +66,31 @@ def allowing_for_selection(values: Array, freedom: Array) -> Array:
     return values / (1 + 2 / np.maximum(freedom, 1e-4))
 
 
+def _of_each_layer(smoothing: Smoothing, rank: int, name: str) -> list[Any]:
+    layers = [smoothing] * rank if isinstance(smoothing, LayerSmoothing) else smoothing
+    return [getattr(layer, name, None) for layer in layers] if isinstance(layers, list | tuple) else []
+
+
+def _check_one_fit(marks: set[object]) -> None:
+    if len(marks) > 1:
+        raise TFHazardsError("The layers of smoothing must all come from one fit, or all be plain numbers.")
+
+
 def scales_of(smoothing: Smoothing, rank: int) -> tuple[Scales, ...]:
     """Each layer's scales, if the smoothing is that of an earlier fit; plain numbers have none."""
-    layers = [smoothing] * rank if isinstance(smoothing, LayerSmoothing) else smoothing
-    found = (
-        tuple(getattr(layer, "scales", ()) for layer in layers) if isinstance(layers, list | tuple) else ()
-    )
-    if not any(found):
-        return ()
-    if len({tuple((power, weight) for power, _, weight in scales) for scales in found}) > 1:
-        raise TFHazardsError("The layers of smoothing must all come from one fit, or all be plain numbers.")
-    return found
+    found = tuple(scales or () for scales in _of_each_layer(smoothing, rank, "scales"))
+    _check_one_fit({tuple((power, weight) for power, _, weight in scales) for scales in found})
+    return found if any(found) else ()
+
+
+def loop_of(smoothing: Smoothing, rank: int) -> Loop | None:
+    """That of an earlier fit, if the smoothing is its."""
+    loops = _of_each_layer(smoothing, rank, "loop")
+    _check_one_fit({loop and (loop.period, loop.peak, loop.changes.tobytes()) for loop in loops})
+    if not any(loops):
+        return None
+    shape, lambdas = np.hstack([loop.shape for loop in loops]), np.hstack([loop.lambdas for loop in loops])
+    return replace(loops[0], shape=shape, lambdas=lambdas)
 
 
 def shrinkage_of(smoothing: Smoothing) -> Precisions:
