@@ -6,14 +6,14 @@ import numpy as np
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.solvers.iteration import Iteration
-from tfhazards_sm.solvers.loop import SHORTEST_STATED, Layout, cycles
+from tfhazards_sm.solvers.loop import CHANGES, SHORTEST_STATED, Layout, cycles
 from tfhazards_sm.solvers.loop_search import FEWEST_CYCLES, SHORTEST, Residuals
 from tfhazards_sm.solvers.looper import LoopStart, period_sd
 from tfhazards_sm.solvers.scoring import Point
 
-CONVINCING = 4.0  # evidence, once the search has been paid for. Chance gave that to 1 smooth sample in 2,000.
-# The cycles but for the best two must gain the first of these, and a share of what those do, up to a most.
-REPEATING, SHARE_OF_THE_BEST, ENOUGH = 2.0, 0.08, 15.0
+CONVINCING = 6.0  # evidence, once the search has been paid for
+# The cycles but for the best two must gain this share of what one of those does, within these bounds.
+REPEATING, BOUNDS = 0.2, (3.0, 25.0)
 
 
 def _residuals(point: Point, zero_bin: bool, least: float) -> Residuals:
@@ -47,8 +47,10 @@ def _convinces(trial: Iteration, plain: Iteration, bins: int) -> bool:
     tried = max(np.log(bins / FEWEST_CYCLES / SHORTEST), 1.0)
     search = max(np.log(tried * loop.period / (np.sqrt(2 * np.pi) * period_sd(loop))), 0.0)
     gains = np.sort(_gains(trial.point, trial.looper.layout))
-    repeats = gains[:-2].sum() > min(REPEATING + SHARE_OF_THE_BEST * gains[-2:].mean(), ENOUGH)
-    return bool(repeats and trial.evidence - plain.evidence - search > CONVINCING)
+    repeats = gains[:-2].sum() > np.clip(REPEATING * gains[-2:].mean(), *BOUNDS)
+    # With enough changes from cycle to cycle, any few peaks pass for a loop.
+    bending = trial.looper.freedom[-CHANGES:].sum()
+    return bool(repeats and trial.evidence - plain.evidence - search - bending > CONVINCING)
 
 
 def with_any_loop(run: Iteration) -> Iteration:
