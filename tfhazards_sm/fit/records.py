@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,16 @@ from tfhazards_sm.solvers.factors import Factors, identify
 from tfhazards_sm.solvers.loop import Loop
 from tfhazards_sm.solvers.sample import Settings, Solution
 from tfhazards_sm.solvers.smoothing import Precisions
+
+
+@lru_cache(maxsize=2)
+def _factor_names(shape: tuple[int, int], rank: int) -> tuple[str, ...]:
+    return tuple(
+        f"{letter}{layer + 1}_{index}"
+        for letter, size in zip("UV", shape, strict=True)
+        for index in range(size)
+        for layer in range(rank)
+    )
 
 
 @dataclass(frozen=True)
@@ -99,12 +109,7 @@ class GriddedData:
         return self.noun if kind == "row" else kind
 
     def param_names(self, rank: int) -> list[str]:
-        return self.effect_names + [
-            f"{letter}{layer + 1}_{index}"
-            for letter, size in zip("UV", self.table.grid.shape, strict=True)
-            for index in range(size)
-            for layer in range(rank)
-        ]
+        return [*self.effect_names, *_factor_names(self.table.grid.shape, rank)]
 
     def spells_for(self, purpose: str) -> Spells:
         if self.spells is None:

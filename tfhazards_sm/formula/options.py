@@ -232,13 +232,15 @@ def varying_freedom(formula: Formula, caller: Variables) -> dict[str, int]:
 
 
 def read_options(formula: Formula, caller: Variables) -> Options:
+    no_data = pd.DataFrame()
+
     def read(term: Term, build: Callable[..., T]) -> T:
         values = {}
         for name, code in term.arguments.items():
             if name == "x":
                 continue
             try:
-                values[name] = Scope.find(formula, [code], pd.DataFrame(), caller).evaluate(code)
+                values[name] = Scope.find(formula, [code], no_data, caller).evaluate(code)
             except FormulaError:
                 raise formula.error(
                     f"In {term.name}(), {name}={code} cannot be evaluated. Expected a span such as 15min, a "

@@ -26,7 +26,7 @@ from tfhazards_sm.text.spans import DAY
 
 CHUNK = 1 << 15  # rows at a time, so that temporaries stay in the cache
 COVERED = 0.99
-SAMPLED = 2000
+SAMPLED = 1000
 _PAST_LIMIT = axes.MOST_DURATION_BINS + 1
 
 
@@ -175,7 +175,7 @@ def _anchor(options: ClockOptions) -> float:
 
 
 def _tick(waits: Array) -> float | None:
-    """A few thousand waits are enough to show it."""
+    """A thousand waits are enough to show it."""
     distinct = np.unique(waits[:: len(waits) // SAMPLED + 1]).astype(float)
     return tick_of(whole_step(distinct), distinct) if len(distinct) > 2 else None
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,15 @@ class Measured(NamedTuple):
     influence: Array
     independent: Array
     between: Array
+
+
+class _End(NamedTuple):
+    """The cells in which some spells end, with a `sign` of 1, or in which they begin, with -1."""
+
+    sign: int
+    row: Array
+    column: Array
+    fraction: Array
 
 
 def _unseen(residual: Array, expected: Array, leverage: Array) -> Array:
@@ -61,6 +71,35 @@ class Influences:
         weight = self.spells.weights[which]
         return np.column_stack([self.parts.totals(weight * column, which) for column in values.T])
 
+    def _ends(self, batch: slice) -> Iterator[_End]:
+        spells, p = self.spells, self.spells.shape[1]
+        row = spells.cell[batch] // p
+        first_cell = row * p
+        yield _End(1, row, spells.cell[batch] - first_cell, spells.fraction[batch])
+        if spells.entry_cell is not None and spells.entry_fraction is not None:
+            yield _End(-1, row, spells.entry_cell[batch] - first_cell, spells.entry_fraction[batch])
+
+    def _weight(self, risk: Risk | None, batch: slice) -> Array | float:
+        weight = 1.0 if self.spells.weight is None else self.spells.weight[batch]
+        return weight if risk is None else weight * risk.factor[batch]
+
+    def _tables(self, risk: Risk | None, u: Array, v: Array) -> tuple[Array, Array]:
+        """Each part's expected events in the layer u v', by row and by column."""
+        (m, p), count, before = self.spells.shape, len(self.parts.copies), np.cumsum(v) - v
+        by_row, in_part, ended = np.zeros(count * m), np.zeros(count * p), np.zeros(count * p)
+        step = max(BATCH, 2 * count * max(m, p))
+        for batch in (slice(first, first + step) for first in range(0, len(self.spells), step)):
+            label, weight = self.parts.label[batch], self._weight(risk, batch)
+            for end in self._ends(batch):
+                weighted, place = u.take(end.row) * (end.sign * weight), label * p + end.column
+                until = v.take(end.column) * end.fraction + before.take(end.column)
+                by_row += np.bincount(label * m + end.row, weighted * until, count * m)
+                ended += np.bincount(place, weighted, count * p)
+                in_part += np.bincount(place, weighted * end.fraction, count * p)
+        time = in_part.reshape(count, p)
+        time[:, :-1] += np.cumsum(ended.reshape(count, p)[:, :0:-1], axis=1)[:, ::-1]
+        return by_row.reshape(count, m), time * v
+
     def _expected(self, risk: Risk | None, u: Array, v: Array, on_a: Array, on_b: Array) -> Array:
         """Each part's expected events in the layer u v', weighted by on_a[row] + on_b[column]."""
         p, curves = len(v), np.column_stack([v, v[:, None] * on_b])
@@ -70,24 +109,17 @@ class Influences:
                 slice(None), self.spells.cell // p, self.spells.weights * each[:, 0], on_a
             )
             return by_row + self.by_part(each[:, 1:])
+        if len(self.parts.copies) * max(len(u), p) <= 4 * len(self.spells):
+            by_row, by_column = self._tables(risk, u, v)
+            return by_row @ on_a + by_column @ on_b
         before, found = np.cumsum(curves, axis=0) - curves, np.zeros((len(self.parts.copies), on_a.shape[1]))
-        step = max(BATCH, 2 * len(found) * p)
-        for batch in (slice(first, first + step) for first in range(0, len(self.spells), step)):
-            spells = self.spells.take(batch)
-            row = spells.cell // p
-            weight = u[row] if spells.weight is None else u[row] * spells.weight
-            weight = weight if risk is None else weight * risk.factor[batch]
-            for sign, cell, fraction in (
-                (1, spells.cell, spells.fraction),
-                (-1, spells.entry_cell, spells.entry_fraction),
-            ):
-                if cell is None or fraction is None:
-                    continue
-                column, in_part = cell - row * p, weight * fraction
-                until = weight * before[:, 0][column] + in_part * v[column]
-                found += sign * self._looked_up(batch, row, until, on_a)
-                found += sign * self._looked_up(batch, column, weight, before[:, 1:])
-                found += sign * self._looked_up(batch, column, in_part, curves[:, 1:])
+        for end in self._ends(slice(None)):
+            weight = u[end.row] * self._weight(risk, slice(None))
+            in_part = weight * end.fraction
+            until = weight * before[:, 0][end.column] + in_part * v[end.column]
+            found += end.sign * self._looked_up(slice(None), end.row, until, on_a)
+            found += end.sign * self._looked_up(slice(None), end.column, weight, before[:, 1:])
+            found += end.sign * self._looked_up(slice(None), end.column, in_part, curves[:, 1:])
         return found
 
     def _sums(self, system: System, short: Array, long: Array) -> tuple[Array, Array]:

@@ -22,8 +22,8 @@ MAXITER = 1000
 TOL = 1e-3
 ROUGH_TOL = 0.3  # for a starting point or a bootstrap replicate, where noise dwarfs it
 CHARGE = 0.5  # against a fit's evidence, for each local lambda that it uses
-# A loop's smoothing creeps on long after it has ceased to matter, so it has a wider tolerance and few rounds.
-LOOP_TOLERANCE, LOOP_ROUNDS = 30, 60
+SLACK, LOOP_SLACK = 20, 200  # times the tolerance
+LOOP_ROUNDS = 40
 UNBLENDED = 3.0  # times the allowance for selection, for a trend whose band lacks the spread of a blend
 
 
@@ -77,9 +77,8 @@ class Iteration:
     def _step(self, selecting: bool) -> None:
         settings, looper = self.settings, self.looper
         if looper is None:
-            self.system = System(
-                self.point, self.penalty, settings.rank > 1 or not (settings.quick or self.shrinker)
-            )
+            conditional = settings.quick or self.shrinker or settings.scales is None
+            self.system = System(self.point, self.penalty, settings.rank > 1 or not conditional)
             self.point = climb(self.system)
             return
         prior = prior_of(looper.found, shape_alone=not selecting)
@@ -115,9 +114,15 @@ class Iteration:
         if looper and looper.is_chosen and isinstance(system, LoopSystem):
             looper.select(system)
 
+    @property
+    def tol_of_choice(self) -> float:
+        """Local lambdas creep on long after they have ceased to matter, and those of a loop more so."""
+        if self.settings.quick:
+            return self.tol
+        return self.tol * (LOOP_SLACK if self.looper else SLACK if self.settings.scales is None else 1)
+
     def choose_with_loop(self) -> None:
-        tol = self.tol if self.settings.quick else LOOP_TOLERANCE * self.tol
-        self.run(tol, True, fewest=4, enough=LOOP_ROUNDS)
+        self.run(self.tol_of_choice, True, fewest=4, enough=LOOP_ROUNDS)
 
     def with_loop(self, start: LoopStart) -> Iteration:
         """A new fit with a loop. The trend's smoothing is chosen afresh, and all other smoothing stays."""

@@ -19,7 +19,7 @@ ONSET = np.array([-0.6, -0.3])  # in periods from the first peak: the loop comes
 LEAD = 0.45  # the share of a cycle that comes before its peak
 DELAY = 0.1  # in periods: a delay that matters about as much as doubling the height
 CHANGES = 3  # from cycle to cycle: in the height, in the delay, and in the log of the width
-MOST_KNOTS, MOST_WAVES = 40, 8
+MOST_KNOTS, MOST_WAVES = 32, 8
 SHORTEST_STATED = 2.0  # period, in bins
 
 

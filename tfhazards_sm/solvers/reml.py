@@ -86,7 +86,9 @@ def _choose_blend(run: Iteration, start: Blend | None) -> Blend | None:
     powers = POWERS[settings.local_lambdas == 1 :] if start is None else start.powers
     if settings.scales is not None or not powers or len(run.point.b) - settings.zero_bin < 3:
         return None
-    return Candidates(run.point, run.penalty, powers, settings.zero_bin).select(run.charge, run.tol, start)
+    return Candidates(run.point, run.penalty, powers, settings.zero_bin).select(
+        run.charge, run.tol_of_choice, start
+    )
 
 
 def _choose_smoothing(run: Iteration, dependence: Dependence | None) -> None:
@@ -101,7 +103,7 @@ def _choose_smoothing(run: Iteration, dependence: Dependence | None) -> None:
     if run.looper is not None and run.looper.is_chosen:
         run.choose_with_loop()
     elif smoother.free.any() or run.shrinks:
-        run.run(run.tol, True, fewest=3)
+        run.run(run.tol_of_choice, True, fewest=3)
     else:
         run.run(run.tol * 1e-3, False)
 
