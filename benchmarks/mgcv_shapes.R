@@ -1,10 +1,13 @@
-# Fits three mgcv specifications to each row of counts; shapes.py runs it.
-# Usage: Rscript mgcv_shapes.R EVENTS EXPOSURE OUT
+# Fits some mgcv specifications to each row of counts; shapes.py and loops.py run it.
+# Usage: Rscript mgcv_shapes.R EVENTS EXPOSURE OUT KIND
 suppressMessages(library(mgcv))
 files <- commandArgs(trailingOnly = TRUE)
 events <- as.matrix(read.table(files[1]))
 exposure <- as.matrix(read.table(files[2]))
-terms <- c('s(t, bs="cr", k=10)', 's(t, bs="cr", k=60)', 's(log(t), bs="cr", k=20)')
+terms <- switch(files[4],
+  shapes = c('s(t, bs="cr", k=10)', 's(t, bs="cr", k=60)', 's(log(t), bs="cr", k=20)'),
+  loops = c('s(t, bs="cr", k=60)', 's(t, bs="cr", k=120)')
+)
 
 hazards <- parallel::mclapply(seq_len(nrow(events)), function(row) {
   bins <- data.frame(d = events[row, ], exposure = exposure[row, ], t = seq_len(ncol(events)) - 0.5)

@@ -25,28 +25,31 @@ def fitted(name: str, size: int, seed: int) -> tfh.TFHazardsResults:
     return common.fit(f"Surv(wait, event) ~ {common.DURATION}", calls)
 
 
-def loss(name: str, size: int, estimates: np.ndarray) -> np.ndarray:
+def loss(hazard: np.ndarray, size: int, estimates: np.ndarray) -> np.ndarray:
     """The log-likelihood that each estimate is expected to lose on a new sample of the same size."""
-    hazard = SHAPES[name]
     leaving = hazard + 1 / 120
     exposure = size * np.exp(leaving - np.cumsum(leaving)) * -np.expm1(-leaving) / leaving
     return (hazard * np.log(hazard / estimates) - hazard + estimates) @ exposure
 
 
+def mgcv_hazards(tables: list, kind: str) -> np.ndarray:
+    """For each table, those of the specifications of this kind in mgcv_shapes.R."""
+    with tempfile.TemporaryDirectory() as scratch:
+        events, exposure, out = (Path(scratch) / name for name in ("events", "exposure", "out"))
+        np.savetxt(events, [table.events.iloc[0] for table in tables])
+        np.savetxt(exposure, [table.exposure.iloc[0] for table in tables])
+        script = Path(__file__).with_name("mgcv_shapes.R")
+        subprocess.run(["Rscript", script, events, exposure, out, kind], check=True)
+        return np.loadtxt(out).reshape(len(tables), -1, tables[0].events.shape[1])
+
+
 def losses() -> pd.DataFrame:
     cases = list(product(SHAPES, SIZES, range(FOR_LOSS)))
     fits = [(res.model.table, res.hazard.to_numpy()) for res in (fitted(*case) for case in cases)]
-    with tempfile.TemporaryDirectory() as scratch:
-        events, exposure, out = (Path(scratch) / name for name in ("events", "exposure", "out"))
-        np.savetxt(events, [table.events.iloc[0] for table, _ in fits])
-        np.savetxt(exposure, [table.exposure.iloc[0] for table, _ in fits])
-        subprocess.run(
-            ["Rscript", Path(__file__).with_name("mgcv_shapes.R"), events, exposure, out], check=True
-        )
-        theirs = np.loadtxt(out).reshape(len(cases), 3, -1)
+    theirs = mgcv_hazards([table for table, _ in fits], "shapes")
     each = [
-        loss(*case[:2], np.vstack([ours, mgcv]))
-        for case, (_, ours), mgcv in zip(cases, fits, theirs, strict=True)
+        loss(SHAPES[name], size, np.vstack([ours, mgcv]))
+        for (name, size, _), (_, ours), mgcv in zip(cases, fits, theirs, strict=True)
     ]
     mean = pd.DataFrame(each, pd.MultiIndex.from_tuples(cases)).groupby(level=[0, 1]).mean()
     ratios = (mean[0] / mean[[1, 2, 3]].min(axis=1)).unstack().loc[list(SHAPES)]

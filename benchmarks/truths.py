@@ -1,5 +1,7 @@
 """The known hazards that the simulations draw from: per second, on (1, 300] s by 1 s."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special, stats
 
@@ -39,6 +41,36 @@ SHAPES = TEXTBOOK | {
     "wave": 0.004 * np.exp(0.5 * np.sin(T / 15)),
     "weibull_bump": hazard_of(stats.weibull_min(0.7, scale=300)) + 0.006 * bump(T, 60, 5),
     "late_rise": 0.002 + 0.02 * special.expit((T - 240) / 8),
+}
+
+_FINE = (np.arange(2990) + 0.5) / 10  # ten points in each bin
+
+
+def repeated(period: float, first: float, shape: Callable[[np.ndarray, int], np.ndarray]) -> np.ndarray:
+    """A `shape` of the time since a message and of its number, summed over the messages, by bin."""
+    starts = np.arange(first, 330, period)
+    return (
+        sum(shape(_FINE - start, number) for number, start in enumerate(starts)).reshape(-1, 10).mean(axis=1)
+    )
+
+
+def tail(x: np.ndarray, length: float) -> np.ndarray:
+    return (x > 0) * np.exp(-np.abs(x) / length)
+
+
+_EARLY_OR_LATE = np.resize([0, 2, -1, 3, 0, -3, 1], 10)
+# Each with its period.
+LOOPS = {
+    "peaks": (SHAPES["peaks"], 65),
+    "late": (0.002 + 0.006 * repeated(31.7, 100, lambda x, _: bump(x, 0, 2)), 31.7),
+    "fading": (DECAY + 0.01 * repeated(40, 30, lambda x, n: 0.6**n * tail(x, 4)), 40),
+    "stopping": (0.002 + 0.006 * repeated(30, 20, lambda x, n: (n < 4) * bump(x, 0, 2)), 30),
+    "blurring": (0.002 + 0.012 * repeated(35, 30, lambda x, n: bump(x, 0, 1 + n / 2) / (1 + n / 2)), 35),
+    "uneven": (0.002 + 0.006 * repeated(35, 30, lambda x, n: bump(x, _EARLY_OR_LATE[n], 2)), 35),
+    "short": (TEXTBOOK["weibull_falling"] * (1 + 1.5 * repeated(11.3, 8, lambda x, _: bump(x, 0, 1))), 11.3),
+    "heaps": (0.002 + 0.02 * ((T + 0.5) % 30 == 0), 30),
+    "double": (0.002 + 0.005 * repeated(60, 25, lambda x, _: bump(x, 0, 1.5) + bump(x, 24, 2)), 60),
+    "dips": (0.005 - 0.004 * repeated(45, 20, lambda x, _: 1.0 * (x > 0) * (x < 10)), 45),
 }
 
 _BY_HOUR = 1 + 0.08 * np.sin(HOUR) + 0.25 * bump(HOUR, 17, 0.8) - 0.35 * special.expit(3 * (HOUR - 18.3))

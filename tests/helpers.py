@@ -41,6 +41,13 @@ def small_calls(n, seed, rank=1, **options):
     )
 
 
+def looped(t, period=25.9, first=36, rise=3.0, fade=1.0, width=1.5):
+    """A factor on a hazard, with a bell at each message."""
+    messages = np.arange(first, t.max() + period, period)
+    bells = np.exp(-0.5 * ((t[:, None] - messages) / width) ** 2)
+    return 1 + bells @ (rise * fade ** np.arange(len(messages)))
+
+
 def paper_calls(truth, seed, n=100_000):
     return tfh.datasets.simulate_from_hazard(truth, n, seed, start=1, censoring_mean=120)
 

@@ -50,6 +50,7 @@ SAVED = {
     ),
     "auto": (SMALL + " + auto(x, group)", 1, {}),
     "chosen-bins": ("Surv(wait, event) ~ dur() + I(x + 90000)", 1, {}),
+    "loop": ("Surv(wait, event) ~ dur(1s, stop=60s, period=12s) + x", 1, {}),
     "late-entry": (f"Surv(wait / 3, wait, event) ~ {GRID} + standardize(x)", 1, {}),
 }
 

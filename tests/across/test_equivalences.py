@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import model, saved, small_calls
+from helpers import looped, model, saved, small_calls, small_hazard
 
 import tfhazards_sm as tfh
 
@@ -34,6 +34,7 @@ class Fit:
     late: bool = False
     rounded: object = None
     fit_options: dict = field(default_factory=dict)
+    loops: bool = False
 
 
 FITS = {
@@ -59,6 +60,10 @@ FITS = {
         rounded=np.round,
     ),
     "spline": Fit(terms=f"{TERMS} + {SPLINE}"),
+    "loop": Fit(f"{CLOCK} * dur(1s, stop=60s, unit=UNIT)", loops=True),
+    "stated period": Fit(
+        "dur(1s, stop=60s, period=11.5s, unit=UNIT)", options={"weights": "w"}, late=True, loops=True
+    ),
     "admm": Fit(f"{CLOCK} * dur(3s, stop=60s, unit=UNIT)", fit_options={"method": "admm"}),
 }
 # One fit for each way in which the causes' rows are paired, as these take long.
@@ -79,7 +84,12 @@ def in_threes(rows):
 def subjects(name):
     """Each distinct row, named by `who`, occurs one to three times."""
     fit, rng = FITS[name], np.random.default_rng(0)
-    rows = small_calls(900, rng, fit.options.get("rank", 1), days=12, day_effect=0.4)
+    if fit.loops:
+        hazard = small_hazard().repeat(2, axis=1) * looped(np.arange(60) + 0.5, 11.5, 8, 8, width=0.8) / 2
+        options = {"interval": "1h", "censoring_mean": 50, "days": 12, "day_effect": 0.4}
+        rows = tfh.datasets.simulate_from_hazard(hazard, 900, rng, **options)
+    else:
+        rows = small_calls(900, rng, fit.options.get("rank", 1), days=12, day_effect=0.4)
     rows = rows.assign(
         who=rows.index,
         service_time=np.random.default_rng(1).exponential(3000, 900),
@@ -244,6 +254,7 @@ def summary_figures(held):
     """Those that do not count rows, or depend on the unit."""
     text = " ".join(str(held.res.summary()).split())
     labels = ("Events:", "Censored at the stop:", "Events past the stop:", "(edf):", "allow for the")
+    labels += ("At a peak it is",)
     return [float(text.split(label)[1].split()[0].replace(",", "")) for label in labels if label in text]
 
 
@@ -417,6 +428,7 @@ OUTPUTS = {
     "cov_type n_groups": lambda h: [len(h.res.cov_type), h.res.n_groups or 0],
     "llf aic bic": lambda h: [h.res.llf - of_events(h), *np.add([h.res.aic, h.res.bic], 2 * of_events(h))],
     "smoothing": lambda h: [np.log(h.res.smoothing[0][0]), np.log(h.res.smoothing[0][1])],
+    "period": lambda h: [(h.res.period or 0) * h.seconds],
     "hazard duration_factors": lambda h: [h.res.hazard / h.seconds, h.res.duration_factors / h.seconds],
     "arrival_factors": lambda h: [h.res.arrival_factors],
     "conf_int cov_params": lambda h: [effects(h, h.res.conf_int()), h.res.cov_params().iloc[:3, :3]],
@@ -524,7 +536,7 @@ EXCEPTIONS = [
     (
         "dask",
         None,
-        f"tv, clusters, weights, use_t, spline, {RECURRENT}, {PENALIZED}",
+        f"tv, clusters, weights, use_t, spline, stated period, {RECURRENT}, {PENALIZED}",
         REFUSED,
         "these need single rows",
     ),
@@ -549,7 +561,7 @@ EXCEPTIONS = [
     (
         "shuffled, split, counted, split and counted, dask",
         FOLDS,
-        f"tv, late entry, rounded, rounded down, weights, {RECURRENT}, dur(), auto, spline",
+        f"tv, late entry, rounded, rounded down, weights, {RECURRENT}, dur(), auto, spline, stated period",
         0.02,
         "random folds hold other subjects",
     ),
@@ -635,6 +647,11 @@ def test_the_table_of_resamples_folds_and_plots(name, way):
 def test_every_output_is_in_the_table(res):
     listed = " ".join([*OUTPUTS, *SLOW_OUTPUTS, *NOT_IN_THE_TABLE.values()]).split()
     assert [name for name in dir(res) if not name.startswith("_") and name not in listed] == []
+
+
+@pytest.mark.parametrize("name", [name for name, fit in FITS.items() if fit.loops])
+def test_the_fits_with_a_loop_have_it(name):
+    assert as_it_comes(name).res.period == pytest.approx(11.5, abs=0.2)
 
 
 def test_the_table_sees_rows_taken_for_subjects():

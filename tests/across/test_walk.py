@@ -146,7 +146,8 @@ def walk_the_results(walk, res):
     walk.members(
         res,
         """aic bic llf edf df_model df_resid df_resid_inference nobs rank method model converged iterations
-        history mle_retvals mle_settings smoothing cov_type n_groups use_t scale k_constant params bse tvalues
+        history mle_retvals mle_settings smoothing period cov_type n_groups use_t scale k_constant params bse
+        tvalues
         pvalues conf_int cov_params normalized_cov_params hazard arrival_factors duration_factors fittedvalues
         resid_martingale predict plot plot_surface plot_slices plot_histograms plot_diagnostics
         plot_survival smooth_terms""",

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import GRID, SMALL, model, small_calls
+from helpers import GRID, JANUARY, SMALL, model, small_calls
 from scipy import optimize
 
 import tfhazards_sm as tfh
@@ -66,6 +66,33 @@ def test_the_last_bin_does_not_spike(shape, size):
         truth = np.diff(((hazard.index[-1] - np.array([5, 0])) / 100) ** shape).item() / 5
         spikes.append(hazard.iloc[-1] > 3 * truth)
     assert np.mean(spikes) <= 0.05
+
+
+def test_a_time_out_at_the_end_of_the_axis_stays():
+    for place in (190, 199):
+        hazard = 0.002 + 0.1 * (np.arange(200) == place)
+        found = model(POOLED, draw(hazard, 30_000, place)).fit().hazard.to_numpy()[0]
+        np.testing.assert_allclose(found[[170, place]], hazard[[170, place]], rtol=0.25)
+
+
+@pytest.mark.slow
+def test_the_last_bin_of_real_patience_is_near_that_of_a_longer_fit(shared):
+    ratios = []
+    for file in sorted((shared / "data").glob("anonymous-bank-*")):
+        calls, formula = tfh.datasets.load_anonymous_bank(file), JANUARY.format("abandoned")
+        curves = {
+            stop: model(formula.replace("300s", f"{stop}s"), calls).fit().duration_factors[1]
+            for stop in (*range(120, 361, 30), 600)
+        }
+        longer = curves.pop(600)
+        ratios += [curve[stop] / longer[stop] for stop, curve in curves.items()]
+    assert len(ratios) == 36
+    assert (np.abs(np.log2(ratios)) > 1).sum() <= 4
+
+
+def test_the_tutorials_curve_ends_in_no_spike(january, january_patience):
+    longer = model(JANUARY.format("abandoned").replace("300s", "600s"), january).fit()
+    assert 0.5 < january_patience.duration_factors[1][300] / longer.duration_factors[1][300] < 2
 
 
 def test_the_blend_is_the_evidence_weighted_mean_of_dense_fits():

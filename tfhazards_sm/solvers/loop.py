@@ -15,7 +15,7 @@ from tfhazards_sm._typing import Array
 # Cubic B-splines: row i has the coefficients of x^i in the four that are not 0 between two knots.
 _SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 _SLOPES = _SPLINES[1:] * np.arange(1, 4)[:, None]
-ONSET = np.array([-0.6, -0.3])  # in periods from the first peak: the loop comes into force between these
+ONSET, RAMP = 0.6, 0.3  # in periods: the loop comes into force so long before its first peak, over so long
 LEAD = 0.45  # the share of a cycle that comes before its peak
 DELAY = 0.1  # in periods: a delay that matters about as much as doubling the height
 CHANGES = 3  # from cycle to cycle: in the height, in the delay, and in the log of the width
@@ -67,13 +67,18 @@ class Loop:
 
 
 class Layout:
-    """A loop at some positions `t`. It adds its `curves` (p, r) to the log duration curves."""
+    """A loop at some positions `t`. It adds its `curves` (p, r) to the log duration curves.
+
+    They are its `shapes`, times a height that may change.
+    """
 
     def __init__(self, loop: Loop, t: Array, waves: Array | None = None) -> None:
         self.loop, self.t, knots = loop, t, len(loop.shape)
         self.waves = loop.waves(t) if waves is None else waves
         rise, delay, log_width = loop.changes @ self.waves.T
-        in_force = np.interp(t, loop.first + loop.period * ONSET, (0.0, 1.0)) * (t > 0)
+        self._since = (t - loop.first) / loop.period
+        self._in_force, self._rise = np.clip((self._since + ONSET) / RAMP, 0, 1) * (t > 0), 1 + rise
+        self._height = (self._in_force * self._rise)[:, None]
 
         # Scaling the tangent widens the peak, and keeps the ends of the cycle where they are.
         self._turns = (t - loop.peak) / loop.period
@@ -84,11 +89,10 @@ class Layout:
         self._density = knots / (2 * np.arcsinh(0.5 / loop.focus))
         knot, beyond = np.divmod(np.arcsinh(self._phase / loop.focus) * self._density, 1)
         self._knots = (knot.astype(np.intp)[:, None] + (np.arange(-1, 3) + knots // 2)) % knots
-        self._powers = np.vander(beyond, 4, increasing=True) * in_force[:, None]
+        self._powers = np.vander(beyond, 4, increasing=True)
         self._taps, self._values = self._powers @ _SPLINES, loop.shape[self._knots]
-        self._unscaled = np.einsum("ki,kil->kl", self._taps, self._values)
-        self._height = (1 + rise)[:, None]
-        self.curves = self._height * self._unscaled
+        self.shapes = np.einsum("ki,kil->kl", self._taps, self._values)
+        self.curves = self._height * self.shapes
 
     @property
     def by_shape(self) -> Array:
@@ -107,10 +111,12 @@ class Layout:
         """The slopes (p, r, CHANGES * W) of the curves by the changes."""
         by_delay = self._by_phase * (-DELAY * self._speed)[:, None]
         by_width = self._by_phase * (np.sin(2 * np.pi * self._phase) / (-2 * np.pi))[:, None]
-        each = np.stack([self._unscaled, by_delay, by_width], axis=2)
+        each = np.stack([self.shapes * self._in_force[:, None], by_delay, by_width], axis=2)
         return (each[..., None] * self.waves[:, None, None]).reshape(*self.curves.shape, -1)
 
     @property
     def by_period(self) -> Array:
         """The slopes (p, r) of the curves by the period."""
-        return self._by_phase * (-self._speed * self._turns / self.loop.period)[:, None]
+        of_ramp = ((self._in_force > 0) & (self._in_force < 1)) * self._rise * self._since / RAMP
+        by_log = self._by_phase * (self._speed * self._turns)[:, None] + self.shapes * of_ramp[:, None]
+        return -by_log / self.loop.period
