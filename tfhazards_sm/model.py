@@ -123,7 +123,13 @@ class TFHazards(LikelihoodModel):
 
     @classmethod
     def from_table(
-        cls, events: ArrayLike, exposure: ArrayLike, rank: int = 1, labels: str = "right"
+        cls,
+        events: ArrayLike,
+        exposure: ArrayLike,
+        rank: int = 1,
+        labels: str = "right",
+        *,
+        period: float | str | None = "auto",
     ) -> TFHazards:
         """Make a model from events and time at risk, by arrival bin and duration bin.
 
@@ -137,9 +143,11 @@ class TFHazards(LikelihoodModel):
         labels : {"right", "left"}
             Which edges of the duration bins the columns are. Intervals, as from `pd.cut`, and bands
             such as "50-54" give their own.
+        period : "auto", float or None
+            As in `dur()`, in the unit of the columns.
         """
         check_choice("labels", labels, ("right", "left"))
-        return cls(build.from_arrays(events, exposure, labels), rank)
+        return cls(build.from_arrays(events, exposure, labels, period), rank)
 
     def loglike(self, params: ArrayLike) -> float:
         """The log-likelihood, without penalty, at (effects, then U and V row by row)."""
@@ -198,8 +206,8 @@ class TFHazards(LikelihoodModel):
         smoothing : float, pair, or list of pairs, optional
             Fixes the (arrival, duration) smoothing parameters, for all layers or for each;
             whatever is None is selected. `res.smoothing` has this form, and gives its fit again,
-            with the variances of any penalized terms; the errors then take all of those as known.
-            A duration given in plain numbers smooths on the scale of the wait alone.
+            with any loop and the variances of any penalized terms; the errors then take those as known.
+            A duration given in plain numbers smooths on the scale of the wait alone, and looks for no loop.
         cov_type : {"day", "nonrobust", "cluster"}, optional
             Which parts of the data the smoothing, the errors and the tests take to be independent. By
             default the clusters of `cluster(g)`; else the days, if the arrivals have dates on at least

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -24,6 +23,7 @@ from tfhazards_sm.errors import TFHazardsError
 from tfhazards_sm.fit.distribution import WaitDistribution, distributions
 from tfhazards_sm.fit.holdout import holdout_loglike
 from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.fit.solving import smoothing_of
 from tfhazards_sm.formula.subjects import Structure
 from tfhazards_sm.inference import analytic, residuals, terms
 from tfhazards_sm.inference.bands import layer_index
@@ -36,7 +36,6 @@ from tfhazards_sm.inference.resampling import resample
 from tfhazards_sm.inference.scree import Scree, scree
 from tfhazards_sm.inference.summary import summarize
 from tfhazards_sm.scoring import evaluation
-from tfhazards_sm.solvers.smoothing import LayerSmoothing
 from tfhazards_sm.solvers.threads import one_blas_thread
 from tfhazards_sm.tables.report import Report
 
@@ -65,7 +64,8 @@ class TFHazardsResults(PlottedResults):
     smoothing : list of pairs
         The (arrival, duration) smoothing parameters of each layer, as `fit` takes them.
     period : float or None
-        That of the shape which repeats along the duration, in the unit of the wait; None if there is none.
+        That of the shape which repeats along the duration, in the unit of the wait. None if none was
+        stated or found.
     """
 
     model: models.TFHazards
@@ -82,14 +82,7 @@ class TFHazardsResults(PlottedResults):
             "maxiter": record.settings.maxiter,
             "tol": record.settings.tol,
         }
-        loop = record.loop
-        self.period = None if loop is None else float(f"{loop.period:.14g}")
-        self.smoothing = [
-            LayerSmoothing.of(pair, scales, record.precisions, loop and loop.of_layers([layer]))
-            for layer, (pair, scales) in enumerate(
-                zip_longest(solution.smoothing, solution.scales, fillvalue=())
-            )
-        ]
+        self.period, self.smoothing = record.period, smoothing_of(record)
         self.edf = self.df_model = solution.edf
         self.df_resid, self.aic, self.bic = self.nobs - self.edf, record.aic, record.bic
 

@@ -17,9 +17,10 @@ def draw(hazard, n=60_000):
 
 
 def said(res):
-    """The sentences on the loop, and their numbers."""
+    """The sentences on the loop, and their numbers. A bin counts as its middle."""
     text = re.search(r"The hazard repeats .*?\. .*?times( that between \w+)?\.", words(res))[0]
-    return text, [float(number) for number in re.findall(r"\d+(?:\.\d+)?", text)]
+    figures = re.findall(r"\([\d., ]+\]|\d+(?:\.\d+)?", text)
+    return text, [np.mean([float(part) for part in figure.strip("(]").split(",")]) for figure in figures]
 
 
 def test_the_period_the_first_peak_and_the_rise():
@@ -27,7 +28,7 @@ def test_the_period_the_first_peak_and_the_rise():
         model("Surv(wait, event) ~ dur(1s, stop=200s)", draw(0.002 * looped(T, first=61.5))).fit()
     )
     assert "At a peak" in text
-    np.testing.assert_allclose(figures[:2], [25.9, 62], rtol=0.005)
+    np.testing.assert_allclose(figures[:2], [25.9, 61.5], rtol=0.005)
     assert figures[2] == pytest.approx(4, rel=0.1)
 
 
@@ -36,7 +37,7 @@ def test_a_loop_that_fades():
     _, (period, first, rise, last, last_rise) = said(
         model("Surv(wait, event) ~ dur(1s, stop=200s)", calls).fit()
     )
-    np.testing.assert_allclose([period, first, last], [40, 21, 181], atol=1)
+    np.testing.assert_allclose([period, first, last], [40, 20.5, 180.5], atol=1)
     np.testing.assert_allclose([rise, last_rise], [8, 1 + 7 * 0.6**4], rtol=0.2)
 
 
@@ -67,6 +68,7 @@ def test_a_cohort_whose_events_heap_at_yearly_visits(duration, year):
         ('dur(1s, stop=200s, period="30s", unit="min")', 60, 0.5),
         ("dur(period=30)", 1, 30),
         ('dur(1s, stop=200s, zeros="keep", period=pd.Timedelta("30s"))', 1, 30),
+        ('dur(1s, stop=200s, period=np.timedelta64(30, "s"))', 1, 30),
     ],
 )
 def test_a_stated_period_is_in_the_unit_of_the_wait(duration, seconds, period):
@@ -74,7 +76,35 @@ def test_a_stated_period_is_in_the_unit_of_the_wait(duration, seconds, period):
     res = model(f"Surv(wait / {seconds}, event) ~ {duration}", calls).fit()
     assert res.period == period
     assert "as stated" in said(res)[0]
-    assert said(res)[1][1] * seconds == pytest.approx(21, abs=1)
+    assert said(res)[1][1] * seconds == pytest.approx(20.5, abs=1)
+
+
+def test_a_stated_period_that_the_data_do_not_show():
+    calls = draw(0.003 + 0 * T, 5000)
+    res, without = (
+        model(f"Surv(wait, event) ~ dur(1s, period={each})", calls).fit() for each in ("65s", None)
+    )
+    assert res.period == res.model.fit(smoothing=res.smoothing).period == 65
+    assert "show no repeat at the stated period of 65 s" in words(res)
+    pd.testing.assert_frame_equal(res.hazard, without.hazard)
+
+
+def test_a_stated_period_leaves_the_unit_to_the_waits():
+    calls = draw(0.002 * looped(T, 30, 20.5), 8000)
+    calls["wait"] = pd.to_timedelta(calls.wait, "D")
+    assert model("Surv(wait, event) ~ dur(period=30d)", calls).fit().period == 30
+    assert "period of 30 d, as stated" in words(model("Surv(wait, event) ~ dur(1d, period=30d)", calls).fit())
+
+
+def test_a_table_takes_a_period():
+    table = model("Surv(wait, event) ~ dur(2, stop=200)", draw(0.002 * looped(T, 30, 20.5), 8000)).table
+    found = [
+        tfh.TFHazards.from_table(table.events, table.exposure, period=p).fit().period
+        for p in ("auto", 30, None)
+    ]
+    assert found == [pytest.approx(30, abs=0.3), 30, None]
+    with pytest.raises(tfh.FormulaError, match="A table has no unit"):
+        tfh.TFHazards.from_table(table.events, table.exposure, period="30s")
 
 
 @pytest.mark.parametrize(
@@ -84,6 +114,7 @@ def test_a_stated_period_is_in_the_unit_of_the_wait(duration, seconds, period):
             (bad, 'a length above 0 such as 65s, "auto" or None')
             for bad in ("0", "-5", "True", '"none"', "np.nan")
         ),
+        ("auto", "needs its quotes"),
         ("1.5s", "must span at least two bins"),
         ("101s", "fit twice into the axis"),
     ],

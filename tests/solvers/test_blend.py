@@ -69,8 +69,8 @@ def test_the_last_bin_does_not_spike(shape, size):
 
 
 def test_a_time_out_at_the_end_of_the_axis_stays():
-    for place in (190, 199):
-        hazard = 0.002 + 0.1 * (np.arange(200) == place)
+    for place, rise in ((190, 0.1), (199, 0.1), (199, 0.01)):
+        hazard = 0.002 + rise * (np.arange(200) == place)
         found = model(POOLED, draw(hazard, 30_000, place)).fit().hazard.to_numpy()[0]
         np.testing.assert_allclose(found[[170, place]], hazard[[170, place]], rtol=0.25)
 

@@ -20,6 +20,7 @@ LOOPS = {
     "fading": ({"fade": 0.7, "rise": 5}, 25.9),
     "short": ({"period": 6.4, "first": 4, "width": 0.7, "rise": 1.5}, 6.4),
     "three": ({"period": 70, "first": 40, "width": 3}, 70),
+    "under four bins": ({"period": 2.6, "first": 2, "width": 0.4, "rise": 1.5}, 2.6),
     "dips": ({"period": 31, "rise": -0.85, "width": 3}, 31),
 }
 
@@ -106,6 +107,40 @@ def test_the_smoothing_brings_its_loop_to_other_bins(looping_calls):
     assert model(with_period(POOLED, "26s"), looping_calls).fit(smoothing=smoothing).period == 26
 
 
+def test_the_smoothing_brings_its_loop_to_another_unit(looping_calls):
+    res = model(POOLED, looping_calls).fit()
+    in_minutes = model('Surv(wait / 60, event) ~ dur(1s, stop=200s, unit="min")', looping_calls)
+    np.testing.assert_allclose(in_minutes.fit(smoothing=res.smoothing).hazard / 60, res.hazard, rtol=5e-3)
+
+
+def test_the_smoothing_as_plain_numbers_still_follows_each_peak(looping_calls):
+    res, without = (model(each, looping_calls).fit() for each in (POOLED, with_period(POOLED, None)))
+    np.testing.assert_array_equal(res.smoothing[0][1], without.smoothing[0][1])
+    plain = res.model.fit(smoothing=tuple(res.smoothing[0]))
+    assert plain.period is None
+    np.testing.assert_allclose(plain.hazard[[62, 88]], res.hazard[[62, 88]], rtol=0.25)
+
+
+@pytest.mark.parametrize(
+    "factor",
+    [looped(T, 50, 20, 4, width=0.6) + looped(T, 50, 41, 3, width=0.6), 1 + 3 * np.exp(-(T % 50) / 5)],
+    ids=["two peaks", "a jump"],
+)
+def test_a_large_sample_gets_a_fine_shape_and_the_true_period(factor):
+    hazard = DECAY * factor
+    calls = draw(hazard, 300_000, 0)
+    res, without = (model(each, calls).fit() for each in (POOLED, with_period(POOLED, None)))
+    assert res.period == pytest.approx(50, rel=0.005)
+    assert loss(res, hazard) < 0.8 * loss(without, hazard)
+
+
+def test_rows_that_repeat_and_rough_hazards_are_no_loop():
+    rough = (0.004 * np.random.default_rng(seed).lognormal(0, 0.3, 200) for seed in range(4))
+    samples = [draw(hazard, 20_000, 0) for hazard in rough]
+    samples += [pd.concat([draw(DECAY, 1000, seed)] * 5) for seed in range(4)]
+    assert [model(POOLED, calls).fit().period for calls in samples] == [None] * 8
+
+
 def test_only_the_default_fit_looks_untold(looping_calls):
     additive = BY_HOUR.replace("*", "+")
     for formula, options in ((additive, {}), (BY_HOUR, {"method": "admm"}), (BY_HOUR, {"smoothing": 50})):
@@ -167,6 +202,22 @@ def test_whole_seconds_in_bins_that_split_them_are_no_loop(width):
     calls = draw(DECAY, 30_000, 0)
     assert (
         model(POOLED.replace("1s,", f"{width},"), calls.assign(wait=np.ceil(calls.wait))).fit().period is None
+    )
+
+
+def test_a_loop_is_found_in_bins_that_split_whole_seconds():
+    calls = draw(DECAY * looped(T, 40, 20), 30_000, 0)
+    res = model(POOLED.replace("1s,", "2.5s,"), calls.assign(wait=np.ceil(calls.wait))).fit()
+    assert res.period == pytest.approx(40, rel=0.01)
+
+
+def test_months_written_as_years_are_no_loop():
+    calls = draw(0.01 + 0 * T, 20_000, 0)
+    assert (
+        model("Surv(wait, event) ~ dur()", calls.assign(wait=(np.ceil(calls.wait) / 12).round(2)))
+        .fit()
+        .period
+        is None
     )
 
 

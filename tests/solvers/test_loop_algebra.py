@@ -21,7 +21,7 @@ T = positions(P, False)
 def some_loop(rank):
     rng = np.random.default_rng(rank)
     shape, lambdas = rng.normal(0, 0.4, (KNOTS, rank)), rng.uniform(1, 9, (2, rank))
-    return Loop(9.3, 25.1, 0.2, 15.8, 50.0, rng.normal(0, 0.1, (3, 2)), shape, lambdas)
+    return Loop(9.3, 25.1, 0.2, 15.8, 50.0, rng.normal(0, 0.1, (3, 2)), shape, lambdas, np.ones((1, rank)))
 
 
 def moved(loop, step):

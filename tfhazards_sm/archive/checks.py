@@ -14,6 +14,7 @@ from tfhazards_sm.formula.prior import WEAK
 from tfhazards_sm.formula.rows import factor_codes
 from tfhazards_sm.grid.axes import ClockAxis
 from tfhazards_sm.solvers.loop import CHANGES, MOST_KNOTS, MOST_WAVES, Loop
+from tfhazards_sm.solvers.sample import Settings
 from tfhazards_sm.text.spans import DAY
 
 
@@ -133,10 +134,11 @@ def _terms_are_whole(fit: Fit) -> bool:
     )
 
 
-def _loop_is_whole(loop: Loop | None, rank: int) -> bool:
+def _loop_is_whole(loop: Loop | None, settings: Settings) -> bool:
     return loop is None or (
         loop.first < loop.last
-        and loop.shape.shape[1] == loop.lambdas.shape[1] == rank
+        and loop.shape.shape[1] == loop.lambdas.shape[1] == settings.rank
+        and loop.trend.shape == (settings.local_lambdas, settings.rank)
         and 0 < 4 * len(loop.lambdas) <= len(loop.shape) <= MOST_KNOTS
         and len(loop.changes) == CHANGES
         and loop.changes.shape[1] <= MOST_WAVES
@@ -170,7 +172,7 @@ def check_fit(fit: Fit) -> None:
     one_layer = fit.data.formula.additive or fit.data.formula.arrival is None
     if not by_layer or not solution.history or rank > (1 if one_layer else min(fit.grid.shape)):
         raise ValueError("its layers do not match its rank")
-    if not (_loop_is_whole(solution.loop, rank) and _loop_is_whole(fit.settings.loop, rank)):
+    if not all(_loop_is_whole(loop, fit.settings) for loop in (solution.loop, fit.settings.loop)):
         raise ValueError("its loop is incomplete")
     parts = solution.posterior.parts if solution.posterior else ()
     stretched = [part for part in parts if part.stretch is not None or part.axes is not None]

@@ -84,7 +84,7 @@ _CODING = {
 _PERIOD = _either(_among(None, "auto"), _number(1e-300, kinds=(float,)))
 _LOOP = {
     "period": _number(1), "peak": _ANY, "focus": _number(1e-6, 1e6), "first": _ANY, "last": _ANY,
-    "changes": _MATRIX, "shape": _MATRIX, "lambdas": _MATRIX,
+    "changes": _MATRIX, "shape": _MATRIX, "lambdas": _MATRIX, "trend": _MATRIX,
 }  # fmt: skip
 _LISTS = ("posteriors.", "codings.", "splines.")
 
@@ -106,6 +106,7 @@ _KEYS: dict[str, Any] = {
             "width": _POSITIVE, "start": _optional(_SIZE), "stop": _optional(_POSITIVE), "unit": _UNIT,
             "zero_bin": _FLAG, "format": _among(None, "mm:ss", "hh:mm"),
             "rounded": _among(None, "up", "down", "nearest"), "automatic": _FLAG, "period": _PERIOD,
+            "tick": _optional(_POSITIVE),
         },
     },
     "shadowed": _each(_TEXT, tuple),
@@ -154,7 +155,7 @@ _KEYS: dict[str, Any] = {
         "rho": _either(_POSITIVE, _among("fixed", "adaptive")), "maxiter": _optional(_COUNT),
         "tol": _optional(_POSITIVE), "scales": _optional(_SCALES), "design_effect": _POSITIVE,
         "parts": _among(None, "cluster", "day", "subject", "row"), "widening": _number(0, 1),
-        "shrinkage": _each(_parts(_TEXT, _POSITIVE, _POSITIVE), tuple), "period": _PERIOD,
+        "shrinkage": _each(_parts(_TEXT, _POSITIVE, _POSITIVE), tuple), "period": _PERIOD, "ticks": _SIZE,
     },
     "solution": {
         "left": _MATRIX, "right": _MATRIX, "effects": _VECTOR, "layer_edf": _array(2, finite=False),

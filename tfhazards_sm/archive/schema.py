@@ -77,7 +77,9 @@ ARRIVAL_OPTIONS: dict[str, Section[ClockOptions | CohortOptions]] = {
     "cohort": Section(CohortOptions, "width start stop dates"),
 }
 DURATION_AXIS = Section(DurationAxis, "width start stop unit zero_bin longest split_lag")
-DURATION_OPTIONS = Section(DurationOptions, "width start stop unit zero_bin format rounded automatic period")
+DURATION_OPTIONS = Section(
+    DurationOptions, "width start stop unit zero_bin format rounded automatic period tick"
+)
 DESIGN = Section(Design, "names terms blocks levels transforms varying source curves typical origin pieces")
 CODING = Section(Coding, "kind term code table shares points levels numbered")
 PRIOR = Section(Prior, "names block family levels")
@@ -86,11 +88,11 @@ DAILY = Section(Daily, "days counts")
 SETTINGS = Section(
     Settings,
     "method rank smoothing hats cyclic zero_bin arrival_df rho maxiter tol scales "
-    "parts design_effect widening shrinkage period",
+    "parts design_effect widening shrinkage period ticks",
     hats="local_lambdas",
 )
 SOLUTION = Section(Solution, "left right effects smoothing layer_edf converged history floor scales")
-LOOP = Section(Loop, "period peak focus first last changes shape lambdas")
+LOOP = Section(Loop, "period peak focus first last changes shape lambdas trend")
 DISPERSION = Section(Dispersion, "parts level arrival freedom")
 SHRINKAGE = Section(Shrinkage, "precision averaged dispersion edf frailty_statistic")
 CENSUS = Section(
@@ -191,8 +193,9 @@ def _from_version_2(saved: Saved) -> None:
     cluster(), penalized terms or loop. Its only parts are days: clusters bore on the effects' covariance
     alone."""
     saved |= {"inference": {"use_t": False, "df": None, "scale": 1.0}, "whole_weights": True}
-    saved["duration"]["options"] |= {"automatic": False, "period": "auto"}
-    saved["settings"]["period"] = saved["loop"] = saved["given_loop"] = None
+    saved["duration"]["options"] |= {"automatic": False, "period": "auto", "tick": None}
+    saved["settings"] |= {"period": None, "ticks": 0.0}
+    saved |= {"loop": None, "given_loop": None}
     saved["design"] |= {"origin": None, "pieces": []}
     saved |= {"codings": [], "splines": [], "frailty": None, "prior": None, "shrinkage": None}
     saved["covariance"] = saved["covariance"] and saved["covariance"] | {"loadings": None, "own": None}

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tfhazards_sm._typing import Array, PerRow, Variables
+from tfhazards_sm._typing import Array, PerRow, Span, Variables
 from tfhazards_sm.columns.frames import is_missing
 from tfhazards_sm.columns.times import unit_for_spans
 from tfhazards_sm.errors import DataError, TFHazardsError, check_choice, first_bad, left_out_text, warn
@@ -28,7 +28,7 @@ from tfhazards_sm.fit.doubts import (
 from tfhazards_sm.fit.estimability import column_in_two_forms, level_without_events, uses_the_wait
 from tfhazards_sm.fit.origin import origin_of
 from tfhazards_sm.fit.penalized import with_penalized
-from tfhazards_sm.fit.periods import with_period
+from tfhazards_sm.fit.periods import check_period
 from tfhazards_sm.fit.reader import RowReader
 from tfhazards_sm.fit.records import GriddedData
 from tfhazards_sm.fit.source import source_rows
@@ -52,6 +52,7 @@ from tfhazards_sm.formula.options import (
     CohortOptions,
     DurationOptions,
     Options,
+    period_of_a_table,
     read_options,
     varying_freedom,
     with_chosen_freedom,
@@ -70,6 +71,7 @@ from tfhazards_sm.grid.survey import Survey, check_stated_size, survey
 from tfhazards_sm.grid.table import EventTable
 from tfhazards_sm.grid.tally import Tally
 from tfhazards_sm.solvers.threads import one_blas_thread
+from tfhazards_sm.text.spans import SECONDS
 
 
 @dataclass(frozen=True)
@@ -119,15 +121,19 @@ class ModelSpec:
         )
 
     def with_unit(self, scope: Scope) -> ModelSpec:
-        """A dur() that states no length takes its unit from the waits, if they are spans of time."""
-        duration = self.options.duration
-        has_a_length = duration.start or duration.stop or isinstance(duration.period, float)
-        if not duration.automatic or duration.unit or has_a_length:
+        """A dur() with no width, start or stop takes its unit from the waits, if they are spans of time."""
+        duration, stated = self.options.duration, self.formula.duration.arguments
+        period = duration.period
+        for_the_period = (
+            isinstance(period, float) and duration.unit and not {"start", "stop", "unit"} & {*stated}
+        )
+        has_a_length = duration.unit or duration.start or duration.stop or isinstance(period, float)
+        if not duration.automatic or (has_a_length and not for_the_period):
             return self
         with suppress(TFHazardsError):  # the rows are about to be read with more care
-            return self._with(
-                replace(duration, unit=unit_for_spans(scope.column(self.formula.wait), duration.format))
-            )
+            if unit := unit_for_spans(scope.column(self.formula.wait), duration.format):
+                period = period / SECONDS[unit] if isinstance(period, float) else period
+                return self._with(replace(duration, unit=unit, period=period))
         return self
 
     def with_bins(self, endings: Endings, meanings: dict[Hashable, float]) -> ModelSpec:
@@ -203,6 +209,7 @@ class ModelSpec:
         """The table, with a warning if it cannot be what was meant."""
         if not len(spells):
             raise no_rows(tally.excluded)
+        check_period(self.formula, self.options.duration.period, grid.duration)
         table = EventTable.of(grid, spells, tally, censored_at_stop)
         if self.event_code is None:
             doubt_the_unit(self.options.duration, table, spells)
@@ -252,9 +259,7 @@ class ModelSpec:
         )
         reader = RowReader(
             self.formula,
-            replace(
-                self.options, duration=with_period(self.formula, self.options.duration, table, found.tick)
-            ),
+            replace(self.options, duration=replace(self.options.duration, tick=found.tick)),
             table.grid,
             code,
             design,
@@ -364,7 +369,7 @@ def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
     return replace(gridded, source_rows=source)
 
 
-def from_arrays(events: ArrayLike, exposure: ArrayLike, labels: str) -> GriddedData:
+def from_arrays(events: ArrayLike, exposure: ArrayLike, labels: str, period: Span | None) -> GriddedData:
     """A table has no formula, so it gets one that reads columns named arrival, wait and event."""
     table = EventTable.from_arrays(events, exposure, labels)
     if not isinstance(table.grid.arrival, ClockAxis):
@@ -381,9 +386,15 @@ def from_arrays(events: ArrayLike, exposure: ArrayLike, labels: str) -> GriddedD
     else:
         term = f"cohort(arrival, {arrival.width:g}{'s' if arrival.dates else ''})"
         options = CohortOptions(arrival.width, None, None, arrival.dates)
-    formula = parse(f"Surv(wait, event) ~ {term} * dur({duration.width:g})")
+    asked = period_of_a_table(period)
+    stated = f", period={asked}" * (asked != "auto")
+    formula = parse(f"Surv(wait, event) ~ {term} * dur({duration.width:g}{stated})")
+    check_period(formula, asked, duration)
     reading = Options(
-        options, DurationOptions(duration.width, duration.start, duration.stop, None, duration.zero_bin, None)
+        options,
+        DurationOptions(
+            duration.width, duration.start, duration.stop, None, duration.zero_bin, None, period=asked
+        ),
     )
     design = Design.learn(formula, {}, {})
     return GriddedData(

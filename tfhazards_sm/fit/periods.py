@@ -3,60 +3,62 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 from tfhazards_sm.errors import NotAvailableError
 from tfhazards_sm.fit.records import GriddedData
-from tfhazards_sm.formula.options import DurationOptions
 from tfhazards_sm.formula.parse import Formula
 from tfhazards_sm.grid.axes import SNAP, DurationAxis
-from tfhazards_sm.grid.table import EventTable
-from tfhazards_sm.solvers.loop import SHORTEST_STATED, Loop
-
-VISIBLE = 2.0  # the evidence of a ripple that could pass for a loop
+from tfhazards_sm.solvers.loop import SHORTEST, Loop
+from tfhazards_sm.solvers.smoothing import Repeats
+from tfhazards_sm.text.spans import SECONDS
 
 
 def _shows(axis: DurationAxis, period: float) -> bool:
     """Whether the bins are narrow enough for a period, and the axis long enough."""
-    return SHORTEST_STATED * axis.width * (1 - SNAP) <= period <= (axis.stop - axis.start) / 2 * (1 + SNAP)
+    return SHORTEST * axis.width * (1 - SNAP) <= period <= (axis.stop - axis.start) / 2 * (1 + SNAP)
 
 
-def _ripples(table: EventTable, tick: float) -> bool:
-    """Whether the bins hold such unequal numbers of a clock's ticks that the events seem to repeat."""
-    ticks = table.grid.duration.width / tick
-    variance = ticks % 1 * (1 - ticks % 1) / ticks**2
-    return bool(table.counts.sum() * variance / 2 > VISIBLE)
-
-
-def with_period(
-    formula: Formula, options: DurationOptions, table: EventTable, tick: float | None
-) -> DurationOptions:
-    """The options, once a stated period is known to suit the grid. None is sought where the bins ripple."""
-    axis = table.grid.duration
-    if isinstance(options.period, float) and not _shows(axis, options.period):
+def check_period(formula: Formula, period: float | str | None, axis: DurationAxis) -> None:
+    if isinstance(period, float) and not _shows(axis, period):
         raise formula.error(
-            f"In dur(), a period of {options.period:g}{axis.suffix} must span at least two bins, and fit "
-            f"twice into the axis, which is {axis.describe()}. Change the period, the width or stop=.",
+            f"In dur(), a period of {period:g}{axis.suffix} must span at least two bins, and fit twice into "
+            f"the axis, which is {axis.describe()}. Check the period, the width, stop= and unit=.",
             "period",
         )
-    if options.period == "auto" and tick and _ripples(table, tick):
-        return replace(options, period=None)
-    return options
+
+
+def ticks_in_a_bin(data: GriddedData) -> float:
+    tick = data.reader.options.duration.tick
+    return data.table.grid.duration.width / tick if tick else 0.0
+
+
+def _carried(earlier: Repeats, axis: DurationAxis) -> Repeats:
+    """On another axis. Where a unit is unknown, as many bins are taken to be the same bins."""
+    old, factor = earlier.axis, 1.0
+    if old.unit and axis.unit:
+        factor = SECONDS[old.unit] / SECONDS[axis.unit]
+    elif old.size == axis.size:
+        factor = axis.width / old.width
+    period, bins = earlier.period and earlier.period * factor, factor * old.width / axis.width
+    if earlier.loop is None or period is None or (axis != old and not _shows(axis, period)):
+        return Repeats(axis, period, None)
+    return Repeats(axis, period, earlier.loop.rescaled(bins, (factor * old.start - axis.start) / axis.width))
 
 
 def period_and_loop(
-    data: GriddedData, method: str, earlier: Loop | None, adaptive: bool, selects: bool
+    data: GriddedData, method: str, earlier: Repeats | None, adaptive: bool, selects: bool
 ) -> tuple[float | str | None, Loop | None]:
     """The `period` and the `loop` of the settings.
 
     The smoothing may bring an `earlier` fit's loop. Only a fit that `selects` its own looks for one untold.
     """
     asked, axis = data.reader.options.duration.period, data.table.grid.duration
+    _, period, loop = _carried(earlier, axis) if earlier else (axis, None, None)
     if isinstance(asked, float):
         if method == "admm":
             raise NotAvailableError('A period in dur() needs method="reml": ADMM fits no loop.')
-        if earlier is None or not math.isclose(earlier.period, asked):
-            return asked / axis.width, None
-    elif asked is None or not adaptive or earlier is None or not _shows(axis, earlier.period):
-        return asked if selects else None, None
-    return None, earlier.rescaled(1 / axis.width, -axis.start / axis.width)
+        return (None, loop) if period and math.isclose(period, asked) else (asked / axis.width, None)
+    if asked is None or not adaptive:
+        return None, None
+    is_a_comb = 0 < ticks_in_a_bin(data) < 1 - SNAP  # some bins then hold no tick, and so no event
+    return "auto" if selects and not is_a_comb else None, loop

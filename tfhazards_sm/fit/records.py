@@ -18,7 +18,6 @@ from tfhazards_sm.grid.axes import ClockAxis, Grid
 from tfhazards_sm.grid.spells import Spells
 from tfhazards_sm.grid.table import EventTable
 from tfhazards_sm.solvers.factors import Factors, identify
-from tfhazards_sm.solvers.loop import Loop
 from tfhazards_sm.solvers.sample import Settings, Solution
 from tfhazards_sm.solvers.smoothing import Precisions
 
@@ -197,9 +196,12 @@ class Fit:
         return tuple(zip(prior.names, found.precision.tolist(), found.dispersion.tolist(), strict=True))
 
     @property
-    def loop(self) -> Loop | None:
-        """In the unit of the wait."""
-        return self.solution.loop and self.solution.loop.rescaled(self.width, self.grid.duration.start)
+    def period(self) -> float | None:
+        """In the unit of the wait. One that was stated holds even if the data show no loop."""
+        stated, loop = self.data.reader.options.duration.period, self.solution.loop
+        if isinstance(stated, float):
+            return stated
+        return None if loop is None else float(f"{loop.period * self.width:.14g}")
 
     @property
     def aic(self) -> float:

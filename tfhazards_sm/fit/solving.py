@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from itertools import zip_longest
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -20,13 +21,20 @@ from tfhazards_sm.errors import (
 from tfhazards_sm.fit.estimability import redundant_column
 from tfhazards_sm.fit.independence import for_errors
 from tfhazards_sm.fit.likelihood import Likelihood
-from tfhazards_sm.fit.periods import period_and_loop
+from tfhazards_sm.fit.periods import period_and_loop, ticks_in_a_bin
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.solvers.design_effect import design_effect
 from tfhazards_sm.solvers.effects import Effects
 from tfhazards_sm.solvers.penalties import count_local_lambdas
 from tfhazards_sm.solvers.sample import Sample, Settings, offset_exposure
-from tfhazards_sm.solvers.smoothing import loop_of, per_layer, scales_of, shrinkage_of
+from tfhazards_sm.solvers.smoothing import (
+    LayerSmoothing,
+    Repeats,
+    per_layer,
+    repeats_of,
+    scales_of,
+    shrinkage_of,
+)
 from tfhazards_sm.solvers.solve import solve
 
 MOST_LAYERS = 50
@@ -107,7 +115,7 @@ def settings_for(
     else:
         local_lambdas = 1
     selects = adaptive and all(duration is None for _, duration in layers)
-    period, loop = period_and_loop(data, method, loop_of(smoothing, rank), adaptive, selects)
+    period, loop = period_and_loop(data, method, repeats_of(smoothing, rank), adaptive, selects)
     return Settings(
         method,
         rank,
@@ -126,7 +134,17 @@ def settings_for(
         shrinkage=shrinkage_of(smoothing),
         period=period,
         loop=loop,
+        ticks=ticks_in_a_bin(data),
     )
+
+
+def smoothing_of(fit: Fit) -> list[LayerSmoothing]:
+    """In the form that gives the fit again."""
+    solution, found = fit.solution, []
+    for layer, (pair, scales) in enumerate(zip_longest(solution.smoothing, solution.scales, fillvalue=())):
+        repeats = Repeats(fit.grid.duration, fit.period, solution.loop and solution.loop.of_layers([layer]))
+        found.append(LayerSmoothing.of(pair, scales, fit.precisions, repeats))
+    return found
 
 
 def sample_of(data: GriddedData) -> Sample:

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeGuard, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from tfhazards_sm._typing import (
@@ -30,7 +31,7 @@ class DurationOptions:
     """Lengths are in `unit`, or in the data's own numbers if that is None.
 
     An `automatic` width is NaN until it has been chosen from the rows.
-    The `period` is a length, "auto" or None.
+    The `period` is a length, "auto" or None. The rows may show the `tick` of their clock.
     """
 
     width: float
@@ -42,6 +43,7 @@ class DurationOptions:
     rounded: str | None = None
     automatic: bool = False
     period: float | str | None = "auto"
+    tick: float | None = None
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,11 @@ class Options:
 
 
 def _is_number(value: object) -> TypeGuard[float]:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    return (
+        isinstance(value, numbers.Real)
+        and not isinstance(value, bool | np.timedelta64)
+        and math.isfinite(value)
+    )
 
 
 def _optional(convert: Callable[[A], T], value: A | None) -> T | None:
@@ -96,6 +102,16 @@ def _is_a_period(period: Span | None) -> bool:
         if (period if _is_number(period) else span_seconds(period)) > 0:
             return True
     raise FormulaError(f'period must be a length above 0 such as 65s, "auto" or None, not {period!r}.')
+
+
+def period_of_a_table(period: Span | None) -> float | str | None:
+    if not _is_a_period(period):
+        return None if period is None else "auto"
+    if not _is_number(period):
+        raise FormulaError(
+            f"A table has no unit, so period must be a number like its columns, not {period!r}."
+        )
+    return float(period)
 
 
 def _duration(
@@ -242,6 +258,10 @@ def read_options(formula: Formula, caller: Variables) -> Options:
             try:
                 values[name] = Scope.find(formula, [code], no_data, caller).evaluate(code)
             except FormulaError:
+                if (name, code) == ("period", "auto"):
+                    raise formula.error(
+                        'In dur(), auto needs its quotes: write period="auto".', code
+                    ) from None
                 raise formula.error(
                     f"In {term.name}(), {name}={code} cannot be evaluated. Expected a span such as 15min, a "
                     "number, quoted text, or a variable that holds one; it cannot be a column.",

@@ -177,7 +177,14 @@ def _anchor(options: ClockOptions) -> float:
 def _tick(waits: Array) -> float | None:
     """A thousand waits are enough to show it."""
     distinct = np.unique(waits[:: len(waits) // SAMPLED + 1]).astype(float)
-    return tick_of(whole_step(distinct), distinct) if len(distinct) > 2 else None
+    if len(distinct) < 3:
+        return None
+    # Ticks may themselves be rounded, as months are when they are written in years.
+    gaps = np.diff(distinct)
+    counts = np.cumsum(np.round(gaps / np.quantile(gaps, 0.25)))
+    tick, exact = (distinct[-1] - distinct[0]) / counts[-1], tick_of(whole_step(distinct), distinct)
+    is_even = len(distinct) > 20 and np.abs((distinct[1:] - distinct[0]) / tick - counts).max() < 0.2
+    return float(tick) if is_even and tick > 1.5 * (exact or 0.0) else exact
 
 
 def survey(rows: Rows, options: Options) -> Survey:

@@ -8,7 +8,9 @@ import numpy as np
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.fit.records import Fit
+from tfhazards_sm.grid.axes import DurationAxis
 from tfhazards_sm.solvers.loop import Layout, cycles, positions
+from tfhazards_sm.text.spans import SECONDS
 
 NOTABLE = 1.5  # a ratio between the first rise and the last
 DIPPING = 1.7  # a shape has dips if it falls below its median by so many times what it rises above it
@@ -16,25 +18,25 @@ SEEN = 0.99  # the share of the events within which cycles are described
 
 
 class Swings(NamedTuple):
-    """For each cycle: `where` its peak is, and the hazard there over that between the peaks.
+    """For each cycle: the `bins` of its peak, and the hazard there over that between the peaks.
 
     If the hazard rather `dips`, they are of its dips.
     """
 
-    where: Array
+    bins: Array
     ratio: Array
     dips: bool
 
 
-def _cycles_in_force(fit: Fit, layout: Layout) -> list[Array]:
+def _cycles_seen(fit: Fit, layout: Layout) -> list[Array]:
     """The bins of each cycle whose peak is on the axis, but for those after nearly all the events."""
     loop, passed = layout.loop, np.cumsum(fit.table.counts.sum(axis=0))
     cycle = cycles(layout.t, loop.peak, loop.period)
     end = max(layout.t[np.searchsorted(passed, SEEN * passed[-1])], loop.first + 2 * loop.period)
     peaks = loop.peak + loop.period * cycle
-    in_force = (peaks > max(loop.first - loop.period / 2, 0)) & (peaks <= min(end, fit.grid.duration.end))
-    in_force = (in_force if in_force.any() else True) & (layout.t > 0)
-    return [np.flatnonzero(in_force & (cycle == own)) for own in np.unique(cycle[in_force])]
+    seen = (peaks > 0) & (peaks <= min(end, fit.grid.duration.end))
+    seen = (seen if seen.any() else True) & (layout.t > 0)
+    return [np.flatnonzero(seen & (cycle == own)) for own in np.unique(cycle[seen])]
 
 
 def _above_the_rest(log_hazard: Array, shape: Array) -> tuple[int, float]:
@@ -51,31 +53,43 @@ def swings(fit: Fit) -> Swings:
     assert solution.loop is not None
     layout = Layout(solution.loop, positions(axis.size, axis.zero_bin))
     layers = solution.right * (fit.weighted_time.sum(axis=1) @ solution.left)
-    log_hazard, shape = np.log(layers.sum(axis=1)), layout.shapes @ layers.sum(axis=0)
-    each = _cycles_in_force(fit, layout)
+    log_hazard, shape = np.log(layers.sum(axis=1)), np.exp(layout.shapes @ layers.sum(axis=0) / layers.sum())
+    each = _cycles_seen(fit, layout)
     low, middle, high = np.quantile(shape[np.concatenate(each)], [0, 0.5, 1])
     sign = -1 if middle - low > DIPPING * (high - middle) else 1
     found = [_above_the_rest(log_hazard[bins], sign * shape[bins]) for bins in each]
-    tops = [bins[top] for bins, (top, _) in zip(each, found, strict=True)]
-    return Swings(axis.edges[1:][tops], np.exp([height for _, height in found]), sign < 0)
+    tops = np.array([bins[top] for bins, (top, _) in zip(each, found, strict=True)])
+    heights = sign * np.array([height for _, height in found])
+    first = np.argmax(heights >= min(np.sort(heights)[-2:][0] / 2, heights.max()))
+    return Swings(tops[first:], np.exp(sign * heights[first:]), sign < 0)
+
+
+def _lengths(axis: DurationAxis, period: float) -> tuple[float, str]:
+    """A divisor and a suffix that keep the figures short: a year is not given in seconds."""
+    if axis.unit is None or period < 10_000:
+        return 1.0, axis.suffix
+    unit = next((unit for unit in ("d", "h", "min") if period * SECONDS[axis.unit] >= 3 * SECONDS[unit]), "s")
+    return SECONDS[unit] / SECONDS[axis.unit], f" {unit}"
 
 
 def notes_on_loop(fit: Fit) -> list[str]:
-    if (loop := fit.loop) is None:
+    if fit.period is None:
         return []
-    found, unit = swings(fit), fit.grid.duration.suffix
-    is_stated, word = (
-        isinstance(fit.data.reader.options.duration.period, float),
-        "dip" if found.dips else "peak",
+    axis, is_stated = fit.grid.duration, isinstance(fit.data.reader.options.duration.period, float)
+    per, unit = _lengths(axis, fit.period)
+    period = f"{fit.period / per if is_stated else float(f'{fit.period / per:.3g}'):g}{unit}"
+    if fit.solution.loop is None:
+        return [f"The data show no repeat at the stated period of {period}, so the fit has none."]
+    found = swings(fit)
+    word, digits = ("dip", 2) if found.dips else ("peak", 1)
+    first, last = (
+        f"({axis.edges[k] / per:.5g}, {axis.edges[k + 1] / per:.5g}]{unit}" for k in found.bins[[0, -1]]
     )
-    period = f"{loop.period:g}{unit}, as stated" if is_stated else f"{float(f'{loop.period:.3g}'):g}{unit}"
-    first, last, digits = found.ratio[0], found.ratio[-1], 2 if found.dips else 1
-    size = f"At a {word} it is {np.median(found.ratio):.{digits}f} times that between {word}s."
-    if max(first / last, last / first) > NOTABLE:
+    size = f"At a {word} it is {np.median(found.ratio):.{digits}f} times that between {word}s"
+    if abs(np.log(found.ratio[0] / found.ratio[-1])) > np.log(NOTABLE):
         size = (
-            f"There it is {first:.{digits}f} times that between {word}s, and at {found.where[-1]:g}{unit} "
-            f"{last:.{digits}f} times."
+            f"At that {word} it is {found.ratio[0]:.{digits}f} times that between {word}s, and at the one in "
+            f"{last} it is {found.ratio[-1]:.{digits}f} times"
         )
-    return [
-        f"The hazard repeats with a period of {period}, from a {word} at {found.where[0]:g}{unit}. {size}"
-    ]
+    period += ", as stated" * is_stated
+    return [f"The hazard repeats with a period of {period}, from a {word} in {first}. {size}."]

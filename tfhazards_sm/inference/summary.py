@@ -79,7 +79,7 @@ def _blended(fit: Fit, layer: int) -> list[tuple[float, str, Lambdas]]:
     solution, names = fit.solution, {1.0: "in t", 0.5: "in sqrt(t)", 0.0: "in log(t)"}
     scales = solution.scales[layer] if solution.scales else ()
     plain = [(weight, names[power], value) for power, value, weight in scales]
-    own = solution.smoothing[layer][1]
+    own = solution.loop.trend[:, layer] if solution.loop else solution.smoothing[layer][1]
     adaptive = (1 - sum(weight for weight, _, _ in plain), "locally" if np.size(own) > 1 else "in t", own)
     return sorted([adaptive, *plain], key=lambda part: -part[0])
 

@@ -28,7 +28,7 @@ def _of_loop(system: LoopSystem, dependence: Dependence | None) -> tuple[Array, 
     """The further columns of a root, in the short block and in the long one given it."""
     short, long = system.errors
     if dependence is not None:
-        stretch = dependence.along(system, short, long, system.share_from_data)
+        stretch = dependence.along(system, system.errors, system.share_from_data, system.of_height)
         short, long = short @ stretch, long @ stretch
     return short / _scale(system)[:, None], long + system.coupling @ short
 

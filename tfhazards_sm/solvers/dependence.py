@@ -230,14 +230,15 @@ class Dependence:
             Dispersion(self.parts.count, level, arrival, freedom),
         )
 
-    def along(self, system: System, short: Array, long: Array, independent: Array) -> Array:
-        """The stretch of some further errors, whose white noise has this covariance for `independent` rows.
+    def along(self, system: System, errors: tuple[Array, Array], independent: Array, first: Array) -> Array:
+        """The stretch of some further `errors`, whose white noise has this covariance for `independent` rows.
 
-        They share one dispersion, as the parts are too few to give each its own.
+        The parts are most likely to differ along the direction `first`, so that is judged on its own.
         """
-        found = Measured(self.influences.along(system, short, long), independent, np.zeros((0, 0)))
-        believed = self._dispersion(found, slice(None))[1]
-        return np.linalg.cholesky(_stretched((believed - 1) * independent, self.least))
+        rotation = np.linalg.qr(first[:, None], "complete")[0]
+        influence = self.influences.along(system, *errors) @ rotation
+        excess = self._excess(influence, rotation.T @ independent @ rotation, [slice(1, None)], [])
+        return rotation @ np.linalg.cholesky(_stretched(excess, max(self.least, 0.5)))
 
     def covariance(self, totals: Array, independent: Array) -> Array:
         """For a joint test of a score, from each part's, and the covariance for independent rows."""

@@ -52,6 +52,7 @@ class Iteration:
         self.looper = self._looper(loop) if loop else None
         self.history: list[tuple[float, float]] = []
         self.tol, self.converged = ROUGH_TOL if settings.quick else settings.tol or TOL, True
+        self.before_loop = smoother.given  # the duration lambdas of the fit without its loop
         self.curves_alone = False  # whether the smoothing of the arrivals and of the effects is settled
 
     def _looper(self, start: LoopStart) -> Looper:
@@ -129,9 +130,14 @@ class Iteration:
         other = copy(self)
         other.looper, other.stride, other.history = self._looper(start), Stride(), self.history.copy()
         other.values = self.smoother.bounded(np.vstack([self.values[:1], self.smoother.initial[1:] / 10]))
-        other.curves_alone = True
+        other.curves_alone, other.before_loop = True, self.values[1:]
         other.choose_with_loop()
         return other
+
+    @property
+    def without_loop(self) -> Array:
+        """The lambdas for a fit that cannot have the loop. They follow each peak, as the trend's do not."""
+        return np.vstack([self.values[:1], self.before_loop]) if self.looper else self.values
 
     @property
     def freedom(self) -> Array:

@@ -5,6 +5,7 @@ Its evidence is rough. It only decides which period is worth a fit, if any.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,9 +13,8 @@ import numpy as np
 from scipy import fft
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.solvers.loop import CHANGES, MOST_KNOTS, MOST_WAVES, Loop, cycles
+from tfhazards_sm.solvers.loop import CHANGES, MOST_KNOTS, MOST_WAVES, SHORTEST, Layout, Loop, cycles
 
-SHORTEST = 4.0  # period, in bins
 FEWEST_CYCLES = 2.5  # which can hold three peaks
 HARMONICS = np.array([1, 2, 4, 8, 16])
 KIN = (1, 1 / 4, 1 / 3, 1 / 2, 2, 3)  # a loop also shows at these multiples of its frequency
@@ -22,7 +22,9 @@ FAINT, PROMISING = 2.0, 6.0  # the evidence that the periodogram must show, and 
 MISFIT = 0.1  # the variance of the log hazard about a stiff trend
 TREND_WAVES = 6
 LATE_START = 5.0  # the evidence that the first cycles lack the shape
-MOST_LAMBDAS, FIRST_LAMBDA = 8, 10.0
+MOST_LAMBDAS, FIRST_LAMBDA = 12, 10.0
+FEW_KNOTS = 32
+RIPPLES = 12  # harmonics
 
 
 class _Trials(NamedTuple):
@@ -46,7 +48,8 @@ def _trials(size: int) -> _Trials:
     lowest = FEWEST_CYCLES / size
     knee = max(0.5 / most, lowest)  # above which fewer harmonics fit into the bins
     even = np.arange(lowest, knee, 1 / (3 * most * size))
-    tried = np.append(even, np.exp(np.arange(np.log(knee), 1 / size - np.log(SHORTEST), 1 / (1.5 * size))))
+    tried = np.append(even, np.exp(np.arange(np.log(knee), -np.log(SHORTEST), 1 / (1.5 * size))))
+    tried[-1] = 1 / SHORTEST
     counts = np.clip((0.5 / tried).astype(np.intp), 1, HARMONICS[:, None])
     places, low, high = (
         np.minimum(np.round(harmonics * tried * length), length // 2).astype(np.intp)
@@ -73,6 +76,18 @@ def _stiff_trend(events: Array, exposure: Array, expected: Array) -> Array:
     return flat * np.exp(eta)
 
 
+def _without_ripple(values: Array, weight: Array, ticks: float) -> Array:
+    """Bins that span a fractional number of a clock's `ticks` hold more and fewer of them by turns."""
+    order = np.arange(1, RIPPLES + 1) * ticks
+    apart = np.abs(order - np.round(order))
+    matter = (apart * len(values) > 1) & (weight.sum() > (np.pi * order) ** 2)
+    if not matter.any():
+        return values
+    angles = 2 * np.pi * np.outer(np.arange(len(values)), apart[matter])
+    waves = np.hstack([np.cos(angles), np.sin(angles)])
+    return values - weight * (waves @ np.linalg.lstsq(waves.T * weight @ waves, values @ waves, 1e-6)[0])
+
+
 def _bumps(period: float, cells: int, widths: Array) -> Array:
     """Bells of these widths around a cycle of so many cells, each with its top in the first."""
     apart = np.minimum(np.arange(cells), np.arange(cells, 0, -1)) * period / cells
@@ -83,6 +98,14 @@ def _focus(share: float) -> float:
     """At which the knots at the peak lie this share of their mean distance apart."""
     tried = np.logspace(-5, 1, 61)
     return float(np.interp(share, 2 * tried * np.arcsinh(0.5 / tried), tried))
+
+
+def _with_knots(loop: Loop, most: int, finest: float) -> Loop:
+    knots, rank = int(np.clip(1.5 * loop.period, 6, most)), loop.trend.shape[1]
+    lambdas = np.full((min(knots // 4, MOST_LAMBDAS), rank), FIRST_LAMBDA)
+    return replace(
+        loop, focus=_focus(finest * knots / loop.period), shape=np.zeros((knots, rank)), lambdas=lambdas
+    )
 
 
 def _cycles_without(score: Array, information: Array) -> int:
@@ -110,11 +133,12 @@ class _Peak(NamedTuple):
 class Residuals:
     """The events less a stiff trend. Bins with many events count for less, as the trend is not exact."""
 
-    def __init__(self, events: Array, exposure: Array, expected: Array) -> None:
+    def __init__(self, events: Array, exposure: Array, expected: Array, ticks: float) -> None:
         mean = _stiff_trend(events, exposure, expected)
         trust = 1 / (1 + MISFIT * mean)
         self.t, self.weight, self.variance = np.arange(len(events)) + 0.5, trust * mean, trust**2 * mean
-        values = trust * (events - mean)
+        self._root_mean, self._of_roots = np.sqrt(mean), 2 * (np.sqrt(events + 3 / 8) - np.sqrt(mean + 3 / 8))
+        values = _without_ripple(trust * (events - mean), self.weight, ticks)
         self.values = np.minimum(values, np.sort(values)[-3])  # one or two spikes are no loop
 
     def _periodogram(self, trials: _Trials) -> Array:
@@ -130,7 +154,7 @@ class Residuals:
         cells = fft.next_fast_len(int(3 * period) + 4, real=True)
         cell = (self.t / period % 1 * cells).astype(np.intp) % cells
         folded = fft.rfft([np.bincount(cell, each, cells) for each in (self.values, self.variance)])
-        widths = 0.4 * 2.0 ** np.arange(int(np.log2(period)))
+        widths = 0.4 * 2.0 ** np.arange(max(int(np.log2(period)), 1))
         bumps = _bumps(period, cells, widths)
         bumps -= bumps.mean(axis=1, keepdims=True)
         sums, variances = fft.irfft(fft.rfft([bumps, bumps**2]) * folded[:, None], cells)
@@ -177,22 +201,23 @@ class Residuals:
         shape -= ((shape * weight).sum(axis=1) / (weight.sum(axis=1) + 1e-9))[:, None]
         return (shape * values).sum(axis=1), (shape**2 * weight).sum(axis=1)
 
+    def _misfit(self, loop: Loop) -> float:
+        """The sum of squares that the best shape with a loop's knots leaves, in units of Poisson's noise."""
+        design = Layout(loop, self.t).by_shape * self._root_mean[:, None]
+        score, information = self._of_roots @ design, design.T @ design + 1e-3 * np.eye(design.shape[1])
+        return float(self._of_roots @ self._of_roots - score @ np.linalg.solve(information, score))
+
     def first_guess(self, period: float, rank: int) -> Loop:
-        """A loop with no shape yet, whose knots crowd at the peak."""
+        """A loop with no shape yet, whose knots crowd at the peak. It has many only if they are needed."""
         peak = self._peak(period)
         score, information = self._by_cycle(period, peak)
         places = peak.place + period * (cycles(self.t[:1], peak.place, period) + np.arange(len(score)))
         late = _cycles_without(score, information)
         places, information = places[late:], information[late:] + 1e-12
         middle = np.abs(places - np.average(places, weights=information)).argmin()
-        knots = int(np.clip(1.5 * period, 6, MOST_KNOTS))
-        return Loop(
-            period=period,
-            peak=float(places[middle]),
-            focus=_focus(max(0.6, 0.3 * peak.width) * knots / period),
-            first=float(places[0]),
-            last=float(max(places[-1], len(self.t))),
-            changes=np.zeros((CHANGES, int(np.clip(len(places) - 1, 1, MOST_WAVES)))),
-            shape=np.zeros((knots, rank)),
-            lambdas=np.full((min(knots // 4, MOST_LAMBDAS), rank), FIRST_LAMBDA),
-        )
+        changes = np.zeros((CHANGES, int(np.clip(len(places) - 1, 1, MOST_WAVES))))
+        first, last, none = float(places[0]), float(max(places[-1], len(self.t))), np.zeros((0, rank))
+        loop = Loop(period, float(places[middle]), 1.0, first, last, changes, none, none, none)
+        few, many = (_with_knots(loop, most, max(0.6, 0.3 * peak.width)) for most in (FEW_KNOTS, MOST_KNOTS))
+        more = len(many.shape) - len(few.shape)
+        return many if more and self._misfit(few) - self._misfit(many) > more + 4 * np.sqrt(2 * more) else few

@@ -88,6 +88,12 @@ class LoopSystem(System):
         """The share of the white noise behind those errors that independent rows would make."""
         return self.root.T @ self._from_data @ self.root
 
+    @property
+    def of_height(self) -> Array:
+        """The direction of that white noise which moves the estimate of the loop's overall height."""
+        shape = self.layout.loop.shape.T.ravel()
+        return shape @ self._from_data[: len(shape)] @ self.root
+
     def layer_edf(self) -> Array:
         """The layers share those of the changes and of the period."""
         edf, (p, rank), size = super().layer_edf(), self.point.b.shape, self.layout.loop.shape.size

@@ -2,27 +2,43 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+from scipy import ndimage
 
 from tfhazards_sm._typing import Array
-from tfhazards_sm.solvers.iteration import Iteration
-from tfhazards_sm.solvers.loop import CHANGES, SHORTEST_STATED, Layout, cycles
-from tfhazards_sm.solvers.loop_search import FEWEST_CYCLES, SHORTEST, Residuals
+from tfhazards_sm.solvers.iteration import Iteration, State
+from tfhazards_sm.solvers.loop import CHANGES, SHORTEST, Layout, cycles
+from tfhazards_sm.solvers.loop_search import FEWEST_CYCLES, Residuals
 from tfhazards_sm.solvers.looper import LoopStart, period_sd
+from tfhazards_sm.solvers.sample import Sample
 from tfhazards_sm.solvers.scoring import Point
+from tfhazards_sm.solvers.smoother import Smoother
 
 CONVINCING = 6.0  # evidence, once the search has been paid for
+ENOUGH_IF_STATED = 2.0  # chance gives about one smooth sample in eight a lead above 0
 # The cycles but for the best two must gain this share of what one of those does, within these bounds.
-REPEATING, BOUNDS = 0.2, (3.0, 25.0)
+REPEATING, BOUNDS = 0.12, (3.0, 25.0)
+MANY = 6  # cycles that each gain so much need not be in a row
+IN_A_ROW = 0.3  # three peaks in a row must have this share of the height of the best
+IN_EACH = (20, 60, 400), (-3, 1, 8)  # and as the best gains the former, each must gain the latter
+DISPERSED = 1.2  # bins that vary so many times as much as Poisson's need more evidence
+STEADY_BINS = 9  # a trend's wiggles within so many count as noise
 
 
-def _residuals(point: Point, zero_bin: bool, least: float) -> Residuals:
-    """Of all the arrivals together, up to the last event or else over so many bins."""
-    events, by_layer = point.problem.column_events[:, 0], point.exposure.T @ point.left
-    expected = (by_layer * point.right).sum(axis=1)
+def _pooled(point: Point) -> tuple[Array, Array, Array]:
+    """By duration bin: the events, the exposure weighted by arrival, and the events expected."""
+    by_layer = point.exposure.T @ point.left
     exposure = by_layer @ (point.row_expected.sum(axis=0) / by_layer.sum(axis=0))
+    return point.problem.column_events[:, 0], exposure, (by_layer * point.right).sum(axis=1)
+
+
+def _residuals(run: Iteration, least: float = 0.0) -> Residuals:
+    """Up to the last event or else over so many bins."""
+    (events, exposure, expected), zero_bin = _pooled(run.point), run.settings.zero_bin
     bins = slice(int(zero_bin), max(np.flatnonzero(events)[-1] + 1, int(np.ceil(least)) + zero_bin))
-    return Residuals(events[bins] + 1e-12, exposure[bins] + 1e-12, expected[bins])
+    return Residuals(events[bins] + 1e-12, exposure[bins] + 1e-12, expected[bins], run.settings.ticks)
 
 
 def _gains(point: Point, layout: Layout) -> Array:
@@ -38,35 +54,85 @@ def _gains(point: Point, layout: Layout) -> Array:
     return loglike(point.b) - loglike(point.b - layout.curves)
 
 
+def _repeats(point: Point, layout: Layout) -> bool:
+    """Whether three peaks in a row bear the loop out, or many. Of any few peaks, some three have a period."""
+    loop, gains = layout.loop, _gains(point, layout)
+    ordered, best = np.sort(gains), gains.argmax()
+    if ordered[:-2].sum() <= np.clip(REPEATING * ordered[-2:].mean(), *BOUNDS):
+        return False
+    if (gains > max(REPEATING * gains[best], BOUNDS[0])).sum() >= MANY:
+        return True
+    peaks = loop.peak + loop.period * (cycles(layout.t[:1], loop.peak, loop.period) + np.arange(len(gains)))
+    heights = np.interp(peaks, layout.t, layout.height[:, 0])
+    is_high = heights * heights[best] > IN_A_ROW * heights[best] ** 2
+    is_seen = (gains > np.interp(gains[best], *IN_EACH)) & (peaks > -0.5) & (peaks < layout.t[-1] + 1)
+    return bool(np.convolve((is_high & is_seen)[max(best - 2, 0) : best + 3], np.ones(3)).max() == 3)
+
+
+def _lead(trial: Iteration, plain: Iteration) -> float:
+    """In evidence. With enough changes by cycle, any few peaks pass for a loop; so those cost more."""
+    assert trial.looper is not None
+    return trial.evidence - plain.evidence - float(trial.looper.freedom[-CHANGES:].sum())
+
+
 def _convinces(trial: Iteration, plain: Iteration, bins: int) -> bool:
     assert trial.looper is not None
     loop = trial.looper.layout.loop
-    if not SHORTEST_STATED < loop.period < bins / 2:
+    if not 0.95 * SHORTEST < loop.period < bins / 2:
         return False
     # The evidence is for a period near this one. All periods share a prior that is flat in their log.
     tried = max(np.log(bins / FEWEST_CYCLES / SHORTEST), 1.0)
     search = max(np.log(tried * loop.period / (np.sqrt(2 * np.pi) * period_sd(loop))), 0.0)
-    gains = np.sort(_gains(trial.point, trial.looper.layout))
-    repeats = gains[:-2].sum() > np.clip(REPEATING * gains[-2:].mean(), *BOUNDS)
-    # With enough changes from cycle to cycle, any few peaks pass for a loop.
-    bending = trial.looper.freedom[-CHANGES:].sum()
-    return bool(repeats and trial.evidence - plain.evidence - search - bending > CONVINCING)
+    return bool(_lead(trial, plain) - search > CONVINCING and _repeats(trial.point, trial.looper.layout))
+
+
+def _searched(run: Iteration) -> Iteration | None:
+    """The fit with the loop that the data show, if any."""
+    seen = np.flatnonzero(run.point.problem.column_events[int(run.settings.zero_bin) :])
+    if not run.converged or len(seen) < 3 or seen[-1] < 10:
+        return None
+    residuals = _residuals(run)
+    if (period := residuals.promising_period()) is None:
+        return None
+    trial = run.with_loop(LoopStart.guessed(residuals.first_guess(period, run.settings.rank), True))
+    return trial if _convinces(trial, run, len(residuals.t)) else None
+
+
+def _dispersion(trial: Iteration) -> float:
+    """Of the events by bin, about the loop and a steady trend. The two worst bins count as the third does."""
+    assert trial.looper is not None
+    point, curves, first = trial.point, trial.looper.layout.curves, int(trial.settings.zero_bin)
+    trend = ndimage.uniform_filter1d((point.b - curves)[first:], STEADY_BINS, axis=0)
+    mean = ((point.exposure.T @ point.left)[first:] * np.exp(trend + curves[first:])).sum(axis=1)
+    squares = np.sort((point.problem.column_events[first:, 0] - mean) ** 2 / (mean + 1))
+    followed = min(trial.looper.freedom.sum() / np.count_nonzero(mean), 0.5)
+    return float(np.minimum(squares, squares[-3]).sum() / (mean / (mean + 1)).sum() / (1 - followed))
+
+
+def _discounted(run: Iteration, dispersion: float) -> Iteration:
+    """A fit of the duration curve alone, with the likelihood divided by a dispersion."""
+    events, exposure, _ = _pooled(run.point)
+    sample = Sample(events[None] / dispersion, exposure[None] / dispersion)
+    settings = replace(run.settings, rank=1, smoothing=((None, None),), cyclic=False, maxiter=None)
+    smoother = Smoother(sample, settings)
+    start = State(np.zeros(0), np.zeros((0, 1)), np.zeros((len(events), 1)), smoother.initial)
+    found = Iteration(sample, settings, smoother, start)
+    found.run(found.tol_of_choice, True, fewest=3)
+    return found
 
 
 def with_any_loop(run: Iteration) -> Iteration:
-    """The fit with the loop that its settings state or that its data show; or else as it is."""
-    settings = run.settings
-    if isinstance(settings.period, float):
-        residuals = _residuals(run.point, settings.zero_bin, 2 * settings.period)
-        return run.with_loop(LoopStart.guessed(residuals.first_guess(settings.period, settings.rank), False))
-    seen = np.flatnonzero(run.point.problem.column_events[int(settings.zero_bin) :])
-    if not run.converged or len(seen) < 3 or seen[-1] < FEWEST_CYCLES * SHORTEST:
-        return run
-    residuals = _residuals(run.point, settings.zero_bin, 0)
-    if (period := residuals.promising_period()) is None:
-        return run
+    """The fit with a loop, at the period that its settings state or at any, if the data show one."""
+    period, rank = run.settings.period, run.settings.rank
     try:
-        trial = run.with_loop(LoopStart.guessed(residuals.first_guess(period, settings.rank), True))
-        return trial if _convinces(trial, run, len(residuals.t)) else run
+        if isinstance(period, float):
+            guess = _residuals(run, 2 * period).first_guess(period, rank)
+            stated = run.with_loop(LoopStart.guessed(guess, timed=False))
+            return stated if _lead(stated, run) > ENOUGH_IF_STATED else run
+        if (trial := _searched(run)) is None:
+            return run
+        # Repeated rows, or a hazard that is rough from bin to bin, would lend evidence to any period.
+        dispersion = _dispersion(trial)
+        return trial if dispersion < DISPERSED or _searched(_discounted(run, dispersion)) else run
     except np.linalg.LinAlgError:  # data that cannot bear a loop do not show one
         return run

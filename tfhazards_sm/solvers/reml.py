@@ -18,9 +18,7 @@ from tfhazards_sm.solvers.looper import prior_of
 from tfhazards_sm.solvers.posterior import Covariance
 from tfhazards_sm.solvers.sample import Dispersion, Sample, Settings, Shrinkage, Solution
 from tfhazards_sm.solvers.scoring import Penalty, Point, Problem, System
-from tfhazards_sm.solvers.smoother import Smoother
-
-FEW_EVENTS = 3
+from tfhazards_sm.solvers.smoother import FEW_EVENTS, Smoother
 
 
 def _split(sample: Sample, settings: Settings, smoother: Smoother) -> State:
@@ -185,7 +183,9 @@ def _report(
         left=point.left,
         right=point.right * point.problem.unit * np.exp(shift),
         effects=effects,
-        smoothing=tuple((float(c[0]), c[1:].copy() if len(c) > 2 else float(c[1])) for c in run.values.T),
+        smoothing=tuple(
+            (float(c[0]), c[1:].copy() if len(c) > 2 else float(c[1])) for c in run.without_loop.T
+        ),
         layer_edf=layer_edf,
         converged=run.converged,
         history={"loglike_gain": loglike - loglike[0], "change": change},
@@ -193,7 +193,7 @@ def _report(
         dispersion=dispersion,
         posterior=posterior,
         shrinkage=shrinkage,
-        loop=run.looper.found.loop if run.looper else None,
+        loop=replace(run.looper.found.loop, trend=run.values[1:]) if run.looper else None,
         state=State(point.gamma, point.alpha, run.point.b, run.averaged, run.dispersion, hopeful, warm, loop),
     )
 

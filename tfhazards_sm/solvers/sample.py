@@ -84,6 +84,7 @@ class Settings:
     with the rest. A `quick` fit gives the estimate alone, to a looser tolerance. `shrinkage` fixes the
     precisions of the blocks of penalized effects that it names. A loop has this `period` in bins, or is
     looked for if that is "auto". Or else the `loop` is given, and only its shape is fitted.
+    A duration bin spans so many `ticks` of the clock that the waits were read from, if that is known.
     """
 
     method: str = "reml"
@@ -104,6 +105,7 @@ class Settings:
     shrinkage: Precisions = ()
     period: float | str | None = None
     loop: Loop | None = None
+    ticks: float = 0.0
 
     def at_rank(self, rank: int) -> Settings:
         """The same settings at another rank; new layers are smoothed like the last."""
@@ -140,8 +142,8 @@ class Solution:
     """A fitted surface `left @ right.T`, in hazard per bin at x = 0, never below `floor`.
 
     `left` (m, r) and `right` (p, r) are the solver's own layers, to which `smoothing`, `scales`
-    and `layer_edf` (r, 2) refer. Any `loop` is a part of `right`. `state` is what the solver needs to
-    start warm.
+    and `layer_edf` (r, 2) refer. Any `loop` is a part of `right`, and the `smoothing` is then that
+    of the fit without it. `state` is what the solver needs to start warm.
     """
 
     left: Array

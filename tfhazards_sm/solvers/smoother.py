@@ -7,6 +7,7 @@ a row for each stretch of the duration axis.
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from tfhazards_sm._typing import Array
 from tfhazards_sm.solvers.differences import differences
@@ -20,6 +21,20 @@ ARRIVAL_DF = 20
 # a stretch without events finite, and a spare layer from drifting.
 RIDGE = 1.0
 END_LEANING = 1.0  # in degrees of freedom: the last lambda has a prior proportional to its square root
+SPIKE, NEIGHBOURS = 6.0, 30  # the log-likelihood ratio of a spike at the end, against so many bins
+FEW_EVENTS = 3
+
+
+def _ends_in_a_spike(sample: Sample) -> bool:
+    """Whether the last bin, or the last two, have far more events than those before them would have it."""
+    events, exposure = (
+        np.cumsum(table[:, :-NEIGHBOURS:-1].sum(axis=0)) for table in (sample.events, sample.exposure)
+    )
+    if not events[-1] > 0 or not 0 < exposure[0] <= exposure[1] < exposure[-1]:
+        return False
+    seen, expected = events[:2], events[-1] * exposure[:2] / exposure[-1]
+    gain = special.rel_entr(seen, expected) + special.rel_entr(events[-1] - seen, events[-1] - expected)
+    return bool(((seen > np.maximum(expected, FEW_EVENTS)) & (gain > SPIKE)).any())
 
 
 class Smoother:
@@ -32,9 +47,14 @@ class Smoother:
         for layer, (arrival, duration) in enumerate(settings.smoothing):
             self.fixed[0, layer] = np.nan if arrival is None else arrival
             self.fixed[1:, layer] = np.nan if duration is None else duration
+        self.given = self.fixed[1:].copy()
+        if settings.loop is not None:
+            self.fixed[1:] = settings.loop.trend
         self.free, self.differences = np.isnan(self.fixed), differences(p)
         # The end of the axis has data on one side only, and few of them: two stretches share its lambda.
-        self.end = slice(-2, None) if settings.local_lambdas > 2 else slice(0)
+        self.end = (
+            slice(-2, None) if settings.local_lambdas > 2 and not _ends_in_a_spike(sample) else slice(0)
+        )
 
         # A user who asks for next to no smoothing gets neither the cap nor the ridge.
         slack = np.where(self.free, 1.0, np.minimum(self.fixed / LEAST_SMOOTHING, 1.0))

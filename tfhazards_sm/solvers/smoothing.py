@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from tfhazards_sm._typing import (
     Smoothing,
 )
 from tfhazards_sm.errors import TFHazardsError
+from tfhazards_sm.grid.axes import DurationAxis
 from tfhazards_sm.solvers.loop import Loop
 
 Fixed: TypeAlias = "tuple[float | None, Lambdas | None]"  # of one layer; None means "select it"
@@ -24,23 +25,31 @@ Precisions: TypeAlias = tuple[
 ]  # a block's name, its precision and its dispersion
 
 
+class Repeats(NamedTuple):
+    """A fit's `period` in the unit of its `axis`, and its `loop` in bins. A stated period may lack one."""
+
+    axis: DurationAxis
+    period: float | None
+    loop: Loop | None
+
+
 class LayerSmoothing(tuple[float, Any]):
     """A layer's (arrival, duration) smoothing.
 
-    It also knows the `scales` blended into its curve, its part of any `loop` (in the unit of the wait),
-    and the `shrinkage` of the fit's penalized terms.
+    It also knows the `scales` blended into its curve, the `shrinkage` of the fit's penalized terms, and what
+    `repeats` along the duration.
     """
 
     scales: Scales = ()
     shrinkage: Precisions = ()
-    loop: Loop | None = None
+    repeats: Repeats | None = None
 
     @classmethod
     def of(
-        cls, pair: Iterable[Lambdas], scales: Scales, shrinkage: Precisions, loop: Loop | None
+        cls, pair: Iterable[Lambdas], scales: Scales, shrinkage: Precisions, repeats: Repeats
     ) -> LayerSmoothing:
         made = cls(pair)
-        made.scales, made.shrinkage, made.loop = scales, shrinkage, loop
+        made.scales, made.shrinkage, made.repeats = scales, shrinkage, repeats
         return made
 
 
@@ -83,14 +92,17 @@ def scales_of(smoothing: Smoothing, rank: int) -> tuple[Scales, ...]:
     return found if any(found) else ()
 
 
-def loop_of(smoothing: Smoothing, rank: int) -> Loop | None:
-    """That of an earlier fit, if the smoothing is its."""
-    loops = _of_each_layer(smoothing, rank, "loop")
+def repeats_of(smoothing: Smoothing, rank: int) -> Repeats | None:
+    """Those of an earlier fit, if the smoothing is its."""
+    each = _of_each_layer(smoothing, rank, "repeats")
+    loops = [repeats and repeats.loop for repeats in each]
     _check_one_fit({loop and (loop.period, loop.peak, loop.changes.tobytes()) for loop in loops})
     if not any(loops):
-        return None
-    shape, lambdas = np.hstack([loop.shape for loop in loops]), np.hstack([loop.lambdas for loop in loops])
-    return replace(loops[0], shape=shape, lambdas=lambdas)
+        return next(iter(each), None)
+    joined = {
+        name: np.hstack([getattr(loop, name) for loop in loops]) for name in ("shape", "lambdas", "trend")
+    }
+    return each[0]._replace(loop=replace(loops[0], **joined))
 
 
 def shrinkage_of(smoothing: Smoothing) -> Precisions:
