@@ -95,6 +95,7 @@ def call_center(name: str, calls: pd.DataFrame, clock: str) -> None:
         peaks = find_peaks(np.log(v), prominence=0.3)[0]
         rows[title] = {
             "peaks at, s": v.index[peaks].astype(int).tolist(),
+            "period, s": without.period and round(without.period, 1),
             "highest, lowest interval": f"{u.idxmax():%H:%M}, {u.idxmin():%H:%M}",
             "edf without, with": f"{without.edf:.0f}, {every.edf:.0f}",
             "hazard in the bin of zeros": round(v_all[0], 3),

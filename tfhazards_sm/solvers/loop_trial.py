@@ -16,7 +16,9 @@ from tfhazards_sm.solvers.sample import Sample
 from tfhazards_sm.solvers.scoring import Point
 from tfhazards_sm.solvers.smoother import Smoother
 
-CONVINCING = 6.0  # evidence, once the search has been paid for
+# The evidence that a loop needs, once the search has been paid for. Only chance can feign one whose gain is
+# spread over many cycles, but a few irregular peaks can feign one whose gain is not.
+IF_SPREAD, IF_NOT = 3.0, 6.0
 ENOUGH_IF_STATED = 2.0  # chance gives about one smooth sample in eight a lead above 0
 # The cycles but for the best two must gain this share of what one of those does, within these bounds.
 REPEATING, BOUNDS = 0.12, (3.0, 25.0)
@@ -54,10 +56,9 @@ def _gains(point: Point, layout: Layout) -> Array:
     return loglike(point.b) - loglike(point.b - layout.curves)
 
 
-def _repeats(point: Point, layout: Layout) -> bool:
+def _repeats(layout: Layout, gains: Array) -> bool:
     """Whether three peaks in a row bear the loop out, or many. Of any few peaks, some three have a period."""
-    loop, gains = layout.loop, _gains(point, layout)
-    ordered, best = np.sort(gains), gains.argmax()
+    loop, ordered, best = layout.loop, np.sort(gains), gains.argmax()
     if ordered[:-2].sum() <= np.clip(REPEATING * ordered[-2:].mean(), *BOUNDS):
         return False
     if (gains > max(REPEATING * gains[best], BOUNDS[0])).sum() >= MANY:
@@ -83,7 +84,10 @@ def _convinces(trial: Iteration, plain: Iteration, bins: int) -> bool:
     # The evidence is for a period near this one. All periods share a prior that is flat in their log.
     tried = max(np.log(bins / FEWEST_CYCLES / SHORTEST), 1.0)
     search = max(np.log(tried * loop.period / (np.sqrt(2 * np.pi) * period_sd(loop))), 0.0)
-    return bool(_lead(trial, plain) - search > CONVINCING and _repeats(trial.point, trial.looper.layout))
+    gains = _gains(trial.point, trial.looper.layout)
+    ordered = np.sort(gains)
+    needed = IF_SPREAD if ordered[:-2].sum() > ordered[-2:].mean() else IF_NOT
+    return bool(_lead(trial, plain) - search > needed and _repeats(trial.looper.layout, gains))
 
 
 def _searched(run: Iteration) -> Iteration | None:
