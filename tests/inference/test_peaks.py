@@ -2,6 +2,7 @@
 
 import re
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -39,6 +40,22 @@ def test_a_loop_that_fades():
     )
     np.testing.assert_allclose([period, first, last], [40, 20.5, 180.5], atol=1)
     np.testing.assert_allclose([rise, last_rise], [8, 1 + 7 * 0.6**4], rtol=0.2)
+
+
+def test_the_rise_is_over_the_feet_of_a_peak_on_a_falling_hazard():
+    """The first peak is 3.5 times its baseline and the others 3.8."""
+    calls = tfh.datasets.simulate_calls(seed=1)
+    text, figures = said(model("Surv(wait, abandoned) ~ dur(1s, stop=300s)", calls).fit())
+    assert "At a peak" in text
+    assert figures[2] == pytest.approx(3.8, rel=0.12)
+
+
+@pytest.mark.parametrize("size", [6000, 7000, 8000, 9000])
+def test_the_first_peak_in_wide_bins(size):
+    res = model(
+        "Surv(wait, event) ~ dur(5, stop=200, period=30)", draw(0.003 * looped(T, 30, 11, 5), size)
+    ).fit()
+    assert said(res)[1][1] == 12.5
 
 
 def test_a_hazard_that_dips():
@@ -87,12 +104,15 @@ def test_a_stated_period_that_the_data_do_not_show():
     assert res.period == res.model.fit(smoothing=res.smoothing).period == 65
     assert "show no repeat at the stated period of 65 s" in words(res)
     pd.testing.assert_frame_equal(res.hazard, without.hazard)
+    assert "smoothing that was given has no loop" in words(res.model.fit(smoothing=res.smoothing))
 
 
 def test_a_stated_period_leaves_the_unit_to_the_waits():
     calls = draw(0.002 * looped(T, 30, 20.5), 8000)
     calls["wait"] = pd.to_timedelta(calls.wait, "D")
     assert model("Surv(wait, event) ~ dur(period=30d)", calls).fit().period == 30
+    with pytest.raises(tfh.TFHazardsError, match="need a unit"):
+        model("Surv(wait, event) ~ dur(period=30d)", dd.from_pandas(calls, 2))
     assert "period of 30 d, as stated" in words(model("Surv(wait, event) ~ dur(1d, period=30d)", calls).fit())
 
 

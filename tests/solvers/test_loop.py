@@ -104,7 +104,9 @@ def test_the_smoothing_brings_its_loop_to_other_bins(looping_calls):
     assert later.hazard.iloc[0].loc[50:76].idxmax() == 62
     assert model(POOLED.replace("1s,", "20s,"), looping_calls).fit(smoothing=smoothing).period is None
     assert model(with_period(POOLED, None), looping_calls).fit(smoothing=smoothing).period is None
-    assert model(with_period(POOLED, "26s"), looping_calls).fit(smoothing=smoothing).period == 26
+    assert model(with_period(POOLED, "26s"), looping_calls).fit(smoothing=smoothing).edf < 30
+    as_many = model("Surv(wait, event) ~ dur(2, stop=400)", looping_calls).fit(smoothing=smoothing)
+    assert as_many.period == later.period
 
 
 def test_the_smoothing_brings_its_loop_to_another_unit(looping_calls):

@@ -120,21 +120,23 @@ class ModelSpec:
             outside=self.outside,
         )
 
-    def with_unit(self, scope: Scope) -> ModelSpec:
+    def unit_of_spans(self, scope: Scope) -> str | None:
         """A dur() with no width, start or stop takes its unit from the waits, if they are spans of time."""
-        duration, stated = self.options.duration, self.formula.duration.arguments
-        period = duration.period
-        for_the_period = (
-            isinstance(period, float) and duration.unit and not {"start", "stop", "unit"} & {*stated}
-        )
-        has_a_length = duration.unit or duration.start or duration.stop or isinstance(period, float)
-        if not duration.automatic or (has_a_length and not for_the_period):
+        duration, stated = self.options.duration, {*self.formula.duration.arguments}
+        has_a_period = isinstance(duration.period, float)
+        only_its_period = has_a_period and duration.unit and not stated & {"start", "stop", "unit"}
+        has_a_length = duration.unit or duration.start or duration.stop or has_a_period
+        if duration.automatic and (only_its_period or not has_a_length):
+            with suppress(TFHazardsError):  # the rows are about to be read with more care
+                return unit_for_spans(scope.column(self.formula.wait), duration.format)
+        return None
+
+    def with_unit(self, scope: Scope) -> ModelSpec:
+        if (unit := self.unit_of_spans(scope)) is None:
             return self
-        with suppress(TFHazardsError):  # the rows are about to be read with more care
-            if unit := unit_for_spans(scope.column(self.formula.wait), duration.format):
-                period = period / SECONDS[unit] if isinstance(period, float) else period
-                return self._with(replace(duration, unit=unit, period=period))
-        return self
+        period = self.options.duration.period
+        period = period / SECONDS[unit] if isinstance(period, float) else period
+        return self._with(replace(self.options.duration, unit=unit, period=period))
 
     def with_bins(self, endings: Endings, meanings: dict[Hashable, float]) -> ModelSpec:
         code = event_code(self.formula.status, meanings, self.event_code)

@@ -237,7 +237,7 @@ def _narrowed(spec: ModelSpec, data: dd.DataFrame) -> tuple[ModelSpec, dd.DataFr
 
 def _need_a_unit(spec: ModelSpec, data: dd.DataFrame) -> None:
     """Whether spans are counted in days or in seconds would depend on rows that have not been read."""
-    if spec.with_unit(spec.scope(data._meta)).options.duration.unit != spec.options.duration.unit:
+    if spec.unit_of_spans(spec.scope(data._meta)):
         raise NotAvailableError('With Dask, waits that are spans of time need a unit: write dur(unit="s").')
 
 

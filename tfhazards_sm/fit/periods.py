@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from tfhazards_sm.errors import NotAvailableError
 from tfhazards_sm.fit.records import GriddedData
@@ -11,6 +12,8 @@ from tfhazards_sm.grid.axes import SNAP, DurationAxis
 from tfhazards_sm.solvers.loop import SHORTEST, Loop
 from tfhazards_sm.solvers.smoothing import Repeats
 from tfhazards_sm.text.spans import SECONDS
+
+ROUNDED = 0.02  # a stated period this near to that of an earlier fit is the same one
 
 
 def _shows(axis: DurationAxis, period: float) -> bool:
@@ -33,12 +36,9 @@ def ticks_in_a_bin(data: GriddedData) -> float:
 
 
 def _carried(earlier: Repeats, axis: DurationAxis) -> Repeats:
-    """On another axis. Where a unit is unknown, as many bins are taken to be the same bins."""
-    old, factor = earlier.axis, 1.0
-    if old.unit and axis.unit:
-        factor = SECONDS[old.unit] / SECONDS[axis.unit]
-    elif old.size == axis.size:
-        factor = axis.width / old.width
+    """On another axis. Where a unit is unknown, the two are taken to be the same."""
+    old = earlier.axis
+    factor = SECONDS[old.unit] / SECONDS[axis.unit] if old.unit and axis.unit else 1.0
     period, bins = earlier.period and earlier.period * factor, factor * old.width / axis.width
     if earlier.loop is None or period is None or (axis != old and not _shows(axis, period)):
         return Repeats(axis, period, None)
@@ -57,7 +57,9 @@ def period_and_loop(
     if isinstance(asked, float):
         if method == "admm":
             raise NotAvailableError('A period in dur() needs method="reml": ADMM fits no loop.')
-        return (None, loop) if period and math.isclose(period, asked) else (asked / axis.width, None)
+        if not (period and math.isclose(period, asked, rel_tol=ROUNDED)):
+            return asked / axis.width, None
+        return None, loop and replace(loop, period=asked / axis.width)
     if asked is None or not adaptive:
         return None, None
     is_a_comb = 0 < ticks_in_a_bin(data) < 1 - SNAP  # some bins then hold no tick, and so no event

@@ -14,6 +14,7 @@ from tfhazards_sm.text.spans import SECONDS
 
 NOTABLE = 1.5  # a ratio between the first rise and the last
 DIPPING = 1.7  # a shape has dips if it falls below its median by so many times what it rises above it
+FOOT = 0.04  # a peak ends where it has fallen to this share of its rise
 SEEN = 0.99  # the share of the events within which cycles are described
 
 
@@ -28,22 +29,24 @@ class Swings(NamedTuple):
     dips: bool
 
 
-def _cycles_seen(fit: Fit, layout: Layout) -> list[Array]:
-    """The bins of each cycle whose peak is on the axis, but for those after nearly all the events."""
+def _cycles_seen(fit: Fit, layout: Layout, top: float) -> list[Array]:
+    """The bins of each cycle around a `top` that is on the axis, up to nearly all the events."""
     loop, passed = layout.loop, np.cumsum(fit.table.counts.sum(axis=0))
-    cycle = cycles(layout.t, loop.peak, loop.period)
+    cycle = cycles(layout.t, top, loop.period)
     end = max(layout.t[np.searchsorted(passed, SEEN * passed[-1])], loop.first + 2 * loop.period)
-    peaks = loop.peak + loop.period * cycle
+    peaks = top + loop.period * cycle
     seen = (peaks > 0) & (peaks <= min(end, fit.grid.duration.end))
     seen = (seen if seen.any() else True) & (layout.t > 0)
     return [np.flatnonzero(seen & (cycle == own)) for own in np.unique(cycle[seen])]
 
 
 def _above_the_rest(log_hazard: Array, shape: Array) -> tuple[int, float]:
-    """The top of a cycle's `shape`, and the height of the hazard there over a line through its lower half."""
-    top, lower = int(shape.argmax()), np.flatnonzero(shape <= np.median(shape))
-    straddles = lower[0] < top < lower[-1]
-    line = np.polyfit(lower - top, log_hazard[lower], int(straddles))
+    """The top of a cycle's `shape`, and the height of the hazard there over a line between its feet."""
+    top, floor = int(shape.argmax()), np.quantile(shape, 0.25)
+    low, reach = np.flatnonzero(shape <= floor + FOOT * (shape[top] - floor)), max(len(shape) // 6, 1)
+    before, after = low[low < top][-reach:], low[low >= top][:reach]
+    feet = np.append(before, after)
+    line = np.polyfit(feet - top, log_hazard[feet], int(bool(len(before) and len(after))))
     return top, float(log_hazard[top] - line[-1])
 
 
@@ -54,9 +57,10 @@ def swings(fit: Fit) -> Swings:
     layout = Layout(solution.loop, positions(axis.size, axis.zero_bin))
     layers = solution.right * (fit.weighted_time.sum(axis=1) @ solution.left)
     log_hazard, shape = np.log(layers.sum(axis=1)), np.exp(layout.shapes @ layers.sum(axis=0) / layers.sum())
-    each = _cycles_seen(fit, layout)
-    low, middle, high = np.quantile(shape[np.concatenate(each)], [0, 0.5, 1])
+    t, waiting = layout.t, layout.t > 0
+    low, middle, high = np.quantile(shape[waiting], [0, 0.5, 1])
     sign = -1 if middle - low > DIPPING * (high - middle) else 1
+    each = _cycles_seen(fit, layout, t[waiting][(sign * shape[waiting]).argmax()])
     found = [_above_the_rest(log_hazard[bins], sign * shape[bins]) for bins in each]
     tops = np.array([bins[top] for bins, (top, _) in zip(each, found, strict=True)])
     heights = sign * np.array([height for _, height in found])
@@ -78,6 +82,8 @@ def notes_on_loop(fit: Fit) -> list[str]:
     axis, is_stated = fit.grid.duration, isinstance(fit.data.reader.options.duration.period, float)
     per, unit = _lengths(axis, fit.period)
     period = f"{fit.period / per if is_stated else float(f'{fit.period / per:.3g}'):g}{unit}"
+    if fit.solution.loop is None and fit.settings.period is None:
+        return [f"The smoothing that was given has no loop, so the stated period of {period} is not used."]
     if fit.solution.loop is None:
         return [f"The data show no repeat at the stated period of {period}, so the fit has none."]
     found = swings(fit)
@@ -91,5 +97,5 @@ def notes_on_loop(fit: Fit) -> list[str]:
             f"At that {word} it is {found.ratio[0]:.{digits}f} times that between {word}s, and at the one in "
             f"{last} it is {found.ratio[-1]:.{digits}f} times"
         )
-    period += ", as stated" * is_stated
+    period += ", as stated" if is_stated else ", as the given smoothing has it" * bool(fit.settings.loop)
     return [f"The hazard repeats with a period of {period}, from a {word} in {first}. {size}."]
