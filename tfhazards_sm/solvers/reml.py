@@ -98,6 +98,8 @@ def _choose_smoothing(run: Iteration, dependence: Dependence | None) -> None:
         if run.shrinker is not None:
             run.shrinker.dispersion = np.where(run.shrinker.free, of_blocks, run.shrinker.dispersion)
         run.select()
+    elif run.tol_of_choice > run.tol and run.looper is None and run.run(3.0, True, fewest=3):
+        run.select()  # the same rounds as with parts, so that parts which do not differ change nothing
     if run.looper is not None and run.looper.is_chosen:
         run.choose_with_loop()
     elif smoother.free.any() or run.shrinks:
