@@ -14,6 +14,12 @@ from tfhazards_sm.formula.prior import Prior
 from tfhazards_sm.grid.steps import Steps
 
 
+def time_at_risk(in_last_bin: Array, ended: Array) -> Array:
+    """By row and duration bin, from how many `ended` in each. It is added, in place, to their time there."""
+    in_last_bin[:, :-1] += np.cumsum(ended[:, :0:-1], axis=1)[:, ::-1]
+    return in_last_bin
+
+
 @dataclass(frozen=True)
 class Spells:
     """Waits located on an m x p grid. Time is in duration bins.
@@ -184,9 +190,8 @@ class Spells:
         return self._histogram(self.cell[which], None if self.weight is None else self.weight[which])
 
     def _time_until(self, cell: Array, fraction: Array, weight: Array | None) -> Array:
-        time = self._histogram(cell, fraction if weight is None else fraction * weight)
-        time[:, :-1] += np.cumsum(self._histogram(cell, weight)[:, :0:-1], axis=1)[:, ::-1]
-        return time
+        in_last_bin = self._histogram(cell, fraction if weight is None else fraction * weight)
+        return time_at_risk(in_last_bin, self._histogram(cell, weight))
 
     def exposure(self, weight: Array | None = None) -> Array:
         """Time at risk in each cell, with `weight` (of any sign) in place of the spells' own."""

@@ -65,7 +65,6 @@ class Candidates:
         self.each = [differences(p, power, zero_bin) for power in (1.0, *powers)]
         self.differences, self.ridge = Differences.stack(self.each), adaptive.ridge / p
         self.per_bin = problem.events.sum() / rank / p
-        self.pooled = point.left.T @ point.exposure
 
     def _weights(self, lambdas: Array) -> Array:
         """On the differences. Above the cap, the Cholesky factor would lose its digits."""
@@ -84,12 +83,12 @@ class Candidates:
         else:
             observed = np.array([np.vdot(problem.events, np.log(self.point.left @ v.T)) for v in right])
         rough = (weights * self.differences.of(b) ** 2).sum(axis=(1, 2))
-        return observed - rough / 2 - (right * self.pooled.T + self.ridge / 2 * b**2).sum(axis=(1, 2))
+        return observed - rough / 2 - (right * self.point.pooled + self.ridge / 2 * b**2).sum(axis=(1, 2))
 
     def _system(self, b: Array, weights: Array) -> tuple[Array, Array]:
         """The penalized score, and the Cholesky factor of the information."""
         problem, U, V = self.point.problem, self.point.left, np.exp(b)
-        rank, expected = problem.rank, V * self.pooled.T
+        rank, expected = problem.rank, V * self.point.pooled
         band, score = np.zeros((2 * rank + 1, *b.shape)), -expected - self.ridge * b
         if rank == 1:
             band[0], score = expected, score + problem.column_events
@@ -185,6 +184,6 @@ class Candidates:
 
     def average(self, curves: Array, weights: Array) -> Point:
         """The point at the mean of the log curves, raised so that it expects as many events as they do."""
-        b, totals = np.tensordot(weights, curves, 1), (np.exp(curves) * self.pooled.T).sum(axis=1)
-        b += np.log(weights @ totals / (np.exp(b) * self.pooled.T).sum(axis=0))
+        b, totals = np.tensordot(weights, curves, 1), (np.exp(curves) * self.point.pooled).sum(axis=1)
+        b += np.log(weights @ totals / (np.exp(b) * self.point.pooled).sum(axis=0))
         return self.point.with_curves(b)

@@ -11,7 +11,7 @@ from scipy import sparse
 from tfhazards_sm._typing import Array
 from tfhazards_sm.grid.parts import Parts
 from tfhazards_sm.grid.risk import Risk, sums_by
-from tfhazards_sm.grid.spells import Spells
+from tfhazards_sm.grid.spells import Spells, time_at_risk
 from tfhazards_sm.solvers import banded
 from tfhazards_sm.solvers.scoring import System
 
@@ -96,9 +96,7 @@ class Influences:
                 by_row += np.bincount(label * m + end.row, weighted * until, count * m)
                 ended += np.bincount(place, weighted, count * p)
                 in_part += np.bincount(place, weighted * end.fraction, count * p)
-        time = in_part.reshape(count, p)
-        time[:, :-1] += np.cumsum(ended.reshape(count, p)[:, :0:-1], axis=1)[:, ::-1]
-        return by_row.reshape(count, m), time * v
+        return by_row.reshape(count, m), time_at_risk(in_part.reshape(count, p), ended.reshape(count, p)) * v
 
     def _expected(self, risk: Risk | None, u: Array, v: Array, on_a: Array, on_b: Array) -> Array:
         """Each part's expected events in the layer u v', weighted by on_a[row] + on_b[column]."""

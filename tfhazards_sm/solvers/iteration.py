@@ -38,6 +38,12 @@ class State:
     shrinkage: Array | None = None  # the precisions of the effects' blocks, and their dispersions
     loop: LoopStart | None = None
 
+    @classmethod
+    def flat(cls, sample: Sample, smoother: Smoother) -> State:
+        """A constant hazard, of rank one."""
+        alpha, b = np.zeros((smoother.basis.shape[1], 1)), np.zeros((sample.events.shape[1], 1))
+        return cls(np.zeros(sample.n_effects), alpha, b, smoother.initial)
+
 
 class Iteration:
     """The coefficients and the smoothing parameters, as they are improved in turn."""

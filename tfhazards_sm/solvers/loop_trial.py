@@ -31,9 +31,8 @@ STEADY_BINS = 9  # a trend's wiggles within so many count as noise
 
 def _pooled(point: Point) -> tuple[Array, Array, Array]:
     """By duration bin: the events, the exposure weighted by arrival, and the events expected."""
-    by_layer = point.exposure.T @ point.left
-    exposure = by_layer @ (point.row_expected.sum(axis=0) / by_layer.sum(axis=0))
-    return point.problem.column_events[:, 0], exposure, (by_layer * point.right).sum(axis=1)
+    exposure = point.pooled @ (point.row_expected.sum(axis=0) / point.pooled.sum(axis=0))
+    return point.problem.column_events[:, 0], exposure, (point.pooled * point.right).sum(axis=1)
 
 
 def _residuals(run: Iteration, least: float = 0.0) -> Residuals:
@@ -45,21 +44,27 @@ def _residuals(run: Iteration, least: float = 0.0) -> Residuals:
 
 def _gains(point: Point, layout: Layout) -> Array:
     """What each cycle's likelihood owes to the loop, at the level that suits that cycle best."""
-    events, by_layer = point.problem.column_events[:, 0], point.exposure.T @ point.left
+    events = point.problem.column_events[:, 0]
     cycle = cycles(layout.t, layout.loop.peak, layout.loop.period)
     cycle -= cycle[0]
 
     def loglike(b: Array) -> Array:
-        mean = (by_layer * np.exp(b)).sum(axis=1) + 1e-300
+        mean = (point.pooled * np.exp(b)).sum(axis=1) + 1e-300
         return np.bincount(cycle, events * np.log(mean / np.bincount(cycle, mean)[cycle]))
 
     return loglike(point.b) - loglike(point.b - layout.curves)
 
 
+def _best_two_and_the_rest(gains: Array) -> tuple[float, float]:
+    """The mean gain of the best two cycles, and the total of all the others."""
+    ordered = np.sort(gains)
+    return ordered[-2:].mean(), ordered[:-2].sum()
+
+
 def _repeats(layout: Layout, gains: Array) -> bool:
     """Whether three peaks in a row bear the loop out, or many. Of any few peaks, some three have a period."""
-    loop, ordered, best = layout.loop, np.sort(gains), gains.argmax()
-    if ordered[:-2].sum() <= np.clip(REPEATING * ordered[-2:].mean(), *BOUNDS):
+    loop, best, (of_the_best, of_the_rest) = layout.loop, gains.argmax(), _best_two_and_the_rest(gains)
+    if of_the_rest <= np.clip(REPEATING * of_the_best, *BOUNDS):
         return False
     if (gains > max(REPEATING * gains[best], BOUNDS[0])).sum() >= MANY:
         return True
@@ -85,8 +90,8 @@ def _convinces(trial: Iteration, plain: Iteration, bins: int) -> bool:
     tried = max(np.log(bins / FEWEST_CYCLES / SHORTEST), 1.0)
     search = max(np.log(tried * loop.period / (np.sqrt(2 * np.pi) * period_sd(loop))), 0.0)
     gains = _gains(trial.point, trial.looper.layout)
-    ordered = np.sort(gains)
-    needed = IF_SPREAD if ordered[:-2].sum() > ordered[-2:].mean() else IF_NOT
+    of_the_best, of_the_rest = _best_two_and_the_rest(gains)
+    needed = IF_SPREAD if of_the_rest > of_the_best else IF_NOT
     return bool(_lead(trial, plain) - search > needed and _repeats(trial.looper.layout, gains))
 
 
@@ -107,7 +112,7 @@ def _dispersion(trial: Iteration) -> float:
     assert trial.looper is not None
     point, curves, first = trial.point, trial.looper.layout.curves, int(trial.settings.zero_bin)
     trend = ndimage.uniform_filter1d((point.b - curves)[first:], STEADY_BINS, axis=0)
-    mean = ((point.exposure.T @ point.left)[first:] * np.exp(trend + curves[first:])).sum(axis=1)
+    mean = (point.pooled[first:] * np.exp(trend + curves[first:])).sum(axis=1)
     squares = np.sort((point.problem.column_events[first:, 0] - mean) ** 2 / (mean + 1))
     followed = min(trial.looper.freedom.sum() / np.count_nonzero(mean), 0.5)
     return float(np.minimum(squares, squares[-3]).sum() / (mean / (mean + 1)).sum() / (1 - followed))
@@ -116,11 +121,10 @@ def _dispersion(trial: Iteration) -> float:
 def _discounted(run: Iteration, dispersion: float) -> Iteration:
     """A fit of the duration curve alone, with the likelihood divided by a dispersion."""
     events, exposure, _ = _pooled(run.point)
-    sample = Sample(events[None] / dispersion, exposure[None] / dispersion)
+    sample = Sample(events[None], exposure[None]).divided(dispersion)
     settings = replace(run.settings, rank=1, smoothing=((None, None),), cyclic=False, maxiter=None)
     smoother = Smoother(sample, settings)
-    start = State(np.zeros(0), np.zeros((0, 1)), np.zeros((len(events), 1)), smoother.initial)
-    found = Iteration(sample, settings, smoother, start)
+    found = Iteration(sample, settings, smoother, State.flat(sample, smoother))
     found.run(found.tol_of_choice, True, fewest=3)
     return found
 

@@ -45,13 +45,6 @@ def _split(sample: Sample, settings: Settings, smoother: Smoother) -> State:
     return State(state.gamma, alpha, b + np.log(rank / (rank - 1)), smoother.initial)
 
 
-def _first_state(sample: Sample, settings: Settings, smoother: Smoother) -> State:
-    if settings.rank > 1:
-        return _split(sample, settings, smoother)
-    alpha, b = np.zeros((smoother.basis.shape[1], 1)), np.zeros((sample.events.shape[1], 1))
-    return State(np.zeros(sample.n_effects), alpha, b, smoother.initial)
-
-
 def _for_selection(sample: Sample) -> tuple[Sample, bool]:
     """The sample without one event of the last bin at risk, if that has few; and whether that event
     left nobody at risk.
@@ -89,20 +82,27 @@ def _choose_blend(run: Iteration, start: Blend | None) -> Blend | None:
     )
 
 
-def _choose_smoothing(run: Iteration, dependence: Dependence | None) -> None:
-    smoother = run.smoother
-    smooths_arrivals = smoother.free[0].any() and smoother.roughness.any()
-    if dependence and (smooths_arrivals or run.shrinks) and run.run(3.0, True, fewest=3):
-        of_arrivals, of_blocks = dependence.dispersions(run.system)
+def _rough_rounds(run: Iteration, dependence: Dependence | None) -> None:
+    """Enough to measure how the parts vary. A default fit without parts takes the same rounds, so that parts
+    which do not differ change nothing."""
+    smooths_arrivals = run.smoother.free[0].any() and run.smoother.roughness.any()
+    parts = dependence if smooths_arrivals or run.shrinks else None
+    is_default = run.tol_of_choice > run.tol and run.looper is None
+    if not (parts or is_default) or not run.run(3.0, True, fewest=3):
+        return
+    if parts:
+        of_arrivals, of_blocks = parts.dispersions(run.system)
         run.dispersion = of_arrivals if smooths_arrivals else 1.0
         if run.shrinker is not None:
             run.shrinker.dispersion = np.where(run.shrinker.free, of_blocks, run.shrinker.dispersion)
-        run.select()
-    elif run.tol_of_choice > run.tol and run.looper is None and run.run(3.0, True, fewest=3):
-        run.select()  # the same rounds as with parts, so that parts which do not differ change nothing
+    run.select()
+
+
+def _choose_smoothing(run: Iteration, dependence: Dependence | None) -> None:
+    _rough_rounds(run, dependence)
     if run.looper is not None and run.looper.is_chosen:
         run.choose_with_loop()
-    elif smoother.free.any() or run.shrinks:
+    elif run.smoother.free.any() or run.shrinks:
         run.run(run.tol_of_choice, True, fewest=3)
     else:
         run.run(run.tol * 1e-3, False)
@@ -208,7 +208,9 @@ def fit_reml(sample: Sample, settings: Settings, start: State | None = None) -> 
     lambda on its way to infinity is no failure.
     """
     smoother = Smoother(sample, settings)
-    state = start or _first_state(sample, settings, smoother)
+    state = start or (
+        _split(sample, settings, smoother) if settings.rank > 1 else State.flat(sample, smoother)
+    )
     dependence = Dependence.of(sample, settings) if state.dispersion is None else None
     shapes_the_curves = smoother.free[1:].any() or settings.scales
     chooser, emptied = _for_selection(sample) if shapes_the_curves else (sample, False)

@@ -91,6 +91,11 @@ class Point:
         return LevelSums.of(risk, self.left, right, problem.basis, waves, self.information[2:])
 
     @cached_property
+    def pooled(self) -> Array:
+        """The exposure (p, r) of each duration bin, weighted by each layer's arrival factor."""
+        return self.exposure.T @ self.left
+
+    @cached_property
     def hazard(self) -> Array:
         return self.left @ self.right.T
 
@@ -128,7 +133,7 @@ def _information(point: Point) -> tuple[Array, Array, Array, Array, Array]:
     short = np.empty((q + r * K, q + r * K))
     cross = np.empty((p, r, q + r * K))
     band = np.zeros((2 * r + 1, p, r))
-    column_expected = V * (point.exposure.T @ U)
+    column_expected = V * point.pooled
     if r == 1:
         # Everything factorizes, so the surface is never formed.
         score_a, score_b = problem.row_events - point.row_expected, problem.column_events - column_expected
