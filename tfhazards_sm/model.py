@@ -25,6 +25,7 @@ from tfhazards_sm.errors import (
     warn,
 )
 from tfhazards_sm.fit import build
+from tfhazards_sm.fit.arrays import from_arrays
 from tfhazards_sm.fit.independence import with_stated_clusters
 from tfhazards_sm.fit.likelihood import Likelihood, unpack
 from tfhazards_sm.fit.partitions import from_partitions, is_dask
@@ -147,7 +148,7 @@ class TFHazards(LikelihoodModel):
             As in `dur()`, in the unit of the columns.
         """
         check_choice("labels", labels, ("right", "left"))
-        return cls(build.from_arrays(events, exposure, labels, period), rank)
+        return cls(from_arrays(events, exposure, labels, period), rank)
 
     def loglike(self, params: ArrayLike) -> float:
         """The log-likelihood, without penalty, at (effects, then U and V row by row)."""

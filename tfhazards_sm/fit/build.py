@@ -1,4 +1,4 @@
-"""A formula and a frame, or a finished table, to what a model is made of."""
+"""A formula and a frame to what a model is made of."""
 
 from __future__ import annotations
 
@@ -8,9 +8,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from tfhazards_sm._typing import Array, PerRow, Span, Variables
+from tfhazards_sm._typing import Array, PerRow, Variables
 from tfhazards_sm.columns.frames import is_missing
 from tfhazards_sm.columns.times import unit_for_spans
 from tfhazards_sm.errors import DataError, TFHazardsError, check_choice, first_bad, left_out_text, warn
@@ -48,11 +47,8 @@ from tfhazards_sm.formula.covariates import (
 from tfhazards_sm.formula.design import Design, offset_of
 from tfhazards_sm.formula.doubts import Doubts
 from tfhazards_sm.formula.options import (
-    ClockOptions,
-    CohortOptions,
     DurationOptions,
     Options,
-    period_of_a_table,
     read_options,
     varying_freedom,
     with_chosen_freedom,
@@ -63,7 +59,7 @@ from tfhazards_sm.formula.rounding import split_lag, unrounded
 from tfhazards_sm.formula.rows import NOT_IN_SUBSET, Rows, all_codes, factor_codes, read_rows
 from tfhazards_sm.formula.status import UNKNOWN_STATUS, event_code
 from tfhazards_sm.formula.subjects import Structure
-from tfhazards_sm.grid.axes import ClockAxis, Grid
+from tfhazards_sm.grid.axes import Grid
 from tfhazards_sm.grid.binning import Binned, bin_rows, with_design
 from tfhazards_sm.grid.choice import Endings, with_bins
 from tfhazards_sm.grid.spells import Spells
@@ -369,36 +365,3 @@ def from_frame(spec: ModelSpec, data: pd.DataFrame) -> GriddedData:
     )
     source = source_rows(spec.formula, spec.options, data.index, recorded, binned.used, grid.duration)
     return replace(gridded, source_rows=source)
-
-
-def from_arrays(events: ArrayLike, exposure: ArrayLike, labels: str, period: Span | None) -> GriddedData:
-    """A table has no formula, so it gets one that reads columns named arrival, wait and event."""
-    table = EventTable.from_arrays(events, exposure, labels)
-    if not isinstance(table.grid.arrival, ClockAxis):
-        table = replace(
-            table, grid=replace(table.grid, duration=replace(table.grid.duration, title="Duration"))
-        )
-    arrival, duration = table.grid.arrival, table.grid.duration
-    options: ClockOptions | CohortOptions
-    if isinstance(arrival, ClockAxis):
-        term, options = (
-            f"tod(arrival, {arrival.width:g}s)",
-            ClockOptions(arrival.width, None, None, None, None, None),
-        )
-    else:
-        term = f"cohort(arrival, {arrival.width:g}{'s' if arrival.dates else ''})"
-        options = CohortOptions(arrival.width, None, None, arrival.dates)
-    asked = period_of_a_table(period)
-    stated = f", period={asked}" * (asked != "auto")
-    formula = parse(f"Surv(wait, event) ~ {term} * dur({duration.width:g}{stated})")
-    check_period(formula, asked, duration)
-    reading = Options(
-        options,
-        DurationOptions(
-            duration.width, duration.start, duration.stop, None, duration.zero_bin, None, period=asked
-        ),
-    )
-    design = Design.learn(formula, {}, {})
-    return GriddedData(
-        RowReader(formula, reading, table.grid, 1, design, ["arrival", "wait", "event"], {}, []), table
-    )
