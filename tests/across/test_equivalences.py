@@ -61,6 +61,7 @@ FITS = {
     ),
     "spline": Fit(terms=f"{TERMS} + {SPLINE}"),
     "loop": Fit(f"{CLOCK} * dur(1s, stop=60s, unit=UNIT)", loops=True),
+    "no period": Fit(f"{CLOCK} * dur(1s, stop=60s, period=None, unit=UNIT)", loops=True),
     "stated period": Fit(
         "dur(1s, stop=60s, period=11.5s, unit=UNIT)", options={"weights": "w"}, late=True, loops=True
     ),
@@ -408,6 +409,14 @@ def replays(held):
     return [in_seconds(held, found.table), in_seconds(held, found.total.to_frame().T)]
 
 
+def from_its_table(held):
+    table, found = held.res.model.table, []
+    for period in ("auto", None, 11.5 / held.seconds):
+        res = tfh.TFHazards.from_table(table.events, table.exposure, period=period).fit()
+        found += [res.hazard / held.seconds, (res.period or 0) * held.seconds]
+    return found
+
+
 def attributes(names):
     return lambda held: [getattr(held.res, name) for name in names.split()]
 
@@ -482,6 +491,7 @@ SLOW_OUTPUTS = {
         tfh.compare(h.incidence, data=h.rows, groups="centre", cause="other", folds=2).table.iloc[:, :-1]
     ],
     "plot_survival": survival_plot,
+    "from_table(period=)": from_its_table,
     "select_rank": lambda h: deviance(h, h.res.model.select_rank(2, **h.all_fit_options).table),
     "compare": lambda h: deviance(h, tfh.compare(h.res).table),
     "compare(data=)": lambda h: [tfh.compare(h.res, data=h.rows, groups="centre").table.iloc[:, :-1]],
@@ -619,6 +629,7 @@ def faults(name, way, outputs):
     outputs = [
         output for output in outputs if name in RESAMPLED_TOGETHER or output != "incidence's bootstrap"
     ]
+    outputs = [output for output in outputs if held.fit.loops or output != "from_table(period=)"]
     return {output: found for output in outputs if (found := fault(name, way, held, output))}
 
 
@@ -650,8 +661,8 @@ def test_every_output_is_in_the_table(res):
 
 
 @pytest.mark.parametrize("name", [name for name, fit in FITS.items() if fit.loops])
-def test_the_fits_with_a_loop_have_it(name):
-    assert as_it_comes(name).res.period == pytest.approx(11.5, abs=0.2)
+def test_the_fits_of_a_loop_have_it_unless_it_is_forbidden(name):
+    assert as_it_comes(name).res.period == (None if name == "no period" else pytest.approx(11.5, abs=0.2))
 
 
 def test_the_table_sees_rows_taken_for_subjects():

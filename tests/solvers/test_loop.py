@@ -158,6 +158,16 @@ def test_only_the_default_fit_looks_untold(looping_calls):
         stated.model.fit("admm")
 
 
+def test_a_breakdown_ends_the_search_but_is_not_passed_off_as_no_repeat(looping_calls, monkeypatch):
+    def breaks_down(precision):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr("tfhazards_sm.solvers.loop_system.inverse_root", breaks_down)
+    assert model(POOLED, looping_calls).fit().period is None
+    with pytest.raises(tfh.DataError, match="broke down numerically"):
+        model(with_period(POOLED, "25.9s"), looping_calls).fit()
+
+
 def test_an_effect_is_tested_beside_the_same_loop(looping_calls):
     full, small = (
         model(BY_HOUR + terms, looping_calls).fit(cov_type="nonrobust") for terms in (" + x + kind", " + x")

@@ -129,18 +129,21 @@ def _discounted(run: Iteration, dispersion: float) -> Iteration:
     return found
 
 
+def _at_a_stated_period(run: Iteration, period: float) -> Iteration:
+    guess = _residuals(run, 2 * period).first_guess(period, run.settings.rank)
+    stated = run.with_loop(LoopStart.guessed(guess, timed=False))
+    return stated if _lead(stated, run) > ENOUGH_IF_STATED else run
+
+
 def with_any_loop(run: Iteration) -> Iteration:
     """The fit with a loop, at the period that its settings state or at any, if the data show one."""
-    period, rank = run.settings.period, run.settings.rank
+    if isinstance(run.settings.period, float):
+        return _at_a_stated_period(run, run.settings.period)
     try:
-        if isinstance(period, float):
-            guess = _residuals(run, 2 * period).first_guess(period, rank)
-            stated = run.with_loop(LoopStart.guessed(guess, timed=False))
-            return stated if _lead(stated, run) > ENOUGH_IF_STATED else run
         if (trial := _searched(run)) is None:
             return run
         # Repeated rows, or a hazard that is rough from bin to bin, would lend evidence to any period.
         dispersion = _dispersion(trial)
         return trial if dispersion < DISPERSED or _searched(_discounted(run, dispersion)) else run
-    except np.linalg.LinAlgError:  # data that cannot bear a loop do not show one
+    except np.linalg.LinAlgError:  # a search that nobody asked for must not cost them the fit
         return run
