@@ -63,6 +63,16 @@ def with_none(name: str, size: int) -> dict[str, float]:
     return {"claimed": np.mean([res.period is not None for res, _ in pairs]), "loss ratio": ours / without}
 
 
+def with_spikes(count: int, size: int) -> dict[str, float]:
+    """Each sample has its spikes in other bins, picked at random."""
+    claimed = []
+    for seed in range(FOR_CLAIMS):
+        hazard = np.full(len(SHAPES["flat"]), 0.002)
+        hazard[np.random.default_rng([count, seed]).choice(len(hazard), count, replace=False)] = 0.02
+        claimed.append(fits(hazard, size, seed)[0].period is not None)
+    return {"claimed": np.mean(claimed)}
+
+
 def last_bins(file: Path) -> pd.Series:
     """Of patience at each stop, over the same bin of a fit to 600 s."""
     calls = tfh.datasets.load_anonymous_bank(file)
@@ -123,11 +133,12 @@ STUDIES = {
     "time": times,
     "loops": lambda: table(with_a_loop, list(product(CENTER | LOOPS, SIZES))).unstack(sort=False),
     "claims": false_claims,
+    "spikes": lambda: table(with_spikes, list(product((3, 5, 8), (10_000, 100_000)))),
     "last-bin": lambda: table(last_bins, list(product(MONTHS))),
     "held-out": lambda: table(held_out, list(product(MONTHS, common.CAUSES))),
 }
 
 if __name__ == "__main__":
     common.show_machine()
-    for title in sys.argv[1:] or list(STUDIES)[: None if MONTHS else 3]:
+    for title in sys.argv[1:] or list(STUDIES)[: None if MONTHS else 4]:
         common.show(title, STUDIES[title]())
