@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 from tfhazards_sm.errors import NotAvailableError
 from tfhazards_sm.fit.records import GriddedData
@@ -12,8 +11,6 @@ from tfhazards_sm.grid.axes import SNAP, DurationAxis
 from tfhazards_sm.solvers.loop import SHORTEST, Loop
 from tfhazards_sm.solvers.smoothing import Repeats
 from tfhazards_sm.text.spans import SECONDS
-
-ROUNDED = 0.02  # a stated period this near to that of an earlier fit is the same one
 
 
 def _shows(axis: DurationAxis, period: float) -> bool:
@@ -45,6 +42,17 @@ def _carried(earlier: Repeats, axis: DurationAxis) -> Repeats:
     return Repeats(axis, period, earlier.loop.rescaled(bins, (factor * old.start - axis.start) / axis.width))
 
 
+def states_another_period(data: GriddedData, earlier: Repeats | None) -> bool:
+    """Whether the formula states a period that an `earlier` fit did not have.
+
+    Even a rounded one is another: over many cycles it leaves the peaks that the smoothing was chosen for.
+    """
+    asked = data.reader.options.duration.period
+    if earlier is None or not isinstance(asked, float):
+        return False
+    return not math.isclose(_carried(earlier, data.table.grid.duration).period or 0.0, asked)
+
+
 def period_and_loop(
     data: GriddedData, method: str, earlier: Repeats | None, adaptive: bool, selects: bool
 ) -> tuple[float | str | None, Loop | None]:
@@ -53,13 +61,11 @@ def period_and_loop(
     The smoothing may bring an `earlier` fit's loop. Only a fit that `selects` its own looks for one untold.
     """
     asked, axis = data.reader.options.duration.period, data.table.grid.duration
-    _, period, loop = _carried(earlier, axis) if earlier else (axis, None, None)
+    loop = _carried(earlier, axis).loop if earlier else None
     if isinstance(asked, float):
         if method == "admm":
             raise NotAvailableError('A period in dur() needs method="reml": ADMM fits no loop.')
-        if not (period and math.isclose(period, asked, rel_tol=ROUNDED)):
-            return asked / axis.width, None
-        return None, loop and replace(loop, period=asked / axis.width)
+        return (None, loop) if earlier else (asked / axis.width, None)
     if asked is None or not adaptive:
         return None, None
     is_a_comb = 0 < ticks_in_a_bin(data) < 1 - SNAP  # some bins then hold no tick, and so no event

@@ -21,7 +21,7 @@ from tfhazards_sm.errors import (
 from tfhazards_sm.fit.estimability import redundant_column
 from tfhazards_sm.fit.independence import for_errors
 from tfhazards_sm.fit.likelihood import Likelihood
-from tfhazards_sm.fit.periods import period_and_loop, ticks_in_a_bin
+from tfhazards_sm.fit.periods import period_and_loop, states_another_period, ticks_in_a_bin
 from tfhazards_sm.fit.records import Fit, GriddedData
 from tfhazards_sm.solvers.design_effect import design_effect
 from tfhazards_sm.solvers.effects import Effects
@@ -101,6 +101,9 @@ def settings_for(
     adaptive = method == "reml" and not data.formula.additive
     layers = per_layer(smoothing, rank, adaptive)
     scales = scales_of(smoothing, rank) if adaptive else ()
+    earlier = repeats_of(smoothing, rank)
+    if states_another_period(data, earlier):
+        layers, scales, earlier = tuple((arrival, None) for arrival, _ in layers), (), None
     parts = for_errors(data, cov_type, method)
     effect = design_effect(data.spells, parts) if data.spells else 1.0
     lengths = {np.size(duration) for _, duration in layers if duration is not None} - {1}
@@ -115,7 +118,7 @@ def settings_for(
     else:
         local_lambdas = 1
     selects = adaptive and all(duration is None for _, duration in layers)
-    period, loop = period_and_loop(data, method, repeats_of(smoothing, rank), adaptive, selects)
+    period, loop = period_and_loop(data, method, earlier, adaptive, selects)
     return Settings(
         method,
         rank,

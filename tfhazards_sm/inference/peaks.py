@@ -28,6 +28,10 @@ class Swings(NamedTuple):
     ratio: Array
     dips: bool
 
+    @property
+    def word(self) -> str:
+        return "dip" if self.dips else "peak"
+
 
 def _cycles_seen(fit: Fit, layout: Layout, top: float) -> list[Array]:
     """The bins of each cycle around a `top` that is on the axis, up to nearly all the events."""
@@ -76,6 +80,17 @@ def _lengths(axis: DurationAxis, period: float) -> tuple[float, str]:
     return SECONDS[unit] / SECONDS[axis.unit], f" {unit}"
 
 
+def _size(found: Swings, last: str) -> str:
+    """How far the hazard swings, and how that changes by the `last` bin in which it does."""
+    word, ratio, digits = found.word, found.ratio, 2 if found.dips else 1
+    if abs(np.log(ratio[0] / ratio[-1])) <= np.log(NOTABLE):
+        return f"At a {word} it is {np.median(ratio):.{digits}f} times that between {word}s"
+    at_first = f"At that {word} it is {ratio[0]:.{digits}f} times that between {word}s"
+    if (ratio[-1] > 1) == found.dips:
+        return f"{at_first}, and by {last} the {word}s have gone"
+    return f"{at_first}, and at the one in {last} it is {ratio[-1]:.{digits}f} times"
+
+
 def notes_on_loop(fit: Fit) -> list[str]:
     if fit.period is None:
         return []
@@ -84,18 +99,14 @@ def notes_on_loop(fit: Fit) -> list[str]:
     period = f"{fit.period / per if is_stated else float(f'{fit.period / per:.3g}'):g}{unit}"
     if fit.solution.loop is None and fit.settings.period is None:
         return [f"The smoothing that was given has no loop, so the stated period of {period} is not used."]
+    if fit.solution.loop is None and any(duration is not None for _, duration in fit.settings.smoothing):
+        return [f"With the smoothing that was given, a loop of {period} adds nothing, so the fit has none."]
     if fit.solution.loop is None:
         return [f"The data show no repeat at the stated period of {period}, so the fit has none."]
     found = swings(fit)
-    word, digits = ("dip", 2) if found.dips else ("peak", 1)
     first, last = (
         f"({axis.edges[k] / per:.5g}, {axis.edges[k + 1] / per:.5g}]{unit}" for k in found.bins[[0, -1]]
     )
-    size = f"At a {word} it is {np.median(found.ratio):.{digits}f} times that between {word}s"
-    if abs(np.log(found.ratio[0] / found.ratio[-1])) > np.log(NOTABLE):
-        size = (
-            f"At that {word} it is {found.ratio[0]:.{digits}f} times that between {word}s, and at the one in "
-            f"{last} it is {found.ratio[-1]:.{digits}f} times"
-        )
+    size = _size(found, last)
     period += ", as stated" if is_stated else ", as the given smoothing has it" * bool(fit.settings.loop)
-    return [f"The hazard repeats with a period of {period}, from a {word} in {first}. {size}."]
+    return [f"The hazard repeats with a period of {period}, from a {found.word} in {first}. {size}."]

@@ -12,6 +12,7 @@ from tfhazards_sm.solvers.iteration import Iteration, State
 from tfhazards_sm.solvers.loop import CHANGES, SHORTEST, Layout, cycles
 from tfhazards_sm.solvers.loop_search import FEWEST_CYCLES, Residuals
 from tfhazards_sm.solvers.looper import LoopStart, period_sd
+from tfhazards_sm.solvers.penalties import count_local_lambdas
 from tfhazards_sm.solvers.sample import Sample
 from tfhazards_sm.solvers.scoring import Point
 from tfhazards_sm.solvers.smoother import Smoother
@@ -95,6 +96,13 @@ def _convinces(trial: Iteration, plain: Iteration, bins: int) -> bool:
     return bool(_lead(trial, plain) - search > needed and _repeats(trial.looper.layout, gains))
 
 
+def _tried(run: Iteration, residuals: Residuals, period: float, timed: bool) -> Iteration:
+    """If the rounds run out in the trial, the verdict is in doubt, and so is the fit without the loop."""
+    trial = run.with_loop(LoopStart.guessed(residuals.first_guess(period, run.settings.rank), timed))
+    run.converged &= trial.converged
+    return trial
+
+
 def _searched(run: Iteration) -> Iteration | None:
     """The fit with the loop that the data show, if any."""
     seen = np.flatnonzero(run.point.problem.column_events[int(run.settings.zero_bin) :])
@@ -103,7 +111,7 @@ def _searched(run: Iteration) -> Iteration | None:
     residuals = _residuals(run)
     if (period := residuals.promising_period()) is None:
         return None
-    trial = run.with_loop(LoopStart.guessed(residuals.first_guess(period, run.settings.rank), True))
+    trial = _tried(run, residuals, period, timed=True)
     return trial if _convinces(trial, run, len(residuals.t)) else None
 
 
@@ -118,21 +126,34 @@ def _dispersion(trial: Iteration) -> float:
     return float(np.minimum(squares, squares[-3]).sum() / (mean / (mean + 1)).sum() / (1 - followed))
 
 
-def _discounted(run: Iteration, dispersion: float) -> Iteration:
-    """A fit of the duration curve alone, with the likelihood divided by a dispersion."""
+def _curve_alone(run: Iteration, dispersion: float = 1.0) -> Iteration:
+    """An adaptive fit of the duration curve alone, with the likelihood divided by a dispersion."""
     events, exposure, _ = _pooled(run.point)
     sample = Sample(events[None], exposure[None]).divided(dispersion)
     settings = replace(run.settings, rank=1, smoothing=((None, None),), cyclic=False, maxiter=None)
+    if settings.scales is not None:
+        local_lambdas = count_local_lambdas(len(events), events.sum())
+        settings = replace(settings, scales=None, local_lambdas=local_lambdas)
     smoother = Smoother(sample, settings)
     found = Iteration(sample, settings, smoother, State.flat(sample, smoother))
     found.run(found.tol_of_choice, True, fewest=3)
     return found
 
 
+def _stated(run: Iteration, period: float) -> Iteration | None:
+    """The fit with a loop of this period, if that is the better and owes it to more than one cycle."""
+    trial = _tried(run, _residuals(run, 2 * period), period, timed=False)
+    assert trial.looper is not None
+    beyond_the_best = np.sort(_gains(trial.point, trial.looper.layout))[:-1].sum()
+    return trial if min(_lead(trial, run), beyond_the_best) > ENOUGH_IF_STATED else None
+
+
 def _at_a_stated_period(run: Iteration, period: float) -> Iteration:
-    guess = _residuals(run, 2 * period).first_guess(period, run.settings.rank)
-    stated = run.with_loop(LoopStart.guessed(guess, timed=False))
-    return stated if _lead(stated, run) > ENOUGH_IF_STATED else run
+    # Beside a trend that cannot adapt, a loop of any period helps with a single bump.
+    adapts = run.settings.scales is None
+    if not adapts and _stated(_curve_alone(run), period) is None:
+        return run
+    return _stated(run, period) or run
 
 
 def with_any_loop(run: Iteration) -> Iteration:
@@ -144,6 +165,6 @@ def with_any_loop(run: Iteration) -> Iteration:
             return run
         # Repeated rows, or a hazard that is rough from bin to bin, would lend evidence to any period.
         dispersion = _dispersion(trial)
-        return trial if dispersion < DISPERSED or _searched(_discounted(run, dispersion)) else run
+        return trial if dispersion < DISPERSED or _searched(_curve_alone(run, dispersion)) else run
     except np.linalg.LinAlgError:  # a search that nobody asked for must not cost them the fit
         return run
