@@ -39,6 +39,7 @@ from tfhazards_sm.quantities.base import Estimate
 from tfhazards_sm.quantities.rows import Prediction, target_of
 from tfhazards_sm.quantities.times import read_times
 from tfhazards_sm.scoring.deviance import Folds
+from tfhazards_sm.solvers.smoothing import layers_of
 from tfhazards_sm.solvers.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -245,7 +246,8 @@ class TFHazards(LikelihoodModel):
                 "freq_weights are not whole numbers, but the smoothing and the errors take them as counts "
                 "of rows. For sampling weights, give from_formula weights= in their place."
             )
-        return results.TFHazardsResults(self, fit_data(data, settings, disp), use_t)
+        start = layers_of(smoothing, self.rank, data.table.counts)
+        return results.TFHazardsResults(self, fit_data(data, settings, disp, start), use_t)
 
     def select_rank(
         self, max_rank: int = 3, *, folds: int = 5, seed: Seed = 0, **fit_options: Any

@@ -28,6 +28,7 @@ from tfhazards_sm.solvers.effects import Effects
 from tfhazards_sm.solvers.penalties import count_local_lambdas
 from tfhazards_sm.solvers.sample import Sample, Settings, offset_exposure
 from tfhazards_sm.solvers.smoothing import (
+    Layers,
     LayerSmoothing,
     Repeats,
     per_layer,
@@ -141,12 +142,27 @@ def settings_for(
     )
 
 
+def _layers(fit: Fit) -> list[Layers]:
+    """Each alone, at the mean risk of those who still wait; none if a factor is too extreme for a log."""
+    time, weighted = fit.table.time.sum(axis=0), fit.weighted_time.sum(axis=0)
+    seen = np.flatnonzero(time > 0)
+    with np.errstate(all="ignore"):
+        log_risk = np.interp(np.arange(len(time)), seen, np.log(weighted[seen] / time[seen]))
+        arrival, duration = np.log(fit.solution.left.T), np.log(fit.solution.right.T) + log_risk
+    if not (np.isfinite(arrival).all() and np.isfinite(duration).all()):
+        return []
+    return [Layers(*factors, fit.table.counts) for factors in zip(arrival, duration, strict=True)]
+
+
 def smoothing_of(fit: Fit) -> list[LayerSmoothing]:
     """In the form that gives the fit again."""
     solution, found = fit.solution, []
     for layer, (pair, scales) in enumerate(zip_longest(solution.smoothing, solution.scales, fillvalue=())):
         repeats = Repeats(fit.grid.duration, fit.period, solution.loop and solution.loop.of_layers([layer]))
         found.append(LayerSmoothing.of(pair, scales, fit.precisions, repeats))
+    if fit.settings.method == "reml" and len(found) > 1:
+        for own, factors in zip(found, _layers(fit), strict=False):
+            own.layer = factors
     return found
 
 
@@ -168,8 +184,8 @@ def sample_of(data: GriddedData) -> Sample:
     )
 
 
-def fit_data(data: GriddedData, settings: Settings, disp: bool = False) -> Fit:
-    solution = solve(sample_of(data), settings)
+def fit_data(data: GriddedData, settings: Settings, disp: bool = False, start: Layers | None = None) -> Fit:
+    solution = solve(sample_of(data), settings, start if settings.method == "reml" else None)
     ending = (
         f"{'converged' if solution.converged else 'did not converge'} in {solution.iterations} iterations"
     )

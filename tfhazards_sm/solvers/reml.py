@@ -19,6 +19,7 @@ from tfhazards_sm.solvers.posterior import Covariance
 from tfhazards_sm.solvers.sample import Dispersion, Sample, Settings, Shrinkage, Solution
 from tfhazards_sm.solvers.scoring import Penalty, Point, Problem, System
 from tfhazards_sm.solvers.smoother import FEW_EVENTS, Smoother
+from tfhazards_sm.solvers.smoothing import Layers
 
 
 def _split(sample: Sample, settings: Settings, smoother: Smoother) -> State:
@@ -43,6 +44,18 @@ def _split(sample: Sample, settings: Settings, smoother: Smoother) -> State:
     alpha[:, big] += along_a
     b[:, big] += along_b - np.log(2)
     return State(state.gamma, alpha, b + np.log(rank / (rank - 1)), smoother.initial)
+
+
+def _first_state(sample: Sample, settings: Settings, smoother: Smoother, earlier: Layers | None) -> State:
+    """Several layers have several optima. Starting from an `earlier` fit's finds the one that it found."""
+    if settings.rank == 1:
+        return State.flat(sample, smoother)
+    if earlier is None:
+        return _split(sample, settings, smoother)
+    gamma, alpha = np.zeros(sample.n_effects), smoother.basis.T @ earlier.arrival
+    b = earlier.duration - earlier.duration.mean()
+    expected = Point(Problem(sample, smoother.basis, settings.rank), gamma, alpha, b).row_expected.sum()
+    return State(gamma, alpha, b + np.log(sample.events.sum() / expected), smoother.initial)
 
 
 def _for_selection(sample: Sample) -> tuple[Sample, bool]:
@@ -200,7 +213,7 @@ def _report(
     )
 
 
-def fit_reml(sample: Sample, settings: Settings, start: State | None = None) -> Solution:
+def fit_reml(sample: Sample, settings: Settings, start: State | Layers | None = None) -> Solution:
     """Maximize the penalized likelihood, selecting whichever smoothing is not fixed.
 
     The fit has converged when a round moves the coefficients by a squared distance under
@@ -208,9 +221,7 @@ def fit_reml(sample: Sample, settings: Settings, start: State | None = None) -> 
     lambda on its way to infinity is no failure.
     """
     smoother = Smoother(sample, settings)
-    state = start or (
-        _split(sample, settings, smoother) if settings.rank > 1 else State.flat(sample, smoother)
-    )
+    state = start if isinstance(start, State) else _first_state(sample, settings, smoother, start)
     dependence = Dependence.of(sample, settings) if state.dispersion is None else None
     shapes_the_curves = smoother.free[1:].any() or settings.scales
     chooser, emptied = _for_selection(sample) if shapes_the_curves else (sample, False)
@@ -218,7 +229,7 @@ def fit_reml(sample: Sample, settings: Settings, start: State | None = None) -> 
 
     _choose_smoothing(run, dependence)
     # A resample keeps its fit's verdict: rows that are drawn twice would show loops that are not there.
-    if settings.period is not None and start is None:
+    if settings.period is not None and state is not start:
         run = with_any_loop(run)
     blend = _choose_blend(run, state.blend)
     # An event that left nobody at risk counts toward the level of a blend, but not toward its shape.

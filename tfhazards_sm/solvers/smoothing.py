@@ -33,16 +33,25 @@ class Repeats(NamedTuple):
     loop: Loop | None
 
 
+class Layers(NamedTuple):
+    """The logs of an earlier fit's factors, (m, r) and (p, r), and the `counts` that it was fitted to."""
+
+    arrival: Array
+    duration: Array
+    counts: Array
+
+
 class LayerSmoothing(tuple[float, Any]):
     """A layer's (arrival, duration) smoothing.
 
-    It also knows the `scales` blended into its curve, the `shrinkage` of the fit's penalized terms, and what
-    `repeats` along the duration.
+    It also knows the `scales` blended into its curve, the `shrinkage` of the fit's penalized terms, what
+    `repeats` along the duration, and the `layer` itself if it is one of several.
     """
 
     scales: Scales = ()
     shrinkage: Precisions = ()
     repeats: Repeats | None = None
+    layer: Layers | None = None
 
     @classmethod
     def of(
@@ -103,6 +112,15 @@ def repeats_of(smoothing: Smoothing, rank: int) -> Repeats | None:
         name: np.hstack([getattr(loop, name) for loop in loops]) for name in ("shape", "lambdas", "trend")
     }
     return each[0]._replace(loop=replace(loops[0], **joined))
+
+
+def layers_of(smoothing: Smoothing, rank: int, counts: Array) -> Layers | None:
+    """Those of an earlier fit to the same counts, if the smoothing has one for each layer."""
+    each = {id(layer): layer for layer in _of_each_layer(smoothing, rank, "layer") if layer}.values()
+    if len(each) != rank or not all(np.array_equal(layer.counts, counts) for layer in each):
+        return None
+    arrival, duration, _ = zip(*each, strict=True)
+    return Layers(np.column_stack(arrival), np.column_stack(duration), counts)
 
 
 def shrinkage_of(smoothing: Smoothing) -> Precisions:

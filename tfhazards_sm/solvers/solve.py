@@ -14,7 +14,7 @@ from tfhazards_sm.solvers.threads import one_blas_thread
 
 
 def solve(sample: Sample, settings: Settings, start: Any = None) -> Solution:
-    """Fit the surface; `start` is the `state` of an earlier solution with the same settings."""
+    """Fit the surface; `start` is the `state` of a solution with the same settings, or a fit's `Layers`."""
     m, p = sample.events.shape
     if not sample.events.any():
         raise DataError(
