@@ -42,6 +42,19 @@ def test_a_loop_that_fades():
     np.testing.assert_allclose([rise, last_rise], [8, 1 + 7 * 0.6**4], rtol=0.2)
 
 
+def test_peaks_that_stop_are_not_said_to_be_under_their_feet():
+    """Chance puts the last of them a little above its feet or a little below."""
+    hazard = 0.002 * np.where(T < 100, looped(T, 25, 12.5, rise=5), 1)
+    samples = (
+        tfh.datasets.simulate_from_hazard(hazard[None], 60_000, seed, censoring_mean=150) for seed in range(6)
+    )
+    summaries = " ".join(
+        words(model("Surv(wait, event) ~ dur(1s, stop=200s)", calls).fit()) for calls in samples
+    )
+    assert "the peaks have gone" in summaries
+    assert not re.search(r"it is 0\.\d+ times", summaries)
+
+
 def test_the_rise_is_over_the_feet_of_a_peak_on_a_falling_hazard():
     """The first peak is 3.5 times its baseline and the others 3.8."""
     calls = tfh.datasets.simulate_calls(seed=1)

@@ -1,11 +1,13 @@
 """The search for a loop, against known hazards."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import looped, model, saved
+from helpers import looped, model, saved, words
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import tfhazards_sm as tfh
 
@@ -97,6 +99,15 @@ def test_the_smoothing_gives_the_fit_again_and_is_saved(looping_calls, terms, ra
     np.testing.assert_allclose(again.hazard, res.hazard, rtol=5e-3)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_smoothing_leads_back_to_the_same_of_several_optima(seed):
+    """A few events leave three layers many ways to share them."""
+    calls = draw((1.5 - HOURS) * DECAY + (0.2 + HOURS**2) * 0.002 * looped(T, rise=6), 1000, seed)
+    res = model(BY_HOUR, calls, rank=3).fit()
+    again = res.model.fit(smoothing=tfh.load(saved(res)).smoothing)
+    np.testing.assert_allclose(again.hazard, res.hazard, rtol=0.05)
+
+
 def test_the_smoothing_brings_its_loop_to_other_bins(looping_calls):
     smoothing = model(POOLED, looping_calls).fit().smoothing
     later = model(POOLED.replace("1s,", "2s, start=10s,"), looping_calls).fit(smoothing=smoothing)
@@ -107,6 +118,41 @@ def test_the_smoothing_brings_its_loop_to_other_bins(looping_calls):
     assert model(with_period(POOLED, "26s"), looping_calls).fit(smoothing=smoothing).edf < 30
     as_many = model("Surv(wait, event) ~ dur(2, stop=400)", looping_calls).fit(smoothing=smoothing)
     assert as_many.period == later.period
+
+
+@pytest.mark.parametrize("earlier", ['"auto"', None])
+def test_another_period_than_the_smoothings_is_fitted_afresh(earlier):
+    """Thirteen cycles of 15 s end four bins short of thirteen of 15.3 s."""
+    calls = draw(DECAY * looped(T, 15.3, 8), 20_000, 0)
+    stated = model(with_period(POOLED, "15s"), calls)
+    given = stated.fit(smoothing=model(with_period(POOLED, earlier), calls).fit().smoothing)
+    np.testing.assert_allclose(given.hazard, stated.fit().hazard, rtol=5e-3)
+
+
+@pytest.mark.parametrize(
+    "hazard", [DECAY * looped(T, 60, 60, fade=0.0), 0.002 + 0.2 * (T == 60.5)], ids=["a bump", "a spike"]
+)
+@pytest.mark.parametrize("operator", "*+")
+def test_one_peak_does_not_bear_out_a_stated_period(hazard, operator):
+    formula, calls = BY_HOUR.replace("*", operator), draw(hazard + 0 * HOURS, 20_000, 0)
+    stated, without = (model(with_period(formula, each), calls).fit() for each in ("45s", None))
+    assert "show no repeat at the stated period" in words(stated)
+    pd.testing.assert_frame_equal(stated.hazard, without.hazard)
+
+
+def test_a_loop_that_given_smoothing_leaves_no_room_for_is_not_denied(looping_calls):
+    res = model(with_period(POOLED, "25.9s"), looping_calls).fit(smoothing=0.1)
+    assert "With the smoothing that was given, a loop of 25.9 s adds nothing" in words(res)
+
+
+@pytest.mark.parametrize("size", [2000, 3000])
+def test_too_few_rounds_never_lose_a_loop_silently(size):
+    built = model(POOLED, draw(DECAY * looped(T), size, 0))
+    for maxiter in range(2, 32, 2):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            res = built.fit(maxiter=maxiter)
+        assert res.period is not None or ConvergenceWarning in [each.category for each in caught]
 
 
 def test_the_smoothing_brings_its_loop_to_another_unit(looping_calls):
