@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import GRID, JANUARY, PAPER, SMALL, model, paper_calls, small_calls
+from helpers import GRID, JANUARY, PAPER, SMALL, model, paper_calls, small_calls, words
 from lifelines import NelsonAalenFitter
 
 import tfhazards_sm as tfh
@@ -153,3 +153,17 @@ def test_january_share_abandoned(january, january_patience):
     assert np.average(found, weights=offered.model.table.exposure[2]) == pytest.approx(
         2978 / 16_588, abs=0.005
     )
+
+
+@pytest.mark.parametrize("smoothing", [None, (None, 50)])
+def test_smoothing_that_the_folds_keep_is_pointed_out(calls, smoothing):
+    calls = calls.head(1500).assign(half=np.arange(1500) % 2, other=lambda rows: rows.event == 0)
+    formula = "Surv(wait, event) ~ dur(5s, stop=60s)"
+    res = model(formula, calls).fit(smoothing=smoothing)
+    other = model(formula.replace("event", "other"), calls).fit()
+    groups = tfh.fit_groups(formula, calls, "half", smoothing=smoothing)
+    incidence = tfh.cumulative_incidence(event=res, other=other)
+    on_rows = [tfh.compare(each, data=calls, folds=2) for each in (res, groups, incidence)]
+    for found in (tfh.compare(res, folds=2), *on_rows):
+        assert words(found).count("keeps the smoothing that it was given") == (smoothing is not None)
+    assert "keeps the smoothing" not in words(tfh.compare(res, test=calls))

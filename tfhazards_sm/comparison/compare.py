@@ -29,7 +29,7 @@ from tfhazards_sm.inference.drawing import support_of
 from tfhazards_sm.plots import comparison as plots
 from tfhazards_sm.progress import progress_bar
 from tfhazards_sm.results import TFHazardsResults
-from tfhazards_sm.scoring.deviance import Folds, Refit
+from tfhazards_sm.scoring.deviance import KEPT_SMOOTHING, Folds, Refit
 from tfhazards_sm.solvers.kernel import aggregated_hazard
 from tfhazards_sm.solvers.sample import Sample
 from tfhazards_sm.solvers.solve import solve
@@ -90,6 +90,9 @@ class Comparison:
             notes.append("inf: a held-out event fell in a cell to which the model gives no hazard.")
         if first.record.data.effect_names:
             notes.append("The aggregated hazard and the raw MLE ignore the covariates.")
+        for name, fit in self.fits.items():
+            if name not in (LOG_ADDITIVE, AGGREGATED, RAW) and fit.record.settings.fixes_smoothing:
+                notes.append(f"{name} {KEPT_SMOOTHING}")
         header = ["", "Log-lik.", "edf", "AIC", "BIC", "CV dev.", "diff", "se", "Time (s)"]
         return Report("Model Comparison", [Block(heading, aligns="ll"), Block(rows, header)], notes)
 

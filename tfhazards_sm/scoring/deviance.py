@@ -23,6 +23,9 @@ from tfhazards_sm.solvers.solve import solve
 Estimator = Callable[[Sample], tuple[Array, Array]]
 PARTS_PER_FOLD = 6
 MOST_FOLDS = 10_000
+KEPT_SMOOTHING = (
+    "keeps the smoothing that it was given. If that was chosen on these rows, its score is too good."
+)
 
 
 @dataclass(frozen=True)

@@ -107,6 +107,10 @@ class Settings:
     loop: Loop | None = None
     ticks: float = 0.0
 
+    @property
+    def fixes_smoothing(self) -> bool:
+        return any(value is not None for layer in self.smoothing for value in layer)
+
     def at_rank(self, rank: int) -> Settings:
         """The same settings at another rank; new layers are smoothed like the last."""
         layers = (self.smoothing + self.smoothing[-1:] * rank)[:rank]

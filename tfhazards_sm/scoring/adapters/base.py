@@ -12,6 +12,7 @@ import pandas as pd
 from tfhazards_sm._typing import Array
 from tfhazards_sm.columns.frames import numpy_backed
 from tfhazards_sm.errors import DataError, suggest
+from tfhazards_sm.scoring.deviance import KEPT_SMOOTHING
 from tfhazards_sm.scoring.outcomes import Outcomes
 from tfhazards_sm.scoring.reading import Reading
 from tfhazards_sm.scoring.steps import Forecast, kaplan_meier
@@ -32,6 +33,7 @@ class Adapter(ABC):
     takes_zeros: bool = False
     fits_as_it_predicts: bool = False
     knows_its_steps: bool = True
+    keeps_its_smoothing: bool = False
     fitted_rows: int | None = None
 
     @abstractmethod
@@ -46,6 +48,8 @@ class Adapter(ABC):
         """How its refits to these rows may differ from what the user expects."""
         if self.fitted_rows is not None and self.fitted_rows < (count := len(np.unique(rows.place))):
             yield f"{name} was fitted to {self.fitted_rows:,} rows, but its folds are of all {count:,}."
+        if self.keeps_its_smoothing:
+            yield f"{name} {KEPT_SMOOTHING}"
 
 
 class NoModel(Adapter):

@@ -79,6 +79,7 @@ class Groups(Adapter):
         ]
         if not self.members:
             raise DataError("none of the rows is in a group that it has fitted.")
+        self.keeps_its_smoothing = any(member.keeps_its_smoothing for _, member in self.members)
         self.reading = _merged([(own, member.reading) for own, member in self.members], len(frame))
 
     def _by_member(self, predictor_of: Callable[[Array, Ours], Predictor | None]) -> Predictor:

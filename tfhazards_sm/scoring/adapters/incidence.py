@@ -56,6 +56,7 @@ class Incidence(Adapter):
             Target("incidence", cause),
             self.members[0].fitted_rows,
         )
+        self.keeps_its_smoothing = any(member.keeps_its_smoothing for member in self.members)
         self.reading = _together([member.reading for member in self.members], cause)
 
     def _predict(self, solutions: list[Solution], rows: Outcomes, times: Array) -> Forecast:

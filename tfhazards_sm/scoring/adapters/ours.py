@@ -64,6 +64,7 @@ class Ours(Adapter):
         chosen: Array | None = None,
     ) -> None:
         self.fit, self.data, self.frame = fit, fit.data, frame
+        self.keeps_its_smoothing = fit.settings.fixes_smoothing
         if refitting:
             self.fitted_rows = int(self.data.rows_for(PURPOSE).used.sum())
         self.given = named_columns(self.data, frame) | (stated or Structure()).columns(frame)
