@@ -210,6 +210,7 @@ class TFHazards(LikelihoodModel):
             whatever is None is selected. `res.smoothing` has this form, and gives its fit again,
             with any loop and the variances of any penalized terms; the errors then take those as known.
             A duration given in plain numbers smooths on the scale of the wait alone, and looks for no loop.
+            If the formula states a period that `res` did not have, the duration's smoothing is selected.
         cov_type : {"day", "nonrobust", "cluster"}, optional
             Which parts of the data the smoothing, the errors and the tests take to be independent. By
             default the clusters of `cluster(g)`; else the days, if the arrivals have dates on at least

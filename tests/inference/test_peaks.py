@@ -51,8 +51,8 @@ def test_peaks_that_stop_are_not_said_to_be_under_their_feet():
     summaries = " ".join(
         words(model("Surv(wait, event) ~ dur(1s, stop=200s)", calls).fit()) for calls in samples
     )
-    assert "the peaks have gone" in summaries
-    assert not re.search(r"it is 0\.\d+ times", summaries)
+    assert "the peaks have all but gone" in summaries
+    assert not re.search(r"it is (0\.\d|1\.0) times", summaries)
 
 
 def test_the_rise_is_over_the_feet_of_a_peak_on_a_falling_hazard():
@@ -115,7 +115,7 @@ def test_a_stated_period_that_the_data_do_not_show():
         model(f"Surv(wait, event) ~ dur(1s, period={each})", calls).fit() for each in ("65s", None)
     )
     assert res.period == res.model.fit(smoothing=res.smoothing).period == 65
-    assert "show no repeat at the stated period of 65 s" in words(res)
+    assert "stated period of 65 s is no better than a flexible curve" in words(res)
     pd.testing.assert_frame_equal(res.hazard, without.hazard)
     assert "smoothing that was given has no loop" in words(res.model.fit(smoothing=res.smoothing))
 

@@ -136,7 +136,7 @@ def test_another_period_than_the_smoothings_is_fitted_afresh(earlier):
 def test_one_peak_does_not_bear_out_a_stated_period(hazard, operator):
     formula, calls = BY_HOUR.replace("*", operator), draw(hazard + 0 * HOURS, 20_000, 0)
     stated, without = (model(with_period(formula, each), calls).fit() for each in ("45s", None))
-    assert "show no repeat at the stated period" in words(stated)
+    assert "is no better than a flexible curve" in words(stated)
     pd.testing.assert_frame_equal(stated.hazard, without.hazard)
 
 
@@ -153,6 +153,13 @@ def test_too_few_rounds_never_lose_a_loop_silently(size):
             warnings.simplefilter("always")
             res = built.fit(maxiter=maxiter)
         assert res.period is not None or ConvergenceWarning in [each.category for each in caught]
+        assert all(f"did not converge in {maxiter} iterations" in str(each.message) for each in caught)
+
+
+def test_too_few_rounds_are_no_verdict_on_a_stated_period(looping_calls):
+    with pytest.warns(ConvergenceWarning):
+        res = model(with_period(POOLED, "25.9s"), looping_calls).fit(maxiter=3)
+    assert "no loop at the stated period of 25.9 s, but it did not converge" in words(res)
 
 
 def test_the_smoothing_brings_its_loop_to_another_unit(looping_calls):

@@ -13,6 +13,7 @@ from tfhazards_sm.solvers.loop import Layout, cycles, positions
 from tfhazards_sm.text.spans import SECONDS
 
 NOTABLE = 1.5  # a ratio between the first rise and the last
+GONE = 0.1  # a rise whose log is under this share of the first's is hardly there
 DIPPING = 1.7  # a shape has dips if it falls below its median by so many times what it rises above it
 FOOT = 0.04  # a peak ends where it has fallen to this share of its rise
 SEEN = 0.99  # the share of the events within which cycles are described
@@ -86,9 +87,19 @@ def _size(found: Swings, last: str) -> str:
     if abs(np.log(ratio[0] / ratio[-1])) <= np.log(NOTABLE):
         return f"At a {word} it is {np.median(ratio):.{digits}f} times that between {word}s"
     at_first = f"At that {word} it is {ratio[0]:.{digits}f} times that between {word}s"
-    if (ratio[-1] > 1) == found.dips:
-        return f"{at_first}, and by {last} the {word}s have gone"
+    if np.log(ratio[-1]) / np.log(ratio[0]) < GONE:
+        return f"{at_first}, and by {last} the {word}s have all but gone"
     return f"{at_first}, and at the one in {last} it is {ratio[-1]:.{digits}f} times"
+
+
+def _why_there_is_none(fit: Fit, period: str) -> str:
+    if fit.settings.period is None:
+        return f"The smoothing that was given has no loop, so the stated period of {period} is not used."
+    if not fit.solution.converged:
+        return f"The fit has no loop at the stated period of {period}, but it did not converge."
+    if any(duration is not None for _, duration in fit.settings.smoothing):
+        return f"With the smoothing that was given, a loop of {period} adds nothing, so the fit has none."
+    return f"A loop at the stated period of {period} is no better than a flexible curve, so the fit has none."
 
 
 def notes_on_loop(fit: Fit) -> list[str]:
@@ -97,12 +108,8 @@ def notes_on_loop(fit: Fit) -> list[str]:
     axis, is_stated = fit.grid.duration, isinstance(fit.data.reader.options.duration.period, float)
     per, unit = _lengths(axis, fit.period)
     period = f"{fit.period / per if is_stated else float(f'{fit.period / per:.3g}'):g}{unit}"
-    if fit.solution.loop is None and fit.settings.period is None:
-        return [f"The smoothing that was given has no loop, so the stated period of {period} is not used."]
-    if fit.solution.loop is None and any(duration is not None for _, duration in fit.settings.smoothing):
-        return [f"With the smoothing that was given, a loop of {period} adds nothing, so the fit has none."]
     if fit.solution.loop is None:
-        return [f"The data show no repeat at the stated period of {period}, so the fit has none."]
+        return [_why_there_is_none(fit, period)]
     found = swings(fit)
     first, last = (
         f"({axis.edges[k] / per:.5g}, {axis.edges[k + 1] / per:.5g}]{unit}" for k in found.bins[[0, -1]]

@@ -99,7 +99,8 @@ def _convinces(trial: Iteration, plain: Iteration, bins: int) -> bool:
 def _tried(run: Iteration, residuals: Residuals, period: float, timed: bool) -> Iteration:
     """If the rounds run out in the trial, the verdict is in doubt, and so is the fit without the loop."""
     trial = run.with_loop(LoopStart.guessed(residuals.first_guess(period, run.settings.rank), timed))
-    run.converged &= trial.converged
+    if not trial.converged:
+        run.converged, run.history = False, trial.history.copy()
     return trial
 
 
