@@ -85,8 +85,7 @@ def measure(folder: Path, name: str) -> dict[str, float]:
             row[kind] += common.score(run[1:], held)
             times[kind].append(run[0])
     return row | {
-        "s, rank-1 truths": np.nanmedian([times["smooth"], times["peaks"]]),
-        "s, rank2": np.nanmedian(times["rank2"]),
+        **{f"s, {kind}": np.nanmedian(times[kind]) for kind in common.RANKS},
         "s, half of January": np.nanmedian([times[kind] for kind in CAUSES]) if CAUSES else np.nan,
         "failed": sum(np.isnan(values).sum() for values in times.values()),
         "MB": float((folder / f"{name}.memory").read_text()),
@@ -114,11 +113,12 @@ def main() -> None:
         results = pd.DataFrame({name: measure(folder, name) for name in MGCV + PYTHON}).T
     common.show("Relative error, held-out score, median seconds and extra peak memory", results, 4)
 
-    one, two = results["s, rank-1 truths"], results["s, rank2"]
+    one, loop, two = (results[f"s, {kind}"] for kind in ("smooth", "peaks", "rank2"))
     errors = results.loc["default", list(common.RANKS)] / results.loc[MGCV, list(common.RANKS)].min()
     ratios = {
         "default / mgcv additive, time": one["default"] / one["mgcv additive"],
-        "mgcv adaptive / default, time": one["mgcv adaptive"] / one["default"],
+        "the same, with a loop": loop["default"] / loop["mgcv additive"],
+        "mgcv adaptive / default, time with a loop": loop["mgcv adaptive"] / loop["default"],
         "default rank 2 / mgcv additive + interaction, time": two["default"] / two[MGCV[3]],
         "ADMM / mgcv additive, time": one["ADMM"] / one["mgcv additive"],
         **{f"default / best mgcv, error on {kind}": ratio for kind, ratio in errors.items()},
